@@ -1,0 +1,1 @@
+"""Order-preserving key codecs and one-pass coders, usable without a store."""

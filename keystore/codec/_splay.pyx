@@ -1,0 +1,154 @@
+"""The augmented splay tree of partial sums, and Mehlhorn's codeword for one of its intervals.
+
+A node holds a symbol that has occurred, its count, and the sum of the counts in its subtree.
+Nodes live in one array and link by index. Node 0 is the null node, whose sum stays 0.
+
+Symbol `a` owns an interval of width count(a) + 1, so that unseen symbols have one too. The
+intervals of n symbols tile [0, total() + n) in symbol order.
+"""
+
+from cpython.mem cimport PyMem_Free, PyMem_Realloc
+from libc.string cimport memcpy, memset
+
+cimport cython
+
+cdef extern from *:
+    ctypedef unsigned long long uint128 "unsigned __int128"
+    int __builtin_clzll(unsigned long long) nogil
+
+cdef enum:
+    MAX_SYMBOL = 1023
+
+
+cdef int reserve(SplayTree tree, int capacity) except -1:
+    if capacity > tree.capacity:
+        nodes = <Node*>PyMem_Realloc(tree.nodes, capacity * sizeof(Node))
+        if nodes == NULL:
+            raise MemoryError
+        tree.nodes = nodes
+        tree.capacity = capacity
+    return 0
+
+
+@cython.final
+cdef class SplayTree:
+    """Counts of symbols, with partial sums. A symbol of probability p costs O(log 1/p) amortised."""
+
+    def __cinit__(self):
+        reserve(self, 4)
+        memset(self.nodes, 0, sizeof(Node))
+        self.size = 1
+
+    def __dealloc__(self):
+        PyMem_Free(self.nodes)
+
+    cdef inline void _rotate(self, int x) noexcept:
+        """Lift node x above its parent."""
+        cdef Node* n = self.nodes
+        cdef int p = n[x].parent
+        cdef int g = n[p].parent
+        cdef int side = n[p].child[1] == x
+        cdef int inner = n[x].child[1 - side]
+        cdef uint64_t whole = n[p].sum
+        n[p].child[side] = inner
+        n[inner].parent = p  # the null node's links are written but never followed
+        n[x].child[1 - side] = p
+        n[p].parent = x
+        n[x].parent = g
+        n[g].child[n[g].child[1] == p] = x
+        n[p].sum = whole - n[x].sum + n[inner].sum
+        n[x].sum = whole
+
+    cdef int _insert(self, int parent, int symbol) except -1:
+        cdef int x = self.size
+        if x == self.capacity:
+            reserve(self, 2 * x)
+        self.size += 1
+        memset(self.nodes + x, 0, sizeof(Node))
+        self.nodes[x].symbol = symbol
+        self.nodes[x].parent = parent
+        self.nodes[parent].child[symbol > self.nodes[parent].symbol] = x
+        return x
+
+    cpdef int add(self, int symbol, uint64_t amount) except -1:
+        """Raise a symbol's count, and splay its node to the root."""
+        if not 0 <= symbol <= MAX_SYMBOL:
+            raise ValueError(f"symbol {symbol} is outside 0 to {MAX_SYMBOL}")
+        cdef Node* n = self.nodes
+        cdef int x = self.root, p = 0, g
+        while x and n[x].symbol != symbol:
+            p = x
+            x = n[x].child[symbol > n[x].symbol]
+        if not x:
+            x = self._insert(p, symbol)
+            n = self.nodes
+        while n[x].parent:
+            p = n[x].parent
+            g = n[p].parent
+            if g:
+                self._rotate(p if (n[g].child[1] == p) == (n[p].child[1] == x) else x)
+            self._rotate(x)
+        self.root = x
+        n[x].count += amount  # at the root, no other sum includes it
+        n[x].sum += amount
+        return 0
+
+    cpdef uint64_t total(self) noexcept:
+        """The sum of all counts."""
+        return self.nodes[self.root].sum
+
+    cpdef Interval interval(self, int symbol) noexcept:
+        """The partial-sum query: where a symbol's interval starts, and its width."""
+        cdef Node* n = self.nodes
+        cdef int x = self.root
+        cdef uint64_t below = 0
+        while x and n[x].symbol != symbol:
+            if symbol > n[x].symbol:
+                below += n[x].sum - n[n[x].child[1]].sum
+            x = n[x].child[symbol > n[x].symbol]
+        if x:
+            below += n[n[x].child[0]].sum
+        return Interval(below + symbol, n[x].count + 1)
+
+    cpdef int find(self, uint64_t point) noexcept:
+        """The inverse query: the symbol whose interval holds `point`."""
+        cdef Node* n = self.nodes
+        cdef int x = self.root
+        cdef uint64_t below = 0, start
+        while x:
+            start = below + n[n[x].child[0]].sum + n[x].symbol
+            if point < start:
+                x = n[x].child[0]
+            elif point <= start + n[x].count:
+                return n[x].symbol
+            else:
+                below += n[n[x].child[0]].sum + n[x].count
+                x = n[x].child[1]
+        return <int>(point - below)
+
+    cdef void read_counts(self, uint64_t* counts, int symbols) noexcept:
+        """Write the counts of symbols 0 to `symbols` - 1."""
+        cdef int x
+        memset(counts, 0, symbols * sizeof(uint64_t))
+        for x in range(1, self.size):
+            if self.nodes[x].symbol < symbols:
+                counts[self.nodes[x].symbol] = self.nodes[x].count
+
+    cdef int assign(self, SplayTree other) except -1:
+        """Become a copy of `other`."""
+        reserve(self, other.size)
+        memcpy(self.nodes, other.nodes, other.size * sizeof(Node))
+        self.size = other.size
+        self.root = other.root
+        return 0
+
+
+cpdef Codeword midpoint_codeword(Interval interval, uint64_t total) noexcept:
+    """The first ceil(log2(total / width)) + 1 bits of an interval's midpoint, as a share of total.
+
+    Needs 1 <= width <= total < 2**62.
+    """
+    cdef int log = __builtin_clzll(interval.width) - __builtin_clzll(total)
+    log += (interval.width << log) < total
+    cdef uint128 twice_middle = 2 * interval.start + interval.width
+    return Codeword(<uint64_t>((twice_middle << log) // <uint128>total), log + 1)

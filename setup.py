@@ -1,0 +1,29 @@
+"""Compile every .pyx under keystore/. All other settings are in pyproject.toml."""
+
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+HEADERS = [str(path) for path in Path("keystore").rglob("*.h")]
+
+kernels = [
+    Extension(
+        ".".join(source.with_suffix("").parts),
+        [str(source)],
+        include_dirs=["."],
+        depends=HEADERS,
+        extra_compile_args=["-O3", "-g0"],
+    )
+    for source in sorted(Path("keystore").rglob("*.pyx"))
+]
+
+setup(
+    ext_modules=cythonize(
+        kernels,
+        build_dir="build",
+        # Kernels index through pointers and check their own bounds.
+        compiler_directives={"language_level": 3, "cdivision": True, "auto_pickle": False},
+    ),
+    options={"build_ext": {"parallel": True}},
+)
