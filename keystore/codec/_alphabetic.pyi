@@ -1,0 +1,3 @@
+from keystore.codec._stream import Model
+
+class AlphabeticModel(Model): ...

@@ -1,0 +1,16 @@
+from collections.abc import Sequence
+
+from keystore.codec._minimax import MinimaxTree
+from keystore.codec._stream import Model
+
+def shannon_length(count: int, total: int) -> int: ...
+
+class TreeModel(Model):
+    @property
+    def tree(self) -> MinimaxTree: ...
+
+class SimpleModel(TreeModel): ...
+class DynamicModel(TreeModel): ...
+
+class RestrictedModel(DynamicModel):
+    def __init__(self, counts: Sequence[int], ell: int, distinct: bool) -> None: ...
