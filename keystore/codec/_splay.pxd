@@ -26,7 +26,7 @@ cdef class SplayTree:
     cdef Node* nodes
     cdef int size, capacity, root
 
-    cdef inline void _rotate(self, int x) noexcept
+    cdef void splay(self, int x) noexcept
     cdef int _insert(self, int parent, int symbol) except -1
     cpdef int add(self, int symbol, uint64_t amount) except -1
     cpdef uint64_t total(self) noexcept

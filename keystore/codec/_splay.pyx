@@ -30,6 +30,11 @@ cdef int reserve(SplayTree tree, int capacity) except -1:
     return 0
 
 
+cdef inline void link(Node* nodes, int parent, int side, int child) noexcept:
+    nodes[parent].child[side] = child
+    nodes[child].parent = parent  # the null node's links are written but never followed
+
+
 @cython.final
 cdef class SplayTree:
     """Counts of symbols, with partial sums. A symbol of probability p costs O(log 1/p) amortised."""
@@ -42,22 +47,41 @@ cdef class SplayTree:
     def __dealloc__(self):
         PyMem_Free(self.nodes)
 
-    cdef inline void _rotate(self, int x) noexcept:
-        """Lift node x above its parent."""
+    cdef void splay(self, int x) noexcept:
+        """Lift node x to the root, two levels a step.
+
+        Zig-zig and zig-zag differ only in which node adopts the grandparent, so they share one
+        path: a branch between them cannot be predicted, and would cost more than the step.
+        """
         cdef Node* n = self.nodes
-        cdef int p = n[x].parent
-        cdef int g = n[p].parent
-        cdef int side = n[p].child[1] == x
-        cdef int inner = n[x].child[1 - side]
-        cdef uint64_t whole = n[p].sum
-        n[p].child[side] = inner
-        n[inner].parent = p  # the null node's links are written but never followed
-        n[x].child[1 - side] = p
-        n[p].parent = x
-        n[x].parent = g
-        n[g].child[n[g].child[1] == p] = x
-        n[p].sum = whole - n[x].sum + n[inner].sum
-        n[x].sum = whole
+        cdef int p = n[x].parent, top = x, g, above, side, p_side, adopter, moved
+        cdef uint64_t top_sum = n[x].sum, p_sum, g_sum, gained, zig_zig
+        while p:  # x stands where `top` stood, but p's link and x's sum do not say so yet
+            g = n[p].parent
+            side = n[p].child[1] == top
+            p_sum = n[p].sum
+            moved = n[x].child[1 - side]
+            link(n, p, side, moved)
+            link(n, x, 1 - side, p)
+            n[p].sum = p_sum - top_sum + n[moved].sum
+            if not g:
+                top_sum = p_sum
+                break
+            above = n[g].parent
+            p_side = n[g].child[1] == p
+            g_sum = n[g].sum
+            zig_zig = -<uint64_t>(side == p_side)
+            adopter = x ^ ((x ^ p) & zig_zig)
+            moved = n[adopter].child[1 - p_side]
+            link(n, g, p_side, moved)
+            link(n, adopter, 1 - p_side, g)
+            gained = g_sum - p_sum
+            n[g].sum = gained + n[moved].sum
+            n[p].sum += gained & zig_zig
+            p, top, top_sum = above, g, g_sum
+        n[x].parent = 0
+        n[x].sum = top_sum
+        self.root = x
 
     cdef int _insert(self, int parent, int symbol) except -1:
         cdef int x = self.size
@@ -75,20 +99,15 @@ cdef class SplayTree:
         if not 0 <= symbol <= MAX_SYMBOL:
             raise ValueError(f"symbol {symbol} is outside 0 to {MAX_SYMBOL}")
         cdef Node* n = self.nodes
-        cdef int x = self.root, p = 0, g
+        cdef int x = self.root, p = 0
         while x and n[x].symbol != symbol:
             p = x
             x = n[x].child[symbol > n[x].symbol]
         if not x:
             x = self._insert(p, symbol)
             n = self.nodes
-        while n[x].parent:
-            p = n[x].parent
-            g = n[p].parent
-            if g:
-                self._rotate(p if (n[g].child[1] == p) == (n[p].child[1] == x) else x)
-            self._rotate(x)
-        self.root = x
+        if x != self.root:
+            self.splay(x)
         n[x].count += amount  # at the root, no other sum includes it
         n[x].sum += amount
         return 0
@@ -114,17 +133,16 @@ cdef class SplayTree:
         """The inverse query: the symbol whose interval holds `point`."""
         cdef Node* n = self.nodes
         cdef int x = self.root
-        cdef uint64_t below = 0, start
-        while x:
-            start = below + n[n[x].child[0]].sum + n[x].symbol
-            if point < start:
-                x = n[x].child[0]
-            elif point <= start + n[x].count:
+        cdef uint64_t left, start, right
+        while x:  # `point` has lost the counts of the symbols before x's subtree
+            left = n[n[x].child[0]].sum
+            start = left + n[x].symbol
+            if point - start <= n[x].count:
                 return n[x].symbol
-            else:
-                below += n[n[x].child[0]].sum + n[x].count
-                x = n[x].child[1]
-        return <int>(point - below)
+            right = point > start
+            point -= (left + n[x].count) & -right
+            x = n[x].child[right]
+        return <int>point
 
     cdef void read_counts(self, uint64_t* counts, int symbols) noexcept:
         """Write the counts of symbols 0 to `symbols` - 1."""
