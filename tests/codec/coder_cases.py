@@ -1,6 +1,9 @@
 """Coders and inputs that the tests of the one-pass coders share."""
 
+import math
 import random
+from functools import cache
+from itertools import pairwise
 
 import pytest
 from hypothesis import strategies as st
@@ -70,3 +73,42 @@ def damaged(draw, data):
     flipped = data[:at] + bytes([data[at] ^ 1 << draw(st.integers(0, 7))]) + data[at + 1 :]
     spliced = data[:at] + draw(st.binary(max_size=9)) + data[at + draw(st.integers(0, 9)) :]
     return draw(st.sampled_from([flipped, data[:at], spliced]).filter(data.__ne__))
+
+
+def is_prefix_free(codewords):
+    return not any(b.startswith(a) for a, b in pairwise(sorted(codewords)))
+
+
+def cost_of(bits, costs):
+    return bits.count("0") * costs[0] + bits.count("1") * costs[1]
+
+
+@cache
+def _capacity(costs):
+    low, high = math.log(2) / max(costs), math.log(2) / min(costs)
+    for _ in range(200):
+        middle = (low + high) / 2
+        if math.exp(-middle * max(costs)) > -math.expm1(-middle * min(costs)):
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+def krause_bound(count, total, costs):
+    """The most that a codeword may cost, with room for the rounding of this sum."""
+    return (math.log(total / count) / _capacity(tuple(costs)) + max(costs)) * (1 + 1e-12)
+
+
+def assert_minimax(nodes):
+    """Check the sibling property, and return each leaf's weight."""
+    weights = [weight for weight, _ in nodes]
+    assert weights == sorted(weights, reverse=True)
+    parents = [(weight, link) for weight, link in nodes if link >= 0]
+    assert sorted(link for _, link in parents) == list(range(1, len(nodes), 2))
+    assert all(weight == weights[link] + 1 for weight, link in parents)
+    leaves = {~link: weight for weight, link in nodes if link < 0}
+    assert len(leaves) == len(parents) + 1
+    # By Kraft's inequality, no tree for these leaves has a lighter root.
+    assert weights[0] == (sum(1 << 64 + w for w in leaves.values()) - 1).bit_length() - 64
+    return leaves

@@ -15,6 +15,7 @@ from keystore import CorruptionError
 from keystore.codec import coder
 from keystore.codec._values import describe, load, resolve, train
 from tests.codec.coder_cases import CODERS, HARD_INPUTS, byte_strings, damaged, every_coder
+from tests.codec.coder_oracle import codewords, packed
 
 NAMES = ["simple", "dynamic", "length-restricted", "alphabetic", "unequal-cost", "zstd"]
 every_name = pytest.mark.parametrize("spec", NAMES)
@@ -100,6 +101,15 @@ def test_hard_values_round_trip_whatever_the_sample(spec, sample):
 def test_a_shrunk_value_starts_with_its_raw_length(spec):
     assert trained(spec).encode(b"t" * 100)[:1] == b"\x64"
     assert trained(spec).encode(b"t" * 300)[:2] == b"\xac\x02"
+
+
+@every_coder
+def test_a_value_is_coded_from_the_counts_that_the_snapshot_stores(coder):
+    counts = [min(127, b"".join(LINES[:20]).count(byte)) for byte in range(256)]
+    snapshot = load(sealed(b"\1" + describe(coder).encode() + b"\n" + bytes(counts)))
+    value = b"e t" * 30 + b"?"
+    coded = bytes([len(value)]) + packed("".join(codewords(coder, value, counts)))
+    assert snapshot.encode(value) == (coded if len(coded) < len(value) else b"\0" + value)
 
 
 @every_name
