@@ -10,7 +10,7 @@ BytesLike = bytes | bytearray | memoryview
 
 
 def as_bytes(data: BytesLike) -> bytes:
-    if isinstance(data, bytes) and type(data) is bytes:
+    if type(data) is bytes:
         return data
     try:
         return memoryview(data).tobytes()

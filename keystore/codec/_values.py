@@ -51,7 +51,7 @@ class ValueSnapshot:
             raise InvalidError(f"a value of {len(value):,} bytes is over the limit of 1 GiB")
         header = _leb128(len(value))
         limit = len(value) - len(header) - 1
-        body = self._body.compress(value, limit) if limit > 0 else None
+        body = self._body.compress(bytes(value), limit) if limit > 0 else None
         return b"\0" + value if body is None or len(body) > limit else header + body
 
     def decode(self, stored: bytes) -> bytes:
