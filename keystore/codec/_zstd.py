@@ -16,6 +16,7 @@ _LEVEL = 3
 _MAX_WINDOW = 2**23
 _MAX_DICTIONARY = 32 * 1024
 _SAMPLE_PER_DICTIONARY_BYTE = 16
+_MAX_SAMPLES = 20_000  # the trainer's time grows with their number
 _SAMPLE_PIECE = 4096  # the trainer wants many samples, so long values are cut up
 _TRUSTED_LENGTH = 2**20  # a stored length up to this is allocated without proof
 
@@ -35,7 +36,7 @@ def train(sample: Sequence[bytes]) -> bytes:
     zstandard = library()
     pieces = [
         value[start : start + _SAMPLE_PIECE]
-        for value in sample
+        for value in sample[:: len(sample) // _MAX_SAMPLES + 1]
         for start in range(0, len(value), _SAMPLE_PIECE)
     ]
     size = min(_MAX_DICTIONARY, sum(map(len, pieces)) // _SAMPLE_PER_DICTIONARY_BYTE)
