@@ -1,0 +1,329 @@
+"""A list of entries in two flat buffers: what writes, blocks and scans hand to each other.
+
+`index` holds `count` Entry structs, and each points at its key and value in `arena`. Keys are raw
+or encoded, as the holder knows. Methods that search or merge need them sorted and distinct.
+"""
+
+from libc.stdint cimport uint64_t
+from libc.string cimport memset
+
+cimport cython
+
+from keystore.codec._buffer cimport (
+    append, bytes_of, compare, load_be64, load_le32, shared_prefix, span_of, take_varint,
+)
+from keystore.codec._key_kernel cimport LANES, KeyKernel
+
+from keystore._errors import CorruptionError
+
+cdef enum:
+    REFERENCE_SIZE = 20  # see _large.py
+
+
+cdef struct Ranked:
+    uint64_t word  # seven bytes of the key, then how many of them it has
+    Py_ssize_t index
+
+
+cdef int sort_range(
+    Entries entries, Ranked* ranks, Ranked* spare, Py_ssize_t count, Py_ssize_t depth
+) except -1:
+    """Stably sort keys that share their first `depth` bytes, and mark the superseded with -1."""
+    cdef list work = [(0, count, depth)]
+    cdef Py_ssize_t low, high, i, j, left
+    cdef Span key
+    while work:
+        low, high, depth = work.pop()
+        for i in range(low, high):
+            key = key_at(entries, ranks[i].index)
+            left = min(key.size - depth, 7)
+            ranks[i].word = load_be64(key.data + depth) & ~(~<uint64_t>0 >> 8 * left) | left
+        sort_words(ranks + low, spare, high - low, 56)
+        i = low
+        while i < high:
+            j = i + 1
+            while j < high and ranks[j].word == ranks[i].word:
+                j += 1
+            if j - i > 1 and ranks[i].word & 255 == 7:
+                work.append((i, j, depth + 7))
+            else:
+                for i in range(i, j - 1):
+                    ranks[i].index = -1
+            i = j
+    return 0
+
+
+cdef void sort_words(Ranked* ranks, Ranked* spare, Py_ssize_t count, int shift) noexcept:
+    """Radix sort from the top byte, by insertion once a group is small."""
+    cdef Py_ssize_t ends[257]
+    cdef Py_ssize_t i, j
+    cdef uint64_t varying = 0
+    cdef Ranked moved
+    if count < 48:
+        for i in range(1, count):
+            moved = ranks[i]
+            j = i
+            while j and ranks[j - 1].word > moved.word:
+                ranks[j] = ranks[j - 1]
+                j -= 1
+            ranks[j] = moved
+        return
+    for i in range(count):
+        varying |= ranks[i].word ^ ranks[0].word
+    if not varying:
+        return
+    while not varying >> shift:
+        shift -= 8
+    memset(ends, 0, sizeof(ends))
+    for i in range(count):
+        ends[((ranks[i].word >> shift) & 255) + 1] += 1
+    for i in range(256):
+        ends[i + 1] += ends[i]
+    for i in range(count):
+        j = (ranks[i].word >> shift) & 255
+        spare[ends[j]] = ranks[i]
+        ends[j] += 1
+    memcpy(ranks, spare, count * sizeof(Ranked))
+    j = 0
+    for i in range(256):
+        if ends[i] - j > 1:
+            sort_words(ranks + j, spare, ends[i] - j, shift)
+        j = ends[i]
+
+
+@cython.final
+cdef class Entries:
+    def __cinit__(self):
+        self.index = Buffer.__new__(Buffer)  # its `size` stays 0: `count` says how much is used
+        self.arena = Buffer.__new__(Buffer)
+
+    def __len__(self):
+        return self.count
+
+    @property
+    def memory(self):
+        return self.arena.size + self.count * sizeof(Entry)
+
+    cpdef clear(self):
+        self.count = self.arena.size = 0
+
+    cdef Entry* checked(self, Py_ssize_t i) except NULL:
+        if not 0 <= i < self.count:
+            raise IndexError(i)
+        return entry(self, i)
+
+    def key(self, Py_ssize_t i):
+        self.checked(i)
+        return bytes_of(key_at(self, i))
+
+    def value(self, Py_ssize_t i):
+        """An entry's value and kind."""
+        kind = self.checked(i).kind
+        return bytes_of(value_at(self, i)), kind
+
+    def add(self, bytes key not None, bytes value not None, int kind):
+        push(self, span_of(key), span_of(value), kind, len(key))
+
+    def extend(self, Entries other not None, Py_ssize_t low, Py_ssize_t high):
+        """Add other[low:high], and return self."""
+        cdef Py_ssize_t i
+        for i in range(max(low, 0), min(high, other.count)):
+            push_copy(self, other, i)
+        return self
+
+    def fill(self, Py_ssize_t low, Py_ssize_t memory):
+        """Where a slice from `low` must end to hold about `memory` bytes."""
+        while 0 <= low < self.count and memory > 0:
+            memory -= entry(self, low).key_size + entry(self, low).value_size + sizeof(Entry)
+            low += 1
+        return low
+
+    cdef Py_ssize_t lower_bound(self, Span key, Py_ssize_t low, Py_ssize_t high) noexcept:
+        cdef Py_ssize_t middle
+        while low < high:
+            middle = (low + high) >> 1
+            if compare(key_at(self, middle), key) < 0:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    def bisect(self, bytes key not None):
+        """How many keys are less than `key`."""
+        return self.lower_bound(span_of(key), 0, self.count)
+
+    def separator(self, Py_ssize_t i):
+        """The shortest prefix of key i that is greater than the key before."""
+        self.checked(i - 1)
+        self.checked(i)
+        cdef Span key = key_at(self, i)
+        return bytes_of(Span(key.data, min(shared_prefix(key_at(self, i - 1), key) + 1, key.size)))
+
+    def sort(self):
+        """Sort by key. Of equal keys, the one added last remains."""
+        cdef Buffer memory = Buffer(), index = Buffer()
+        cdef Ranked* ranks = <Ranked*>room(memory, 2 * self.count * sizeof(Ranked))
+        cdef Entry* ordered = <Entry*>room(index, self.count * sizeof(Entry))
+        cdef Py_ssize_t i, kept = 0
+        for i in range(self.count):
+            ranks[i].index = i
+        sort_range(self, ranks, ranks + self.count, self.count, 0)
+        for i in range(self.count):
+            if ranks[i].index >= 0:
+                ordered[kept] = entry(self, ranks[i].index)[0]
+                kept += 1
+        self.index, self.count = index, kept
+
+    def is_ascending(self):
+        cdef Py_ssize_t i
+        for i in range(1, self.count):
+            if compare(key_at(self, i - 1), key_at(self, i)) >= 0:
+                return False
+        return True
+
+    def has_keys_of(self, Entries other not None):
+        cdef Py_ssize_t i
+        for i in range(min(self.count, other.count)):
+            if compare(key_at(self, i), key_at(other, i)):
+                return False
+        return self.count == other.count
+
+    def merged(self, Entries changes not None, Py_ssize_t low, Py_ssize_t high, Entries displaced):
+        """These entries with changes[low:high] applied. Those that go are added to `displaced`."""
+        cdef Entries out = Entries()
+        cdef Py_ssize_t i = 0, j, place
+        for j in range(max(low, 0), min(high, changes.count)):
+            place = self.lower_bound(key_at(changes, j), i, self.count)
+            while i < place:
+                push_copy(out, self, i)
+                i += 1
+            if i < self.count and compare(key_at(self, i), key_at(changes, j)) == 0:
+                entry(self, i).raw_key_size = entry(changes, j).raw_key_size
+                push_copy(displaced, self, i)
+                i += 1
+            if entry(changes, j).kind != DELETED:
+                push_copy(out, changes, j)
+        return out.extend(self, i, self.count)
+
+    def encoded(self, KeyKernel kernel not None, Py_ssize_t low, Py_ssize_t high):
+        """self[low:high] with its keys encoded."""
+        cdef Entries out = Entries()
+        cdef Py_ssize_t i, start
+        for i in range(max(low, 0), min(high, self.count)):
+            start = out.arena.size
+            kernel.encode_into(key_at(self, i), out.arena)
+            finish_entry(
+                out, out.arena.size - start, value_at(self, i), entry(self, i).kind,
+                entry(self, i).key_size,
+            )
+        return out
+
+    def decoded(self, KeyKernel kernel not None):
+        """A copy with the keys decoded. These entries learn their keys' raw sizes."""
+        cdef Entries out = Entries()
+        cdef Buffer scratch = Buffer()
+        cdef Span keys[LANES]
+        cdef Py_ssize_t i, count
+        while out.count < self.count:
+            count = min(<Py_ssize_t>LANES, self.count - out.count)
+            for i in range(count):
+                keys[i] = key_at(self, out.count + i)
+            kernel.decode_spans(keys, count, scratch, True)
+            for i in range(count):
+                entry(self, out.count).raw_key_size = keys[i].size
+                push(out, keys[i], value_at(self, out.count), entry(self, out.count).kind,
+                     keys[i].size)
+        return out
+
+    def converted(self, convert, bint inline_too):
+        """A copy whose large values, and maybe inline ones, are `convert(value, kind)`."""
+        cdef Entries out = Entries()
+        cdef Py_ssize_t i
+        cdef bytes value
+        cdef int kind
+        for i in range(self.count):
+            kind = entry(self, i).kind
+            if kind == LARGE or (inline_too and kind == INLINE):
+                value, kind = convert(bytes_of(value_at(self, i)), kind)
+                push(out, key_at(self, i), span_of(value), kind, entry(self, i).raw_key_size)
+            else:
+                push_copy(out, self, i)
+        return out
+
+    def large_values(self):
+        cdef Py_ssize_t i
+        return [bytes_of(value_at(self, i)) for i in range(self.count)
+                if entry(self, i).kind == LARGE]
+
+    def pick(self, double rate, uint64_t seed):
+        """The indexes of a random share `rate` of the entries that are not deletions."""
+        cdef uint64_t state = seed, bits
+        cdef Py_ssize_t i
+        picked = []
+        for i in range(self.count):
+            state += 0x9E3779B97F4A7C15ULL
+            bits = (state ^ (state >> 31)) * 0xBF58476D1CE4E5B9ULL
+            bits = (bits ^ (bits >> 29)) * 0x94D049BB133111EBULL
+            if (bits >> 32) < rate * 4294967296.0 and entry(self, i).kind != DELETED:
+                picked.append(i)
+        return picked
+
+    def sizes(self, Py_ssize_t key_limit, Py_ssize_t value_limit):
+        """The number of puts, and their bytes of keys and of values, each up to its limit."""
+        cdef Py_ssize_t i, puts = 0, keys = 0, values = 0
+        cdef Entry* e
+        for i in range(self.count):
+            e = entry(self, i)
+            if e.kind != DELETED:
+                puts += 1
+                keys += min(e.key_size, key_limit) + 1
+                values += value_limit if e.kind == LARGE else min(e.value_size, value_limit)
+        return puts, keys, values
+
+    def tally(self, bint coded):
+        """Entries, key bytes raw and encoded, and value bytes raw and stored, of stored entries."""
+        cdef Py_ssize_t i, count = 0, keys = 0, codes = 0, values = 0, stored = 0, size
+        cdef Entry* e
+        cdef Span value
+        for i in range(self.count):
+            e = entry(self, i)
+            if e.kind == DELETED:
+                continue
+            count += 1
+            keys += e.raw_key_size
+            codes += e.key_size
+            value = value_at(self, i)
+            if e.kind == LARGE:
+                if value.size != REFERENCE_SIZE:
+                    raise CorruptionError("a large value's reference has the wrong length")
+                stored += load_le32(value.data + 8)
+                values += load_le32(value.data + 12)
+            else:
+                stored += value.size
+                size = value.size
+                if coded and size:  # the raw length comes first, or 0 before a raw value
+                    size = take_varint(&value.data, value.data + value.size) or size - 1
+                values += size
+        return count, keys, codes, values, stored
+
+    def dump(self):
+        """The entries as bytes for `load`, in this process alone: not a stored format."""
+        cdef Py_ssize_t size = self.count * sizeof(Entry)
+        return bytes_of(Span(self.index.data, size)), bytes_of(Span(self.arena.data, self.arena.size))
+
+    @staticmethod
+    def load(bytes index not None, bytes arena not None):
+        cdef Entries out = Entries()
+        cdef Py_ssize_t i
+        cdef Entry* e
+        append(out.index, span_of(index))
+        append(out.arena, span_of(arena))
+        out.index.size = 0
+        out.count = len(index) // sizeof(Entry)
+        for i in range(out.count):
+            e = entry(out, i)
+            if e.offset > <size_t>len(arena) or (
+                <size_t>e.key_size + e.value_size > len(arena) - e.offset
+            ):
+                raise CorruptionError("the temporary file of a large write is damaged")
+        return out

@@ -1,0 +1,55 @@
+"""Labels for blocks whose bounds are too long for LMDB (see run.pyx).
+
+A new block takes a label between its neighbours'. When none is free, the smallest aligned range
+of 2**k labels around it that holds at most 2**(k/2) blocks is spread out evenly. This is list
+labelling after Bender and others: O(log n) relabelled blocks for each new one, amortised.
+"""
+
+from keystore._blocks.run import LABEL_SIZE
+from keystore._blocks.seal import seal, unseal
+from keystore._records import Records
+
+_BITS = 8 * LABEL_SIZE
+_STRIDE = 1 << (_BITS // 2)  # a sorted load adds blocks at the end, and should not halve the rest
+
+
+def new_name(records: Records, stem: bytes, later: bytes) -> tuple[bytes, bytes]:
+    """A free name of `stem` just before the block `later`, and that block's name from now on."""
+    earlier = records.cursor.before(later)
+    low = _label(stem, earlier[0] if earlier else b"", -1)
+    high = _label(stem, later, 1 << _BITS)
+    if high - low > 1:
+        return _name(stem, low + min((high - low) // 2, _STRIDE)), later
+
+    labels: list[int] = []
+    for bits in range(2, _BITS + 1, 2):
+        start = max(low, 0) >> bits << bits
+        labels = _labels_in(records, stem, start, start + (1 << bits))
+        if len(labels) < 1 << (bits // 2):
+            break
+    step = (1 << bits) // (len(labels) + 1)
+    places = range(start + step // 2, start + (1 << bits), step)
+    below = sum(label <= low for label in labels)
+    moves = {label: places[i + (i >= below)] for i, label in enumerate(labels)}
+    # In this order no block lands on one that has yet to move.
+    for label in [x for x in labels if moves[x] < x] + [x for x in labels[::-1] if moves[x] > x]:
+        old, new = _name(stem, label), _name(stem, moves[label])
+        body = unseal(old, records.cursor.get(old), f"block {old[:24].hex()}")
+        records.delete(old)
+        records.put(new, seal(new, body))
+    return _name(stem, places[below]), _name(stem, moves[high]) if high in moves else later
+
+
+def _name(stem: bytes, label: int) -> bytes:
+    return stem + label.to_bytes(LABEL_SIZE, "big")
+
+
+def _label(stem: bytes, name: bytes, otherwise: int) -> int:
+    if len(name) > len(stem) and name.startswith(stem):
+        return int.from_bytes(name[len(stem) :], "big")
+    return otherwise
+
+
+def _labels_in(records: Records, stem: bytes, start: int, stop: int) -> list[int]:
+    end = _name(stem, stop - 1) + b"\0"
+    return [_label(stem, name, 0) for name, _ in records.between(_name(stem, start), end)]

@@ -1,0 +1,93 @@
+"""Finding a table's record, and turning it into the objects that read the table."""
+
+from __future__ import annotations
+
+import struct
+from typing import Any, cast
+
+from keystore import _layout, _snapshots
+from keystore._blocks.cursor import Cursor
+from keystore._blocks.run import Run
+from keystore._blocks.seal import unseal
+from keystore._errors import CorruptionError, Error
+from keystore._large import LargeValues
+from keystore._layout import Setup
+from keystore._records import Records
+from keystore._route import Home, Route
+from keystore._types import DEFAULTS, KEY_TYPES, VALUE_TYPES, Options
+from keystore.codec import _values
+
+
+class Loaded:
+    """A table's setup with its snapshots loaded. Transactions share it while the setup lasts."""
+
+    def __init__(self, cursor: Cursor, name: str, setup: Setup, packed: bytes) -> None:
+        self.setup, self.packed = setup, packed
+        where = _layout.describe_table(name)
+        self.large = LargeValues(setup.id, where)
+        self.runs = [Run(epoch.run, f"{where}, epoch {epoch.number}") for epoch in setup.epochs]
+        self.snapshots = [
+            _snapshots.load(cursor, epoch, run.where)
+            for epoch, run in zip(setup.epochs, self.runs, strict=True)
+        ]
+        new, *old = (
+            Home(
+                run, pair.keys._kernel, pair.values.decode if pair.values else None, self.large.load
+            )
+            for run, pair in zip(self.runs, self.snapshots, strict=True)
+        )
+        homes = new, old[0] if old else None, setup.watermark
+        self.route = Route(*homes, KEY_TYPES[setup.keys], VALUE_TYPES[setup.values])
+        self.raw_route = Route(*homes, KEY_TYPES["bytes"], VALUE_TYPES["bytes"])
+
+    def options(self) -> Options:
+        options: dict[str, Any] = {name: getattr(self.setup, name) for name in DEFAULTS}
+        return cast(Options, options | {"value_codec": _values.resolve(self.setup.value_codec)})
+
+    def require(self, name: str, options: dict[str, str]) -> None:
+        for option, value in options.items():
+            if value != (recorded := getattr(self.setup, option)):
+                hint = "; compact(value_codec=...) changes it" if option == "value_codec" else ""
+                table = _layout.describe_table(name)
+                raise Error(f"{table} has {option}={recorded!r}, not {value!r}{hint}")
+
+
+def find(records: Records, name: str) -> tuple[Loaded, bytes] | None:
+    """A table as this transaction's snapshot has it, and the body of its record."""
+    cursor, key = records.cursor, _layout.table_key(name)
+    record = cursor.at_or_after(key)
+    if record is None or record[0] != key:
+        # If damage changed the record's key, the record is one of its neighbours.
+        for neighbour in (record, cursor.before(key)):
+            if neighbour is not None and not neighbour[0].startswith(_layout.LARGE_VALUES):
+                unseal(*neighbour, f"the record next to that of {_layout.describe_table(name)}")
+        return None
+    body = unseal(key, record[1], f"the record of {_layout.describe_table(name)}")
+    packed = body[_layout.COUNTERS_SIZE :]
+    loaded: Loaded | None = records.source.cache.get(name)
+    if loaded is None or loaded.packed != packed:
+        try:
+            loaded = Loaded(cursor, name, Setup.unpack(packed), packed)
+        except Error:
+            raise
+        except (ValueError, TypeError, LookupError, OverflowError, struct.error) as error:
+            table = _layout.describe_table(name)
+            raise CorruptionError(f"the record of {table} is malformed: {error!r}") from None
+        records.source.cache[name] = loaded
+    return loaded, body
+
+
+def names(records: Records) -> list[str]:
+    """Of all tables, the default one first."""
+    found = []
+    for key, record in records.between(_layout.TABLES, _layout.SNAPSHOTS):
+        unseal(key, record, f"the record of table {key[1:]!r}")
+        found.append(_layout.table_name(key))
+    return found
+
+
+def new_number(records: Records) -> int:
+    """A number for a table or a run. A new run sorts last, where LMDB fills its pages."""
+    number = _layout.read_header(records.cursor.get(_layout.HEADER), records.source.path)
+    records.put(_layout.HEADER, _layout.pack_header(number + 1))
+    return number

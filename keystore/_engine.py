@@ -1,0 +1,93 @@
+"""The one module that imports py-lmdb: opening it, sizing its map, and its errors."""
+
+from __future__ import annotations
+
+import errno
+import mmap
+import os
+import resource
+from typing import Any
+
+import lmdb as lmdb
+
+from keystore._errors import CorruptionError, Error
+
+AMPLE_ROOM = 1 << 38  # of map beyond the file's end. It costs address space, and no disk.
+MAX_READERS = 1022  # a lock file of 64 KiB
+
+_DAMAGE = (
+    lmdb.BadTxnError,
+    lmdb.CorruptedError,
+    lmdb.CursorFullError,
+    lmdb.IncompatibleError,
+    lmdb.InvalidError,
+    lmdb.PageNotFoundError,
+    lmdb.VersionMismatchError,
+)
+
+
+def connect(path: str, map_size: int, **flags: bool) -> lmdb.Environment:
+    # The format is named, so that an environment variable cannot choose another.
+    return lmdb.open(
+        path, map_size, mode=0o777, create=False, max_readers=MAX_READERS, lib_version=0, **flags
+    )
+
+
+def free_address_space() -> int:
+    """About the largest map that this process can make now, up to four times AMPLE_ROOM."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    size = 4 * AMPLE_ROOM if limit == resource.RLIM_INFINITY else min(limit, 4 * AMPLE_ROOM)
+    while size > 1 << 16:
+        try:
+            mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE, prot=0).close()
+            break
+        except OSError:
+            size = size * 7 // 8
+    return size
+
+
+def translate(path: str, error: Exception) -> Exception:
+    """Our error for one of py-lmdb's. Any other comes back as it is."""
+    if not isinstance(error, lmdb.Error):
+        return error
+    code = getattr(error, "code", 0)
+    if isinstance(error, _DAMAGE):
+        return CorruptionError(f"{path}: LMDB's pages are damaged ({error})")
+    if isinstance(error, lmdb.ReadersFullError):
+        return Error(f"{path}: all {MAX_READERS} reader slots hold open transactions or iterators")
+    if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return Error(f"{path}: the disk is full ({os.strerror(code)})")
+    if code == errno.EIO:  # which is also LMDB's word for a short write
+        return Error(f"{path}: the disk is full or failing ({error})")
+    if code == errno.ENOMEM:
+        return Error(f"{path}: out of memory or address space; see ulimit -v ({error})")
+    return Error(f"{path}: {error}")
+
+
+def page_problems(path: str) -> list[str]:
+    """Walk LMDB's pages without LMDB. No writer may run meanwhile."""
+    from lmdb import verify
+
+    try:
+        problems: list[str] = verify.verify(path)  # type: ignore[no-untyped-call]
+    except verify.VerifyError as error:
+        return [str(error)]
+    return problems
+
+
+def abandon(*inherited: object) -> None:
+    """In a forked child, leave py-lmdb objects that a vanished thread was using untouched for good.
+
+    Closing them would wait for that thread for ever. But py-lmdb refuses to open an environment
+    that it has not seen closed, so this process's files get identities of their own.
+    """
+    import ctypes
+
+    ctypes.pythonapi.Py_IncRef(ctypes.py_object(inherited))
+    try:
+        from lmdb import _envid
+    except ImportError:
+        return  # then using the store in this child raises "already open"
+    registry: Any = _envid
+    identify, pid = registry.env_keys, os.getpid()
+    registry.env_keys = lambda *args: tuple((pid, key) for key in identify(*args))

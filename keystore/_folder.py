@@ -1,0 +1,150 @@
+"""A store's folder: making its data file, and refusing one that is not ours or not whole.
+
+Two `flock`s order what LMDB's own locks do not. A process with the store open holds the folder's,
+shared; creating or replacing the data file takes it exclusively. A writer holds the data file's
+exclusively; whoever reads without LMDB's lock file holds it shared.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from keystore import _engine, _layout
+from keystore._engine import lmdb
+from keystore._errors import CorruptionError, Error
+
+DATA = "data.mdb"
+LOCK = "lock.mdb"
+
+_LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
+
+
+def data_file(path: str) -> str:
+    return os.path.join(path, DATA)
+
+
+@contextmanager
+def opened(path: str, flags: int = os.O_RDONLY) -> Iterator[int]:
+    fd = os.open(path, flags)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def try_lock(fd: int, mode: int) -> bool:
+    try:
+        fcntl.flock(fd, mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def install(source: str, path: str) -> None:
+    """Make the file `source`, which is synced, the data file of `path`: atomically and durably."""
+    os.replace(source, data_file(path))
+    for folder in (path, os.path.dirname(path)):
+        with suppress(PermissionError), opened(folder) as fd:
+            os.fsync(fd)
+
+
+def require(path: str) -> None:
+    if os.path.isfile(path):
+        raise Error(f"{path} is a file, but a store is a folder")
+    try:
+        os.stat(data_file(path))
+    except FileNotFoundError:
+        raise Error(f"there is no store at {path}") from None
+
+
+def create(path: str) -> None:
+    """Make an empty store unless there is one. A crash leaves a whole data file or none."""
+    if os.path.isfile(path) or os.path.exists(data_file(path)):
+        return
+    os.makedirs(path, exist_ok=True)
+    with opened(path) as fd:
+        while not try_lock(fd, fcntl.LOCK_EX):
+            if os.path.exists(data_file(path)):
+                return
+            time.sleep(0.005)
+        if os.path.exists(data_file(path)):
+            return
+        draft = data_file(path) + ".new"
+        with suppress(FileNotFoundError):
+            os.remove(draft)
+        env = _engine.connect(draft, 1 << 20, subdir=False, lock=False)
+        with env, env.begin(write=True) as txn:
+            txn.put(_layout.HEADER, _layout.pack_header(0))
+        install(draft, path)
+
+
+def peek(path: str) -> lmdb.Environment:
+    """Open the data file without changing anything in the folder. No writer may run meanwhile."""
+    with open(data_file(path), "rb") as file:
+        head = file.read(64)
+    if len(head) == 64 and _LMDB_MAGIC not in head:
+        raise CorruptionError(f"{data_file(path)} is not an LMDB file, or its start is damaged")
+    if os.path.getsize(data_file(path)) < 8192:
+        raise CorruptionError(f"{data_file(path)} is truncated: its header is incomplete")
+    return lmdb.open(path, 1 << 16, readonly=True, lock=False)
+
+
+def used_bytes(env: lmdb.Environment) -> int:
+    return (env.info()["last_pgno"] + 1) * env.stat()["psize"]
+
+
+def inspect(path: str, env: lmdb.Environment) -> None:
+    """Raise unless `env` is a whole store of a version that we read."""
+    # Touching a page beyond the file's end would kill the process. A whole file is short only
+    # if a crash came between a commit whose last pages were free and our extending the file.
+    used, size = used_bytes(env), os.path.getsize(data_file(path))
+    if size < used and _engine.page_problems(path):
+        raise CorruptionError(f"{data_file(path)} is truncated: {size:,} of {used:,} bytes remain")
+    with env.begin() as txn:
+        header = txn.get(_layout.HEADER)
+        if header is None and txn.get(_layout.table_key("")) is None:
+            raise Error(f"{path} is an LMDB database, but no keystore; `keystore load` imports one")
+    _layout.read_header(header, path)
+
+
+def has_lmdb_users(path: str) -> bool:
+    """Whether another program has the store open through LMDB. This process must not."""
+    try:
+        with opened(os.path.join(path, LOCK), os.O_RDWR) as fd:
+            fcntl.lockf(fd, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
+    except (BlockingIOError, PermissionError):
+        return True
+    except FileNotFoundError:
+        pass
+    return False
+
+
+def check_pages(path: str | os.PathLike[str]) -> None:
+    """Check LMDB's own pages without opening them in LMDB. Writers wait meanwhile."""
+    path = os.fspath(path)
+    require(path)
+    with opened(path) as folder:
+        fcntl.flock(folder, fcntl.LOCK_SH)
+        with opened(data_file(path)) as data:
+            fcntl.flock(data, fcntl.LOCK_SH)
+            problems = _engine.page_problems(path)
+    if problems:
+        more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""
+        raise CorruptionError(f"{path}: LMDB's pages are damaged or truncated: {problems[0]}{more}")
+
+
+def version(path: str) -> int:
+    """The number of the last commit to a store that nothing has open."""
+    with peek(path) as env:
+        return env.info()["last_txnid"]
+
+
+def copy_permissions(source: str, target: str) -> None:
+    stat = os.stat(data_file(source))
+    with suppress(PermissionError):
+        os.chown(data_file(target), stat.st_uid, stat.st_gid)
+    os.chmod(data_file(target), stat.st_mode)
