@@ -55,8 +55,8 @@ def write(table: TableState, staged: Staging) -> int:
     counters, totals = table.counters, table.totals
     added = totals.entries - before.entries
     # Overwriting leaves the keys as they were, so it counts only where values are coded.
-    overwritten = max(0, min(staged.puts - added, replaced))
-    changed = added + 2 * replaced - overwritten * (1 if _codes_values(table) else 2)
+    deleted = max(0, min(keys - staged.puts, replaced))
+    changed = added + 2 * deleted + (replaced - deleted if _codes_values(table) else 0)
     counters.credit = min(counters.credit + CREDIT * changed, 2 * totals.entries)
     if leads:
         _expect(table)
