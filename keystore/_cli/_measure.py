@@ -1,0 +1,184 @@
+"""What `analyze` measures on a sample. The fields of these classes are its JSON."""
+
+import importlib.util
+import math
+import random
+import tempfile
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import keystore
+from keystore._cli._sample import Sample
+from keystore._cli.sources._base import Part
+from keystore._cli.sources._lmdb import MAX_KEY_BYTES, write_lmdb
+from keystore.codec import KeyCodec, _values
+from keystore.codec._coder import NAMES
+from keystore.codec._key_codec import Kind
+from keystore.codec._stream import count_bytes
+
+KEY_CODECS: tuple[Kind, ...] = ("context", "alphabetic")
+VALUE_CODECS = (*NAMES, "zstd")
+
+# The slowest coder manages about 1 MB a second.
+_VALUE_BYTES = 500_000
+_VALUE_PIECE = 50_000
+# A value coder is tried on disk if it reaches this ratio. One that is faster wins a near tie.
+_WORTHWHILE_RATIO = 1.1
+_NEAR_TIE = 0.98
+
+Batch = Callable[[list[bytes]], list[bytes]]
+
+
+@dataclass(frozen=True)
+class CodecFigures:
+    name: str
+    ratio: float
+    model_bytes: int
+    encode_bytes_per_second: int
+    decode_bytes_per_second: int
+
+
+@dataclass(frozen=True)
+class Figures:
+    """For keys or for values. With no bytes to measure there are no codecs."""
+
+    mean_bytes: float
+    entropy_bits_per_byte: float
+    codecs: list[CodecFigures]
+
+
+@dataclass(frozen=True)
+class Disk:
+    """Sizes of real files, which hold those of the sample's entries that plain LMDB can."""
+
+    entries: int
+    lmdb_bytes: int
+    keystore_bytes: int
+    value_codec: str
+    keystore_with_value_codec_bytes: int
+
+    @property
+    def gain(self) -> float:
+        return self.lmdb_bytes / self.keystore_with_value_codec_bytes
+
+
+@dataclass(frozen=True)
+class Analysis:
+    table: str
+    rows_read: int
+    read_all: bool
+    sampled: bool
+    entries: int
+    keys: Figures
+    values: Figures
+    disk: Disk
+
+
+def measure(table: str, sample: Sample) -> Analysis:
+    """Train on a random fifth of the distinct keys and their values, and encode the rest."""
+    entries = sample.entries
+    keys = sorted(entries)
+    random.Random(0).shuffle(keys)
+    values = [entries[key] for key in keys]
+    split = len(keys) // 5
+    value_figures = _measure_values(values, split)
+    return Analysis(
+        table=table,
+        rows_read=sample.rows_read,
+        read_all=sample.read_all,
+        sampled=sample.thinned,
+        entries=len(entries),
+        keys=_measure_keys(keys, split),
+        values=value_figures,
+        disk=_measure_disk(entries, _best_coder(value_figures.codecs)),
+    )
+
+
+def _measure_keys(keys: list[bytes], split: int) -> Figures:
+    codecs, held_out = [], keys[split:]
+    for kind in KEY_CODECS if any(held_out) else ():
+        codec = KeyCodec.train(keys[:split], kind)
+        codecs.append(_run(kind, codec.to_bytes(), codec.encode_many, codec.decode_many, held_out))
+    return Figures(_mean_length(keys), _entropy(held_out), codecs)
+
+
+def _measure_values(values: list[bytes], split: int) -> Figures:
+    codecs, training, held_out = [], _bounded(values[:split]), _bounded(values[split:])
+    for name in VALUE_CODECS if any(held_out) else ():
+        if name != "zstd" or importlib.util.find_spec("zstandard"):
+            snapshot = _values.train(_values.describe(name), training)
+            encode, decode = partial(_each, snapshot.encode), partial(_each, snapshot.decode)
+            codecs.append(_run(name, snapshot.to_bytes(), encode, decode, held_out))
+    return Figures(_mean_length(values), _entropy(held_out), codecs)
+
+
+def _each(function: Callable[[bytes], bytes], items: list[bytes]) -> list[bytes]:
+    return list(map(function, items))
+
+
+def _bounded(values: Iterable[bytes]) -> list[bytes]:
+    taken, used = [], 0
+    for value in filter(None, values):
+        taken.append(value[:_VALUE_PIECE])
+        used += len(taken[-1])
+        if used >= _VALUE_BYTES:
+            break
+    return taken
+
+
+def _run(name: str, model: bytes, encode: Batch, decode: Batch, items: list[bytes]) -> CodecFigures:
+    raw = sum(map(len, items))
+    encoded, encode_seconds = _timed(encode, items)
+    _, decode_seconds = _timed(decode, encoded)
+    return CodecFigures(
+        name=name,
+        ratio=raw / max(1, sum(map(len, encoded))),
+        model_bytes=len(model),
+        encode_bytes_per_second=round(raw / encode_seconds),
+        decode_bytes_per_second=round(raw / decode_seconds),
+    )
+
+
+def _timed(function: Batch, items: list[bytes]) -> tuple[list[bytes], float]:
+    start = time.process_time()
+    result = function(items)
+    return result, max(time.process_time() - start, 1e-9)
+
+
+def _mean_length(items: list[bytes]) -> float:
+    return sum(map(len, items)) / max(1, len(items))
+
+
+def _entropy(items: list[bytes]) -> float:
+    """Bits per byte, taking each byte alone."""
+    counts = count_bytes(b"".join(items))
+    total = sum(counts)
+    return math.fsum(count / total * math.log2(total / count) for count in counts if count)
+
+
+def _best_coder(codecs: list[CodecFigures]) -> str:
+    best = max((codec.ratio for codec in codecs), default=0)
+    if best < _WORTHWHILE_RATIO:
+        return "none"
+    near_best = {codec.name for codec in codecs if codec.ratio >= _NEAR_TIE * best}
+    # By a fixed order, not by timings, so that the advice is repeatable. `simple` is too slow.
+    by_speed = ("zstd", "dynamic", "unequal-cost", "length-restricted", "alphabetic")
+    return next((name for name in by_speed if name in near_best), "dynamic")
+
+
+def _measure_disk(entries: dict[bytes, bytes], value_codec: Any) -> Disk:
+    pairs = sorted(pair for pair in entries.items() if 0 < len(pair[0]) <= MAX_KEY_BYTES)
+    sizes = {}
+    with tempfile.TemporaryDirectory(prefix="keystore-analyze-") as scratch:
+        plain = Part("", {"keys": "bytes", "values": "bytes"}, lambda *_: iter(pairs))
+        write_lmdb(Path(scratch, "lmdb"), [plain])
+        for name in {"none", value_codec}:
+            with keystore.open(Path(scratch, name), sync=False, value_codec=name) as store:
+                store.update(pairs)
+        for folder in Path(scratch).iterdir():
+            sizes[folder.name] = (folder / "data.mdb").stat().st_size
+    return Disk(len(pairs), sizes["lmdb"], sizes["none"], value_codec, sizes[value_codec])

@@ -1,0 +1,73 @@
+"""How the command ends: every failure is one line on standard error, and a status."""
+
+import os
+import signal
+import sys
+from typing import Any, NoReturn
+
+import click
+
+from keystore._cli._terminal import note
+from keystore._errors import Error
+
+FAILED = 1
+INTERRUPTED = 130
+
+
+class KeyNotFound(click.ClickException):
+    """Has its own status, so that a script can tell a missing key from a failure."""
+
+    exit_code = 3
+
+
+class Program(click.Group):
+    """A group of commands that reports errors without a traceback or a usage text."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+    def main(self, *args: Any, **options: Any) -> NoReturn:
+        options["standalone_mode"] = False
+        # Unwind on `kill` too, so that a half-built store is removed.
+        previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        try:
+            sys.exit(super().main(*args, **options))
+        except click.exceptions.NoArgsIsHelpError as error:
+            error.show()
+            sys.exit(error.exit_code)
+        except click.ClickException as error:
+            _fail(error.format_message(), error.exit_code)
+        except click.Abort:
+            _fail("interrupted", INTERRUPTED)
+        except Error as error:
+            _fail(str(error))
+        except OSError as error:
+            _discard_output()
+            cause = error.strerror or str(error)
+            _fail(f"{os.fsdecode(error.filename)}: {cause}" if error.filename else cause)
+        except MemoryError:
+            _fail("out of memory")
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+
+    def invoke(self, ctx: click.Context) -> None:
+        try:
+            super().invoke(ctx)
+            sys.stdout.flush()
+        except BrokenPipeError:  # the reader has all it wants, as in `scan | head`
+            _discard_output()
+        except KeyboardInterrupt:
+            raise click.Abort from None
+
+
+def _fail(message: str, status: int = FAILED) -> NoReturn:
+    note(message)
+    sys.exit(status)
+
+
+def _discard_output() -> None:
+    """Keep Python from failing again, aloud, when it flushes standard output at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

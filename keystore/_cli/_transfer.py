@@ -1,0 +1,105 @@
+"""The commands that move data in and out: load and dump."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import click
+
+from keystore._cli import _options as options
+from keystore._cli._stores import (
+    Transaction,
+    existing_table,
+    is_vacant,
+    open_existing,
+    staged,
+    writing,
+)
+from keystore._cli._terminal import counted, progress_bar, say
+from keystore._cli.sources import Layout, open_source
+from keystore._cli.sources._base import Pair, Part, Source
+from keystore._cli.sources._dump import write_dump
+from keystore._cli.sources._lmdb import write_lmdb
+from keystore._cli.sources._store import StoreSource
+from keystore._errors import Error
+
+
+@click.command()
+@options.db
+@options.source
+@options.key_codec
+@options.value_codec("Of a new table.")
+@options.table
+def load(
+    db: Path, source: str, key_codec: str | None, value_codec: str | None, table: str, **flags: Any
+) -> None:
+    """Add the entries of a file or database: all, or none.
+
+    SOURCE holds a key a line, each with an optional tab and value. It may also be CSV, TSV or
+    JSON Lines (name the key with --key), a dump, an LMDB database or another store. Files may be
+    gzipped, and - is standard input. A missing store or table is created.
+    """
+    layout = Layout(**flags)
+    codecs = {"key_codec": key_codec, "value_codec": value_codec}
+    chosen = layout.types | {name: codec for name, codec in codecs.items() if codec}
+    with open_source(source, layout, "loading") as opened:
+        parts = _renamed(opened.parts(), table) if table else opened.parts()
+        first = next(parts)
+        # A store records its default table's options as it is created.
+        creation = {} if first.name else (first.options if is_vacant(db) else {}) | chosen
+        with writing(db, **creation) as txn:
+            report = [_load_part(txn, opened, part, chosen) for part in chain([first], parts)]
+    say(*report)
+
+
+def _renamed(parts: Iterator[Part], name: str) -> Iterator[Part]:
+    yield next(parts)._replace(name=name)
+    if next(parts, None):
+        raise Error("the source has several tables, which keep their names: leave out --table")
+
+
+def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, Any]) -> str:
+    """Write one table's entries, and describe what happened."""
+    is_new = part.name not in ("", *txn.tables())
+    table = txn.table(part.name, **(part.options if is_new else {}) | chosen)
+    keys, values = table.options["keys"], table.options["values"]
+    rows = 0
+
+    def tally(pairs: Iterable[Pair]) -> Iterator[Pair]:
+        nonlocal rows
+        for pair in pairs:
+            rows += 1
+            yield pair
+
+    with source.locating_errors():
+        distinct = table._load(tally(part.pairs(keys, values)))
+    target = f"table {part.name!r}" if part.name else "the default table"
+    return (
+        f"Read {counted(rows, 'row')} into {target} ({keys} keys, {values} values): "
+        f"{counted(distinct, 'key')}, {counted(rows - distinct, 'duplicate')}"
+        f"{' (the last value is kept)' if rows > distinct else ''}."
+    )
+
+
+@click.command()
+@options.db
+@click.option("--lmdb", type=options.PATH, metavar="DIR", help="Write a plain LMDB database.")
+@click.option("--table", type=options.text, metavar="NAME", help="Only this table.")
+def dump(db: Path, lmdb: Path | None, table: str | None) -> None:
+    """Print every table as JSON Lines that load restores."""
+    if lmdb and not is_vacant(lmdb):
+        raise Error(f"{lmdb} already exists: --lmdb needs a new or empty folder")
+    with (
+        open_existing(db) as store,
+        progress_bar("dumping", shown=bool(lmdb) or not sys.stdout.isatty()) as progress,
+        store.transaction() as txn,
+    ):
+        existing_table(store, table or "")
+        source = StoreSource(str(db), txn, progress, only=table)
+        if lmdb:
+            with staged(lmdb) as path:
+                write_lmdb(path, source.parts())
+        else:
+            write_dump(sys.stdout.buffer, source.parts(), ascii_only=sys.stdout.isatty())

@@ -1,0 +1,146 @@
+"""The commands that inspect and look after a store."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+import keystore
+from keystore._cli import _options as options
+from keystore._cli._stores import Store, open_existing, open_table
+from keystore._cli._terminal import columns, counted, progress_bar, say, size, write_rows
+from keystore._environment import check_pages
+
+
+def _figures(stats: keystore.Stats | keystore.EpochStats) -> dict[str, Any]:
+    figures = dataclasses.asdict(stats)
+    figures.update(key_ratio=stats.key_ratio, value_ratio=stats.value_ratio)
+    if isinstance(stats, keystore.Stats):
+        figures.update(moved=stats.moved, epochs=[_figures(epoch) for epoch in stats.epochs])
+    return figures
+
+
+def _describe_epochs(stats: keystore.Stats) -> list[str]:
+    rows = [
+        (
+            str(epoch.number),
+            f"{epoch.entries:,}",
+            f"{epoch.key_ratio:.2f}",
+            f"{epoch.value_ratio:.2f}",
+            size(epoch.model_bytes),
+        )
+        for epoch in stats.epochs
+    ]
+    lines = columns([("epoch", "entries", "key ratio", "value ratio", "model"), *rows])
+    if len(stats.epochs) > 1:
+        lines.append(
+            f"{stats.moved:.1%} of the entries have moved to epoch {stats.epochs[-1].number}. "
+            "Writes move the rest, and so does `keystore compact`."
+        )
+    return lines
+
+
+def _count_entries(store: Store) -> int:
+    return len(store) + sum(len(store.table(name)) for name in store.tables())
+
+
+def _file_bytes(db: Path) -> int:
+    return (db / "data.mdb").stat().st_size
+
+
+@click.command()
+@options.db
+def tables(db: Path) -> None:
+    """List the named tables."""
+    with open_existing(db) as store:
+        write_rows([name] for name in store.tables())
+
+
+@click.command()
+@options.db
+@options.table
+@options.as_json
+def stats(db: Path, table: str, as_json: bool) -> None:
+    """Show a table's size and compression."""
+    with open_table(db, table) as entries:
+        found = entries.stats()
+        settings: dict[str, Any] = dict(entries.options)
+    settings["value_codec"] = getattr(settings["value_codec"], "name", settings["value_codec"])
+    if as_json:
+        print(json.dumps({**settings, **_figures(found)}, indent=2))
+        return
+    sizes = [
+        ("", "type", "codec", "raw", "encoded", "ratio"),
+        (
+            *("keys", settings["keys"], settings["key_codec"]),
+            *(size(found.key_bytes), size(found.encoded_key_bytes), f"{found.key_ratio:.2f}"),
+        ),
+        (
+            *("values", settings["values"], settings["value_codec"]),
+            *(size(found.value_bytes), size(found.encoded_value_bytes), f"{found.value_ratio:.2f}"),
+        ),
+    ]
+    say(f"{counted(found.entries, 'entry', 'entries')}, in a store of {size(found.file_bytes)}")
+    say("", *columns(sizes), "", *_describe_epochs(found))
+
+
+@click.command()
+@options.db
+@click.option("--new", is_flag=True, help="First start an epoch, with a fresh model.")
+@options.table
+@options.as_json
+def epochs(db: Path, new: bool, table: str, as_json: bool) -> None:
+    """Show a table's live epochs."""
+    with open_table(db, table, write=new) as entries:
+        if new:
+            entries.new_epoch()
+        found = entries.stats()
+    if as_json:
+        figures = _figures(found)
+        print(json.dumps({name: figures[name] for name in ("epoch", "moved", "epochs")}, indent=2))
+    else:
+        say(*_describe_epochs(found))
+
+
+@click.command()
+@options.db
+@options.value_codec("Re-encode the values with this.")
+@options.table
+def compact(db: Path, value_codec: str | None, table: str) -> None:
+    """Finish re-encoding, repack, and shrink the file.
+
+    This covers every table unless --table names one. --value-codec changes one table only.
+    """
+    with open_table(db, table, write=True) as entries, progress_bar("compacting") as progress:
+        before = _file_bytes(db)
+        rewritten = entries.compact(value_codec=value_codec, progress=progress)
+    if rewritten:
+        say(f"Compacted from {size(before)} to {size(_file_bytes(db))}.")
+    else:
+        say(
+            f"Repacked, but the file cannot shrink from {size(_file_bytes(db))} while another "
+            "process has the store open. Later writes reuse the free space."
+        )
+
+
+@click.command()
+@options.db
+def verify(db: Path) -> None:
+    """Check every page, block and checksum."""
+    check_pages(db)
+    with open_existing(db) as store:
+        with progress_bar("verifying") as progress:
+            store.verify(progress=progress)
+        say(f"OK: {counted(_count_entries(store), 'entry', 'entries')} verified.")
+
+
+@click.command()
+@options.db
+@click.argument("target", type=options.PATH)
+def backup(db: Path, target: Path) -> None:
+    """Write a minimal, consistent copy to a new folder."""
+    with open_existing(db) as store, progress_bar("copying") as progress:
+        store.backup(target, progress=progress)
+    say(f"Wrote {size(_file_bytes(target))} to {target}.")

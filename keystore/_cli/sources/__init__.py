@@ -1,0 +1,83 @@
+"""The formats that `load` and `analyze` read and `dump` writes, and how to tell them apart."""
+
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from keystore._cli._stores import open_existing
+from keystore._cli._terminal import progress_bar
+from keystore._cli.sources._base import Layout, Source
+from keystore._cli.sources._csv import CsvSource
+from keystore._cli.sources._dump import DumpSource
+from keystore._cli.sources._jsonl import JsonLinesSource
+from keystore._cli.sources._lmdb import LmdbSource, is_lmdb, open_lmdb
+from keystore._cli.sources._store import StoreSource
+from keystore._cli.sources._text import LinesSource, Text
+from keystore._errors import Error
+
+__all__ = ["FORMATS", "Layout", "open_source"]
+
+FORMATS = ("lines", "csv", "tsv", "jsonl", "dump")
+_SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}
+
+
+@contextmanager
+def open_source(path: str, layout: Layout, action: str) -> Iterator[Source]:
+    """Open a file, standard input (`-`) or a database, with a progress bar named `action`."""
+    with ExitStack() as stack:
+        if path != "-" and is_lmdb(Path(path)):
+            yield _open_database(stack, path, layout, action)
+            return
+        stream = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+        progress = stack.enter_context(progress_bar(action, "B"))
+        text = Text("standard input" if path == "-" else path, stream, layout, progress)
+        yield _open_text(text, layout.format or _detect(path, text, layout), layout)
+
+
+def _open_database(stack: ExitStack, path: str, layout: Layout, action: str) -> Source:
+    layout.refuse("a database", "format", "key", "value", "encoding", "binary", "no_quotes")
+    progress = stack.enter_context(progress_bar(action))
+    with ExitStack() as plain:
+        source = LmdbSource(path, plain.enter_context(open_lmdb(Path(path))), progress)
+        if not source.is_keystore():
+            stack.push(plain.pop_all())
+            return source
+    store = stack.enter_context(open_existing(Path(path)))
+    return StoreSource(path, stack.enter_context(store.transaction()), progress)
+
+
+def _detect(path: str, text: Text, layout: Layout) -> str:
+    if layout.binary:
+        return "lines"
+    start = next((line for line in text.head if line.strip()), "")
+    if re.match(r'\s*\{\s*"keystore_dump"\s*:', start):
+        return "dump"
+    suffix = Path(path.lower().removesuffix(".gz")).suffix
+    if suffix in _SUFFIXES:
+        return _SUFFIXES[suffix]
+    if layout.key is None:
+        return "lines"
+    if suffix == ".tsv":
+        return "tsv"
+    return "jsonl" if start.lstrip().startswith("{") else "csv"
+
+
+def _open_text(text: Text, form: str, layout: Layout) -> Source:
+    if form == "lines":
+        layout.refuse("a file of lines", "key", "value", "no_quotes")
+        return LinesSource(text, layout)
+    if form == "dump":
+        layout.refuse("a dump", "key", "value", "binary", "no_quotes")
+        return DumpSource(text)
+    if layout.key is None:
+        raise Error(
+            f"{text.name}: name the key's {'field' if form == 'jsonl' else 'column'} with --key, "
+            "or take whole lines as keys with --format lines"
+        )
+    if form == "jsonl":
+        layout.refuse("JSON Lines", "binary", "no_quotes")
+        return JsonLinesSource(text, layout.key, layout)
+    layout.refuse(form.upper(), "binary")
+    return CsvSource(text, layout.key, layout, "\t" if form == "tsv" else ",")

@@ -1,0 +1,29 @@
+"""A store's tables, as a source."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from keystore._cli._stores import Transaction
+from keystore._cli._terminal import Progress
+from keystore._cli.sources._base import DatabaseSource, Pair, Part, require_types
+
+
+class StoreSource(DatabaseSource):
+    """Every table in one snapshot, or `only` one of them."""
+
+    def __init__(
+        self, name: str, txn: Transaction, progress: Progress, only: str | None = None
+    ) -> None:
+        names = ["", *txn.tables()] if only is None else [only]
+        self._tables = {table: txn.table(table) if table else txn for table in names}
+        super().__init__(name, sum(map(len, self._tables.values())), progress)
+
+    def parts(self) -> Iterator[Part]:
+        for name, table in self._tables.items():
+            yield Part(name, dict(table.options), partial(self._pairs, name))
+
+    def _pairs(self, name: str, keys: str, values: str) -> Iterator[Pair]:
+        table = self._tables[name]
+        for pair in self.tracking(name, table.range().items()):
+            require_types(table.options, keys, values)
+            yield pair

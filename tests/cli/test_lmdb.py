@@ -1,0 +1,112 @@
+import os
+import random
+from pathlib import Path
+
+import fdb.tuple
+import pytest
+
+import keystore
+from tests.cli.support import contents, create, files, read_plain, write_plain
+
+
+def random_pairs(seed, count):
+    rng = random.Random(seed)
+    lengths = [0, 1, 48, 300, 5000]
+    entries = {
+        rng.randbytes(rng.choice([1, 8, 511])): rng.randbytes(rng.choice(lengths))
+        for _ in range(count)
+    }
+    return sorted(entries.items())
+
+
+@pytest.mark.parametrize("lib_version", [0, 1])
+def test_a_database_survives_load_and_dump_byte_for_byte(cli, lib_version):
+    # These entries have the size of a sub-database's record, and names close to one.
+    lookalikes = [(b"users\0x", bytes(48)), (b"plain", bytes(48)), (b"plain\0", bytes(48))]
+    tables = {
+        None: sorted(random_pairs(0, 200) + lookalikes),
+        b"users": random_pairs(1, 200),
+        "éa".encode(): random_pairs(2, 3),
+        b"\xff\xfe": random_pairs(3, 3),
+        b"empty": [],
+    }
+    write_plain("plain", tables, lib_version=lib_version)
+    before = Path("plain/data.mdb").read_bytes()
+    cli("load", "db", "plain")
+    cli("dump", "db", "--lmdb", "out")
+    assert contents(table="users") == dict(tables[b"users"])
+    assert read_plain("out", list(tables)[1:]) == tables
+    assert Path("plain/data.mdb").read_bytes() == before
+
+
+def test_the_output_grows_past_lmdbs_default_size(cli):
+    pairs = [(b"%02d" % n, bytes([n]) * 1_000_000) for n in range(25)]
+    create(pairs)
+    cli("dump", "db", "--lmdb", "out")
+    assert read_plain("out") == {None: pairs}
+
+
+def test_a_single_file_database_loads_and_gains_no_lock_file(cli):
+    write_plain("plain.mdb", {None: [(b"a", b"1")]}, subdir=False, lock=False)
+    cli("load", "db", "plain.mdb", "--table", "t")
+    assert contents(table="t") == {b"a": b"1"}
+    assert files() == ["db", "plain.mdb"]
+
+
+def test_typed_tables_leave_and_return_as_their_packed_bytes(cli):
+    create({("é", 1): {"n": 1}}, keys="tuple", values="json")
+    cli("dump", "db", "--lmdb", "out")
+    assert read_plain("out") == {None: [(fdb.tuple.pack(("é", 1)), b'{"n":1}')]}
+    cli("load", "copy", "out", "--key-type", "tuple", "--value-type", "json")
+    assert contents("copy") == contents("db")
+
+
+def test_bytes_that_do_not_fit_the_type_name_the_entry(cli):
+    write_plain("plain", {b"t": [(b"a", b""), (b"\xff", b"")]})
+    assert "table 't', entry 2" in cli.fails("load", "db", "plain", "--key-type", "str")
+
+
+def test_several_values_for_one_key_are_refused(cli):
+    write_plain("plain", {b"tags": [(b"a", b"1"), (b"a", b"2")]}, {"dupsort": True})
+    assert "dupsort" in cli.fails("load", "db", "plain")
+    assert files() == ["plain"]
+
+
+def test_a_key_order_that_is_not_kept_is_reported(cli):
+    write_plain("plain", {b"ids": [(bytes(8), b"1")]}, {"integerkey": True})
+    assert "sort as bytes" in cli.run("load", "db", "plain").stderr
+    assert contents(table="ids") == {bytes(8): b"1"}
+
+
+def test_a_truncated_database_is_an_error_and_not_a_crash(cli):
+    write_plain("plain", {None: random_pairs(0, 200)})
+    os.truncate("plain/data.mdb", 5 * 4096)
+    assert "truncated" in cli.fails("load", "db", "plain")
+
+
+def test_a_folder_that_is_no_database_is_named(cli):
+    Path("photos").mkdir()
+    assert "photos is a folder" in cli.fails("load", "db", "photos")
+    assert (files(), files("photos")) == (["photos"], [])
+
+
+@pytest.mark.parametrize("key", [b"", b"x" * 512])
+def test_a_key_that_lmdb_cannot_hold_leaves_no_output(cli, key):
+    create({b"a": b"", key: b""})
+    assert "1 to 511 bytes" in cli.fails("dump", "db", "--lmdb", "out")
+    assert files() == ["db"]
+
+
+def test_a_table_named_like_a_default_key_is_refused(cli):
+    with keystore.open("db") as store:
+        store[b"users"] = b"1"
+        store.table("users")
+    assert "both a table and a key" in cli.fails("dump", "db", "--lmdb", "out")
+
+
+def test_an_existing_database_is_never_overwritten(cli):
+    create({b"a": b"1"})
+    write_plain("plain", {None: [(b"mine", b"1")]})
+    assert "already exists" in cli.fails("dump", "db", "--lmdb", "plain")
+    cli.fails("load", "plain", "db")
+    assert read_plain("plain") == {None: [(b"mine", b"1")]}

@@ -1,0 +1,91 @@
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import keystore
+from tests.cli.support import ENVIRONMENT, contents, create, urls
+
+ENTRIES = {url: f"the page at {url}" for url in urls(5000)}
+
+
+@pytest.fixture(autouse=True)
+def db(cli):
+    create(ENTRIES, keys="str", values="str")
+
+
+def file_bytes(path="db"):
+    return os.path.getsize(f"{path}/data.mdb")
+
+
+def test_stats_count_the_bytes_that_went_in(cli):
+    stats = json.loads(cli("stats", "db", "--json"))
+    assert (stats["keys"], stats["key_codec"], stats["entries"]) == ("str", "context", 5000)
+    assert stats["key_bytes"] == sum(map(len, ENTRIES))
+    assert stats["value_bytes"] == sum(map(len, ENTRIES.values()))
+    assert stats["file_bytes"] == file_bytes()
+    assert stats["key_ratio"] == stats["key_bytes"] / stats["encoded_key_bytes"] > 2
+    assert "5,000 entries" in cli("stats", "db")
+    assert f"{stats['key_ratio']:.2f}" in cli("stats", "db")
+
+
+def test_stats_describe_an_empty_named_table(cli):
+    with keystore.open("db") as store:
+        store.table("t", value_codec=keystore.codec.coder("length-restricted", ell=2))
+    assert cli("tables", "db") == "t\n"
+    assert "0 entries" in cli("stats", "db", "--table", "t")
+    stats = json.loads(cli("stats", "db", "--table", "t", "--json"))
+    assert stats["value_codec"] == "length-restricted"
+
+
+def test_epochs_show_a_move_that_compact_finishes(cli):
+    before = json.loads(cli("epochs", "db", "--json"))
+    assert "have moved" in cli("epochs", "db", "--new")
+    moving = json.loads(cli("epochs", "db", "--json"))
+    assert [epoch["number"] for epoch in moving["epochs"]] == [before["epoch"], before["epoch"] + 1]
+    assert moving["moved"] < 1
+    cli("compact", "db")
+    after = json.loads(cli("epochs", "db", "--json"))
+    assert (after["moved"], len(after["epochs"])) == (1, 1)
+    assert contents() == ENTRIES
+
+
+def test_compact_changes_the_value_codec_and_shrinks_the_file(cli):
+    before = file_bytes()
+    assert "Compacted" in cli("compact", "db", "--value-codec", "dynamic")
+    assert file_bytes() < before
+    assert json.loads(cli("stats", "db", "--json"))["value_codec"] == "dynamic"
+    assert contents() == ENTRIES
+
+
+def test_compact_says_when_the_file_cannot_shrink(cli):
+    holder = "import keystore; db = keystore.open('db'); print(flush=True); input()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "env": ENVIRONMENT}
+    with subprocess.Popen([sys.executable, "-c", holder], **pipes) as other:
+        other.stdout.readline()
+        assert "cannot shrink" in cli("compact", "db")
+        other.communicate(b"\n")
+
+
+def test_backup_copies_and_never_overwrites(cli):
+    cli("backup", "db", "copy")
+    cli("delete", "db", urls(1)[0])
+    cli.fails("backup", "db", "copy")
+    assert contents("copy") == ENTRIES
+
+
+def test_verify_passes_a_sound_store_and_finds_a_changed_byte(cli):
+    assert "5,000 entries" in cli("verify", "db")
+    path = Path("db/data.mdb")
+    path.write_bytes(path.read_bytes().replace(b"the page", b"the cage", 1))
+    assert "checksum" in cli.fails("verify", "db")
+
+
+def test_verify_finds_damage_to_lmdbs_own_pages(cli):
+    with open("db/data.mdb", "r+b") as file:
+        file.seek(file_bytes() // 2 // 4096 * 4096)
+        file.write(b"\xff" * 64)
+    assert "page" in cli.fails("verify", "db")
