@@ -129,7 +129,8 @@ def _describe_disk(analysis: Analysis) -> list[str]:
         for name, used in sizes.items()
         if disk.entries
     ]
-    lines = columns([("on disk", "size", "bytes an entry", "ratio"), *rows]) if rows else []
+    title = "the sample on disk" if analysis.sampled else "on disk"
+    lines = columns([(title, "size", "bytes an entry", "ratio"), *rows]) if rows else []
     if left_out := analysis.entries - disk.entries:
         lines.append(
             f"Sizes on disk leave out {counted(left_out, 'key')} that plain LMDB cannot hold "
@@ -143,7 +144,7 @@ def _verdict(analysis: Analysis) -> str:
     if not disk.entries:
         return "Plain LMDB cannot hold any of these keys."
     if disk.lmdb_bytes < SMALL_FILE and not analysis.sampled:
-        return f"Too little data to gain anything: plain LMDB needs only {size(disk.lmdb_bytes)}."
+        return f"Too little data to judge: plain LMDB needs only {size(disk.lmdb_bytes)}."
     how = "" if disk.value_codec == "none" else f"with --value-codec {disk.value_codec}, "
     share = f"{how}keystore takes {1 / disk.gain:.0%} of plain LMDB's space."
     if disk.gain >= SMALL_GAIN:

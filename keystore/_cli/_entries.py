@@ -9,7 +9,7 @@ import click
 from keystore._cli import _options as options
 from keystore._cli._notation import HEX, NOTATIONS, Notation, excerpt
 from keystore._cli._program import KeyNotFound
-from keystore._cli._stores import Table, TransactionTable, is_vacant, open_table, writing
+from keystore._cli._stores import Table, TransactionTable, browse_table, is_new, open_table, writing
 from keystore._cli._terminal import write_rows
 from keystore._errors import Error
 
@@ -56,7 +56,7 @@ def put(db: Path, key: str, value: str, table: str, as_hex: bool) -> None:
     """
     kind = "bytes" if as_hex else "str"
     types: dict[str, Any] = {"keys": kind, "values": kind}
-    with writing(db, **(types if is_vacant(db) and not table else {})) as txn:
+    with writing(db, **(types if is_new(db) and not table else {})) as txn:
         entries = txn.table(table, **({} if table in ("", *txn.tables()) else types))
         keys, values = _notations(entries, as_hex)
         entries[keys.parse(key)] = values.parse(value)
@@ -96,7 +96,7 @@ def scan(
     **bounds: str | None,
 ) -> None:
     """Print entries in key order: a key, a tab and a value."""
-    with open_table(db, table) as entries, entries.transaction() as txn:
+    with browse_table(db, table) as entries, entries.transaction() as txn:
         keys, values = _notations(txn, as_hex)
         view = txn.range(**_parse_bounds(keys, bounds), reverse=reverse)
         if keys_only:
@@ -113,7 +113,7 @@ def scan(
 @options.as_hex
 def count(db: Path, table: str, as_hex: bool, **bounds: str | None) -> None:
     """Print the number of entries."""
-    with open_table(db, table) as entries:
+    with browse_table(db, table) as entries:
         keys, _ = _notations(entries, as_hex)
         limits = _parse_bounds(keys, bounds)
         print(entries.range(**limits).count() if limits else len(entries))

@@ -23,8 +23,8 @@ from keystore.codec._stream import count_bytes
 KEY_CODECS: tuple[Kind, ...] = ("context", "alphabetic")
 VALUE_CODECS = (*NAMES, "zstd")
 
-# The slowest coder manages about 1 MB a second.
-_VALUE_BYTES = 500_000
+_TRAINING_BYTES = 500_000
+_HELD_OUT_BYTES = 200_000  # the slowest coder manages less than 1 MB a second
 _VALUE_PIECE = 50_000
 # A value coder is tried on disk if it reaches this ratio. One that is faster wins a near tie.
 _WORTHWHILE_RATIO = 1.1
@@ -107,7 +107,8 @@ def _measure_keys(keys: list[bytes], split: int) -> Figures:
 
 
 def _measure_values(values: list[bytes], split: int) -> Figures:
-    codecs, training, held_out = [], _bounded(values[:split]), _bounded(values[split:])
+    training = _bounded(values[:split], _TRAINING_BYTES)
+    codecs, held_out = [], _bounded(values[split:], _HELD_OUT_BYTES)
     for name in VALUE_CODECS if any(held_out) else ():
         if name != "zstd" or importlib.util.find_spec("zstandard"):
             snapshot = _values.train(_values.describe(name), training)
@@ -120,12 +121,12 @@ def _each(function: Callable[[bytes], bytes], items: list[bytes]) -> list[bytes]
     return list(map(function, items))
 
 
-def _bounded(values: Iterable[bytes]) -> list[bytes]:
+def _bounded(values: Iterable[bytes], limit: int) -> list[bytes]:
     taken, used = [], 0
     for value in filter(None, values):
         taken.append(value[:_VALUE_PIECE])
         used += len(taken[-1])
-        if used >= _VALUE_BYTES:
+        if used >= limit:
             break
     return taken
 

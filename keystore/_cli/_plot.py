@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from keystore._cli._measure import Analysis, Figures
-from keystore._cli._terminal import escape, note
+from keystore._cli._terminal import note
 from keystore._errors import Error
 
 SUFFIXES = (".png", ".svg", ".pdf")
@@ -33,8 +33,9 @@ def plot(analyses: list[Analysis], path: Path) -> None:
     figure = Figure(figsize=(12, 3 * len(analyses)), layout="constrained")
     rows = figure.subfigures(len(analyses), squeeze=False)[:, 0]
     for row, analysis in zip(rows, analyses, strict=True):
-        if analysis.table:
-            row.suptitle(escape(analysis.table), parse_math=False)
+        if analysis.table or len(analyses) > 1:
+            title = f"Table {analysis.table!r}" if analysis.table else "The default table"
+            row.suptitle(title, parse_math=False, fontweight="bold")
         both = {"Keys": analysis.keys, "Values": analysis.values}
         measured = {title: figures for title, figures in both.items() if figures.codecs}
         *panels, last = row.subplots(1, len(measured) + 1, squeeze=False)[0]

@@ -1,5 +1,6 @@
 """Opening stores for commands, so that none creates a store or a table by accident."""
 
+import fcntl
 import os
 import tempfile
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import keystore
+from keystore import _folder
+from keystore._cli._terminal import note
 from keystore._errors import Error
 
 Store = keystore.Store[Any, Any]
@@ -16,9 +19,9 @@ Transaction = keystore.Transaction[Any, Any]
 TransactionTable = keystore.TransactionTable[Any, Any]
 
 
-def is_vacant(path: Path) -> bool:
-    """Whether a path is free for a new database: missing, or an empty folder."""
-    return not path.exists() or (path.is_dir() and not any(path.iterdir()))
+def is_new(path: Path) -> bool:
+    """Whether writing to a path would create a database: it is missing, or a folder without one."""
+    return not (path.is_file() or os.path.lexists(path / _folder.DATA))
 
 
 def open_existing(path: Path, *, write: bool = False) -> Store:
@@ -42,10 +45,19 @@ def open_table(path: Path, name: str, *, write: bool = False) -> Iterator[Table]
 
 
 @contextmanager
+def browse_table(path: Path, name: str) -> Iterator[Table]:
+    """Like `open_table`, with a hint for whoever looks in the default table and finds nothing."""
+    with open_existing(path) as store:
+        yield existing_table(store, name)
+        if not name and not len(store) and store.tables():
+            note("the default table is empty; `keystore tables` lists the others, for --table")
+
+
+@contextmanager
 def writing(path: Path, **options: Any) -> Iterator[Transaction]:
     """A write transaction on a store, which if it is new appears only once that has committed."""
     with (
-        staged(path) if is_vacant(path) else nullcontext(path) as place,
+        staged(path) if is_new(path) else nullcontext(path) as place,
         keystore.open(place, **options) as store,
         store.transaction(write=True) as txn,
     ):
@@ -54,25 +66,19 @@ def writing(path: Path, **options: Any) -> Iterator[Transaction]:
 
 @contextmanager
 def staged(path: Path) -> Iterator[Path]:
-    """A place to build a database, which moves to the vacant `path` only if all goes well."""
+    """A place to build a database, which moves into the folder `path` only if all goes well."""
     path = path.resolve()
     nearest = next(folder for folder in (path, *path.parents) if folder.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise Error(f"cannot create {path}: {nearest} is not a writable folder")
     with tempfile.TemporaryDirectory(prefix=".keystore-partial-", dir=nearest) as scratch:
         built = Path(scratch, "new")
-        yield built
+        try:
+            yield built
+        except Error as error:  # the user knows nothing of the scratch folder
+            raise Error(str(error).replace(str(built), str(path))) from error
         path.mkdir(parents=True, exist_ok=True)
-        if any(entry != built.parent for entry in path.iterdir()):
-            raise Error(f"something else created {path} meanwhile; it is left as it is")
-        (built / "data.mdb").rename(path / "data.mdb")
-    for folder in (path, path.parent):
-        _sync_folder(folder)
-
-
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        with _folder.opened(str(path)) as folder:
+            if not (_folder.try_lock(folder, fcntl.LOCK_EX) and is_new(path)):
+                raise Error(f"something else created {path} meanwhile; it is left as it is")
+            _folder.install(str(built / _folder.DATA), str(path))

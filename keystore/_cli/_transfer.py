@@ -9,10 +9,11 @@ from typing import Any
 import click
 
 from keystore._cli import _options as options
+from keystore._cli._notation import excerpt
 from keystore._cli._stores import (
     Transaction,
     existing_table,
-    is_vacant,
+    is_new,
     open_existing,
     staged,
     writing,
@@ -24,6 +25,9 @@ from keystore._cli.sources._dump import write_dump
 from keystore._cli.sources._lmdb import write_lmdb
 from keystore._cli.sources._store import StoreSource
 from keystore._errors import Error
+
+# What hides at a key's ends: spaces, and the byte-order marks of files that were joined.
+_PADDING = " \t\r\n\xa0\ufeff"
 
 
 @click.command()
@@ -48,10 +52,10 @@ def load(
         parts = _renamed(opened.parts(), table) if table else opened.parts()
         first = next(parts)
         # A store records its default table's options as it is created.
-        creation = {} if first.name else (first.options if is_vacant(db) else {}) | chosen
+        creation = {} if first.name else (first.options if is_new(db) else {}) | chosen
         with writing(db, **creation) as txn:
-            report = [_load_part(txn, opened, part, chosen) for part in chain([first], parts)]
-    say(*report)
+            reports = [_load_part(txn, opened, part, chosen) for part in chain([first], parts)]
+    say(*chain.from_iterable(reports))
 
 
 def _renamed(parts: Iterator[Part], name: str) -> Iterator[Part]:
@@ -60,27 +64,37 @@ def _renamed(parts: Iterator[Part], name: str) -> Iterator[Part]:
         raise Error("the source has several tables, which keep their names: leave out --table")
 
 
-def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, Any]) -> str:
+def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, Any]) -> list[str]:
     """Write one table's entries, and describe what happened."""
-    is_new = part.name not in ("", *txn.tables())
-    table = txn.table(part.name, **(part.options if is_new else {}) | chosen)
+    defaults = {} if part.name in ("", *txn.tables()) else part.options
+    table = txn.table(part.name, **defaults | chosen)
     keys, values = table.options["keys"], table.options["values"]
-    rows = 0
+    rows = padded = 0
+    first_padded = ""
 
     def tally(pairs: Iterable[Pair]) -> Iterator[Pair]:
-        nonlocal rows
-        for pair in pairs:
+        nonlocal rows, padded, first_padded
+        for key, value in pairs:
             rows += 1
-            yield pair
+            if keys == "str" and key != key.strip(_PADDING):
+                padded += 1
+                first_padded = first_padded or f"{excerpt(key)} ({source.where()})"
+            yield key, value
 
     with source.locating_errors():
         distinct = table._load(tally(part.pairs(keys, values)))
     target = f"table {part.name!r}" if part.name else "the default table"
-    return (
+    report = [
         f"Read {counted(rows, 'row')} into {target} ({keys} keys, {values} values): "
         f"{counted(distinct, 'key')}, {counted(rows - distinct, 'duplicate')}"
         f"{' (the last value is kept)' if rows > distinct else ''}."
-    )
+    ]
+    if padded:
+        report.append(
+            f"Keys are not trimmed: in {counted(padded, 'row')} the key starts or ends with white "
+            f"space, as in {first_padded}."
+        )
+    return report
 
 
 @click.command()
@@ -89,7 +103,7 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
 @click.option("--table", type=options.text, metavar="NAME", help="Only this table.")
 def dump(db: Path, lmdb: Path | None, table: str | None) -> None:
     """Print every table as JSON Lines that load restores."""
-    if lmdb and not is_vacant(lmdb):
+    if lmdb and lmdb.exists() and (not lmdb.is_dir() or any(lmdb.iterdir())):
         raise Error(f"{lmdb} already exists: --lmdb needs a new or empty folder")
     with (
         open_existing(db) as store,

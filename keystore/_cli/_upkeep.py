@@ -9,7 +9,7 @@ import click
 
 import keystore
 from keystore._cli import _options as options
-from keystore._cli._stores import Store, open_existing, open_table
+from keystore._cli._stores import Store, browse_table, open_existing, open_table
 from keystore._cli._terminal import columns, counted, progress_bar, say, size, write_rows
 from keystore._environment import check_pages
 
@@ -64,7 +64,7 @@ def tables(db: Path) -> None:
 @options.as_json
 def stats(db: Path, table: str, as_json: bool) -> None:
     """Show a table's size and compression."""
-    with open_table(db, table) as entries:
+    with browse_table(db, table) as entries:
         found = entries.stats()
         settings: dict[str, Any] = dict(entries.options)
     settings["value_codec"] = getattr(settings["value_codec"], "name", settings["value_codec"])

@@ -97,9 +97,10 @@ def test_one_table_can_be_dumped_and_loaded_under_another_name(cli):
     assert cli("tables", "db") == "copy\nlog\n"
 
 
-def test_a_store_loads_straight_from_another(cli):
+@pytest.mark.parametrize("source", ["db", "db/data.mdb"])
+def test_a_store_loads_straight_from_another(cli, source):
     cli("load", "db", "-", input=DUMP)
-    cli("load", "copy", "db")
+    cli("load", "copy", source)
     assert everything("copy") == everything("db")
 
 

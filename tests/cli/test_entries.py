@@ -96,3 +96,12 @@ def test_tuples_and_json_are_written_as_json(cli):
     assert cli("count", "db", "--prefix", '"user"') == "2\n"
     assert "JSON array" in cli.fails("get", "db", "user")
     assert "not valid JSON" in cli.fails("put", "db", "[1]", "Zoë")
+
+
+@pytest.mark.parametrize("command", ["scan", "count", "stats"])
+def test_an_empty_default_table_points_to_the_named_ones(cli, command):
+    cli("put", "db", "k", "v", "--table", "t")
+    assert "--table" in cli.run(command, "db").stderr
+    assert cli.run(command, "db", "--table", "t").stderr == ""
+    cli("put", "db", "k", "v")
+    assert cli.run(command, "db").stderr == ""

@@ -110,3 +110,18 @@ def test_an_existing_database_is_never_overwritten(cli):
     assert "already exists" in cli.fails("dump", "db", "--lmdb", "plain")
     cli.fails("load", "plain", "db")
     assert read_plain("plain") == {None: [(b"mine", b"1")]}
+
+
+def test_a_key_that_a_store_also_has_does_not_make_a_database_one(cli):
+    write_plain("plain", {None: [(b"\x01", b"one" * 50)]})
+    cli("load", "db", "plain")
+    assert contents() == {b"\x01": b"one" * 50}
+
+
+def test_a_store_with_a_damaged_header_is_not_taken_for_plain_lmdb(cli):
+    create({b"a": b"1"})
+    data = Path("db/data.mdb")
+    data.write_bytes(data.read_bytes().replace(b"\0keystore", b"\0keystone"))
+    assert "header" in cli.fails("load", "copy", "db")
+    data.write_bytes(b"")
+    assert "truncated" in cli.fails("load", "copy", "db")

@@ -240,3 +240,33 @@ def test_a_flag_that_does_not_apply_is_refused(cli):
     assert "--binary" in cli.fails(
         "load", "db", "-", "--format=csv", "--key=a", "--binary", status=2
     )
+
+
+def test_a_folder_with_other_files_gets_a_new_store_like_any_other(cli):
+    Path("notes.txt").write_text("a\t1\n")
+    cli.fails("load", ".", "-", input="x" * 70_000)
+    assert files() == ["notes.txt"]
+    cli("load", ".", "notes.txt")
+    assert contents(".") == {"a": "1"}
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "key"),
+    [
+        ("a\nb \n", (), "b "),
+        ("a\n\ufeffb\n", (), "\ufeffb"),
+        ("k,v\n\xa0b,1\n", ("--key", "k"), "\xa0b"),
+        ('{"k":"a"}\n{"k":" b"}\n', ("--key", "k"), " b"),
+    ],
+)
+def test_white_space_around_a_key_is_kept_and_reported(cli, text, flags, key):
+    assert f"{key!r} (standard input, line 2)" in cli("load", "db", "-", *flags, input=text)
+    assert key in contents()
+    assert "white space" not in cli("load", "tidy", "-", input="a b\t c \n")
+
+
+def test_a_column_may_be_named_by_a_year(cli):
+    cli("load", "db", "-", "--key", "2020", "--value", "2021", input="2021;2020\na;b\n")
+    assert contents() == {"b": "a"}
+    cli("load", "numbers", "-", "--key", "2", "--value", "1", input="1,2\n3,4\n")
+    assert contents("numbers") == {"2": "1", "4": "3"}

@@ -4,6 +4,8 @@ import fcntl
 import json
 import os
 import pty
+import re
+import shlex
 import signal
 import struct
 import subprocess
@@ -17,6 +19,8 @@ import pytest
 
 from keystore._cli import main
 from tests.cli.support import ENVIRONMENT, contents, create, files, urls
+
+MANUAL = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
 
 NEVER_CREATE = [
     "get db k",
@@ -33,6 +37,13 @@ NEVER_CREATE = [
 
 def start(*args, env=ENVIRONMENT, **streams):
     return subprocess.Popen([sys.executable, "-m", "keystore", *args], env=env, **streams)
+
+
+def shell(script):
+    """Run a script that stops at its first failure, with `keystore` as this package's command."""
+    command = f'keystore() {{ {shlex.quote(sys.executable)} -m keystore "$@"; }}\n'
+    arguments = ["bash", "-e", "-o", "pipefail", "-c", command + script]
+    return subprocess.run(arguments, env=ENVIRONMENT, capture_output=True, encoding="utf-8")
 
 
 def on_terminal(*args):
@@ -70,12 +81,11 @@ def test_a_usage_error_is_one_line(cli, command):
 
 
 def test_every_command_and_flag_is_in_the_manual(cli):
-    manual = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
     for name, command in main.commands.items():
         assert name in cli("--help")
-        assert f"`{name} " in manual
+        assert f"`{name} " in MANUAL
         for flag in (flag for param in command.params for flag in param.opts if flag[:2] == "--"):
-            assert flag in manual
+            assert flag in MANUAL
 
 
 def test_importing_the_library_loads_no_part_of_the_command():
@@ -144,3 +154,34 @@ def test_a_store_that_appears_during_a_load_is_not_replaced(cli):
         create({b"first": b""})
         assert b"meanwhile" in process.communicate()[1]
     assert contents() == {b"first": b""}
+
+
+def test_a_full_disk_under_a_new_store_names_it_and_leaves_nothing(cli):
+    Path("keys.txt").write_text("".join(f"{url}\t{url}\n" for url in urls(10_000)))
+    result = shell("ulimit -f 200; keystore load db keys.txt")
+    assert result.returncode == 1
+    assert result.stderr.startswith(f"keystore: {Path('db').resolve()}: the disk is full")
+    assert files() == ["keys.txt"]
+
+
+def test_closed_standard_streams_do_not_fail_a_command(cli):
+    result = shell("echo a | keystore load db - >&- 2>&-; keystore scan db <&- >&-")
+    assert (result.returncode, result.stderr) == (0, "")
+    assert contents() == {"a": ""}
+
+
+def test_the_manuals_examples_run_and_print_what_it_says(cli):
+    script = "".join(re.findall(r"^```sh\n(.*?)^```", MANUAL, re.MULTILINE | re.DOTALL))
+    result = shell(script)
+    assert (result.returncode, result.stderr) == (0, "")
+    promised = re.findall(r"# prints (.*)", script)
+    assert promised
+    assert set(promised) <= set(result.stdout.splitlines())
+    assert contents("restored.db") == contents("people.db") != {}
+    assert contents("people.db", "years") == {"Lovelace; Ada": 1815}
+
+
+def test_the_manuals_dump_is_one(cli):
+    (dump,) = re.findall(r"^```json\n(.*?)^```", MANUAL, re.MULTILINE | re.DOTALL)
+    cli("load", "db", "-", input=dump)
+    assert cli("dump", "db") == dump

@@ -12,14 +12,14 @@ from keystore._cli.sources._base import Layout, Source
 from keystore._cli.sources._csv import CsvSource
 from keystore._cli.sources._dump import DumpSource
 from keystore._cli.sources._jsonl import JsonLinesSource
-from keystore._cli.sources._lmdb import LmdbSource, is_lmdb, open_lmdb
+from keystore._cli.sources._lmdb import LmdbSource, holds_store, is_lmdb, open_lmdb
 from keystore._cli.sources._store import StoreSource
 from keystore._cli.sources._text import LinesSource, Text
 from keystore._errors import Error
 
 __all__ = ["FORMATS", "Layout", "open_source"]
 
-FORMATS = ("lines", "csv", "tsv", "jsonl", "dump")
+FORMATS = ("lines", "csv", "tsv", "jsonl")
 _SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "jsonl"}
 
 
@@ -39,12 +39,13 @@ def open_source(path: str, layout: Layout, action: str) -> Iterator[Source]:
 def _open_database(stack: ExitStack, path: str, layout: Layout, action: str) -> Source:
     layout.refuse("a database", "format", "key", "value", "encoding", "binary", "no_quotes")
     progress = stack.enter_context(progress_bar(action))
+    place = Path(path)
     with ExitStack() as plain:
-        source = LmdbSource(path, plain.enter_context(open_lmdb(Path(path))), progress)
-        if not source.is_keystore():
+        env = plain.enter_context(open_lmdb(place))
+        if not holds_store(env):
             stack.push(plain.pop_all())
-            return source
-    store = stack.enter_context(open_existing(Path(path)))
+            return LmdbSource(path, env, progress)
+    store = stack.enter_context(open_existing(place.parent if place.name == "data.mdb" else place))
     return StoreSource(path, stack.enter_context(store.transaction()), progress)
 
 

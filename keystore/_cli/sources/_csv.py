@@ -57,14 +57,23 @@ class CsvSource(TextSource):
         self._quoting: Any = csv.QUOTE_NONE if layout.no_quotes else csv.QUOTE_MINIMAL
         self._delimiters = sorted(DELIMITERS, key=lambda other: other != usual_delimiter)
         self._row_start = 0
-        numbered = all(name.isascii() and name.isdigit() for name in self._names)
-        self._shape = self._shape_by_number() if numbered else self._shape_by_header()
+        self._shape = self._shape_by_number() if self._is_numbered() else self._shape_by_header()
 
     def where(self) -> str:
         return f"{self.text.name}, line {self._row_start}"
 
     def parts(self) -> Iterator[Part]:
         yield Part("", {"keys": "str", "values": "str"}, self._pairs)
+
+    def _is_numbered(self) -> bool:
+        """Digits are positions, unless the first row has them and is too short for that: years."""
+        if not all(name.isascii() and name.isdigit() for name in self._names):
+            return False
+        return not any(
+            len(row) < max(map(int, self._names)) and set(self._names) <= set(row)
+            for delimiter in self._delimiters
+            for _, row in islice(self._head_rows(delimiter), 1)
+        )
 
     def _head_rows(self, delimiter: str, skip: int = 0, spaced: bool = False) -> Iterator[Row]:
         """The first rows that are not empty, from line `skip` on."""

@@ -95,8 +95,6 @@ class DumpSource(TextSource):
     def parts(self) -> Iterator[Part]:
         with self.locating_errors():
             version = next(self._records, {}).get("keystore_dump")
-            if version is None:
-                raise ValueError('a dump starts with {"keystore_dump":1}')
             if version != VERSION:
                 raise ValueError(f"this release reads dumps of version {VERSION}, not {version}")
             self._advance()

@@ -27,8 +27,11 @@ _DESCRIPTOR_BYTES = 48  # the main database's value for a sub-database
 def is_lmdb(path: Path) -> bool:
     """Whether a path is an LMDB folder, or the data file of one. Other folders are an error."""
     if path.is_dir():
-        if not is_lmdb(path / "data.mdb"):
+        data = path / "data.mdb"
+        if not data.is_file():
             raise Error(f"{path} is a folder, and holds no LMDB database or store")
+        if not is_lmdb(data):
+            raise Error(f"{data} is not an LMDB file, or its start is damaged or truncated")
         return True
     if not path.is_file():
         return False
@@ -64,6 +67,18 @@ def open_lmdb(path: Path) -> Iterator["lmdb.Environment"]:
         yield env
 
 
+def holds_store(env: "lmdb.Environment") -> bool:
+    """Whether a database has a store's header or, if damage took that, its default table."""
+    key = _layout.table_key("")
+    with env.begin() as txn:
+        header, table = txn.get(_layout.HEADER), txn.get(key)
+    try:
+        unseal(key, table, "")  # the key is so short that anyone's database may have it
+    except CorruptionError:
+        return header is not None
+    return True
+
+
 class LmdbSource(DatabaseSource):
     """One snapshot of a database. It lasts until the environment is closed."""
 
@@ -74,17 +89,6 @@ class LmdbSource(DatabaseSource):
         counts = [self._txn.stat(db)["entries"] for db in (self._main, *self._subs.values())]
         self._main_entries = counts[0] - len(self._subs)
         super().__init__(name, self._main_entries + sum(counts[1:]), progress)
-
-    def is_keystore(self) -> bool:
-        """Whether the database has a store's header, or if damage took that, its default table."""
-        if self._txn.get(_layout.HEADER) is not None:
-            return True
-        key = _layout.table_key("")  # so short that anyone's database may have it
-        try:
-            unseal(key, self._txn.get(key), "")
-        except CorruptionError:
-            return False
-        return True
 
     def _find_subs(self, env: "lmdb.Environment") -> Iterator[tuple[bytes, Any]]:
         """Each sub-database, under its key in the main one. Ordinary entries may lie between."""
@@ -121,7 +125,7 @@ class LmdbSource(DatabaseSource):
 def write_lmdb(path: Path, parts: Iterable[Part]) -> None:
     """Write tables, each in key order, to a new database that any LMDB since 0.9 can read."""
     with (
-        _reporting("plain LMDB"),
+        _reporting(path),
         lmdb.open(str(path), max_dbs=MAX_TABLES, sync=False, lib_version=0) as env,
     ):
         for part in parts:
