@@ -25,7 +25,7 @@ from keystore.codec._key_codec import Kind
 MIN_ENTRIES = 64  # fewer are not worth a model
 MIN_GAIN = 0.05
 DRIFT = 0.04  # of the table's encoded size, beyond what was expected
-CREDIT = 4  # entries that each changed entry may have re-encoded
+CREDIT = 5  # entries that each changed entry may have re-encoded
 MOVE_SPEED = 32  # bytes moved for each byte written
 MIN_MOVE = 16 << 10
 SURVEY_BLOCKS = 8192  # a step of about ten milliseconds
@@ -46,7 +46,8 @@ def write(table: TableState, staged: Staging) -> int:
         table.end_survey()
         sample = staged.sample()
         survey(table, sample)
-        _review(table, sample, before.entries + staged.puts, force=not before.entries)
+        is_first = not before.entries and not table.counters.key_baseline
+        _review(table, sample, before.entries + staged.puts, force=is_first)
         move(table, UNBOUNDED)
 
     keys, replaced = _apply(table, staged)

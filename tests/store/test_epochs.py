@@ -1,0 +1,206 @@
+import random
+
+import pytest
+
+from keystore import _epochs, _move, _survey
+from keystore._records import Records
+from tests.store.generated import batches, noise, pairs, sentences, urls, uuids, words, write
+
+
+@pytest.fixture
+def excess(open_store):
+    """A table's encoded key bytes over those of a fresh load of its keys."""
+
+    def excess(table):
+        fresh = open_store("fresh")
+        fresh.update(table)
+        table.verify()
+        return table.stats().encoded_key_bytes / fresh.stats().encoded_key_bytes
+
+    return excess
+
+
+@pytest.fixture
+def moved(monkeypatch):
+    """The number of entries that each step of a move re-encoded."""
+    steps, take = [], _move._take
+
+    def counting(*args):
+        result = take(*args)
+        steps.append(len(result[0]))
+        return result
+
+    monkeypatch.setattr(_move, "_take", counting)
+    return steps
+
+
+@pytest.mark.parametrize("key_codec", ["context", "alphabetic"])
+def test_the_first_sizeable_write_trains_and_is_encoded_once(open_store, moved, key_codec):
+    db = open_store(key_codec=key_codec)
+    db[b"early"] = b""
+    assert db.stats().epoch == 0
+    db.update(pairs(uuids(3000)))
+    stats = db.stats()
+    assert (stats.epoch, stats.moved, sum(moved)) == (1, 1.0, 1)
+    assert stats.key_ratio > {"context": 1.9, "alphabetic": 1.2}[key_codec]
+
+
+def test_the_model_follows_keys_that_drift(db, excess, moved):
+    db.update(pairs(words(10_000)))
+    write(db, urls(4000) + uuids(10_000))
+    assert excess(db) < 1.15
+    assert 0 < sum(moved) <= _epochs.CREDIT * 14_000
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_the_model_follows_keys_written_in_sorted_order(db, excess, moved, reverse):
+    write(db, sorted(words(20_000), reverse=reverse))
+    assert excess(db) < 1.15
+    assert sum(moved) <= _epochs.CREDIT * 20_000
+
+
+def test_single_writes_train_a_model(db, excess):
+    for key, value in pairs(urls(1000)):
+        db[key] = value
+    assert excess(db) < 1.15
+
+
+def test_short_lived_opens_add_up_to_an_epoch(open_store, excess):
+    with open_store() as db:
+        db.update(pairs(words(1000)))
+    for batch in batches(pairs(urls(1500)), 15):
+        with open_store() as db:
+            db.update(batch)
+    assert excess(open_store()) < 1.15
+
+
+def test_a_survey_is_kept_from_one_open_to_the_next(open_store, excess, monkeypatch, spy):
+    monkeypatch.setattr(_epochs, "SURVEY_BLOCKS", 1)
+    with open_store() as db:
+        db.update(pairs(uuids(3000)))
+        db.range(b"8").delete()
+    places, reviews = set(), spy(_epochs, "_review")
+    for batch in batches(pairs(urls(1200)), 5):
+        with open_store() as db:
+            db.update(batch)
+            with db.transaction() as txn:
+                if txn._table.setup.survey_run is not None:
+                    places.add(txn._table.setup.surveyed)
+                    db.verify()
+    assert len(places) > 3
+    _, sample, entries = reviews[-1]
+    assert 0.95 * entries < len(set(sample.keys.items)) == len(sample.keys.items) <= entries
+    assert excess(open_store()) < 1.15
+
+
+@pytest.mark.parametrize("kind", [uuids, urls, noise])
+def test_steady_or_incompressible_keys_start_no_epoch(db, kind):
+    keys = kind(20_000)
+    db.update(pairs(keys[:4000]))
+    write(db, keys[4000:])
+    assert db.stats().epoch == 1
+
+
+def test_overwriting_reviews_nothing(db, spy):
+    keys = words(2000)
+    db.update(pairs(keys))
+    reviews = spy(_epochs, "_review")
+    write(db, keys * 3)
+    assert not reviews
+
+
+def test_a_queue_that_keeps_running_empty_starts_no_epoch(db):
+    for batch in batches(pairs(uuids(4000)), 200):
+        db.update(batch)
+        assert db.range().delete() == 200
+    assert db.stats().epoch == 1
+
+
+def test_a_table_that_ran_empty_trains_on_other_keys(db, excess):
+    db.update(pairs(words(2000)))
+    db.range().delete()
+    db.update(pairs(urls(2000)))
+    assert excess(db) < 1.05
+
+
+def test_keys_that_never_stop_changing_cost_a_constant_a_write(db, moved):
+    r, changes, held = random.Random(0), 0, []
+    for _ in range(16):
+        alphabet = r.sample(range(256), 4)
+        held.append([bytes(r.choices(alphabet, k=30)) for _ in range(1000)])
+        write(db, held[-1])
+        changes += 1000
+        for batch in batches(held.pop(0) if len(held) > 3 else []):
+            with db.transaction(write=True) as txn:
+                for key in batch:
+                    del txn[key]
+            changes += len(batch)
+    assert db.stats().epoch > 5
+    assert sum(moved) <= _epochs.CREDIT * changes
+
+
+@pytest.mark.parametrize("size", [10_000, 40_000])
+def test_no_commit_does_work_in_proportion_to_the_table(db, size, spy, monkeypatch):
+    monkeypatch.setattr(_epochs, "SURVEY_BLOCKS", 20)
+    db.update(pairs(uuids(size)))
+    writes, reads = spy(Records, "_change"), spy(_survey, "unpack")
+    keys = urls(size // 3)
+    monkeypatch.setattr("keystore._sample.KEY_BYTES", 20_000)
+    for batch in batches(pairs(keys), 20):
+        db.update(batch)
+        assert len(writes) < 150 and len(reads) < 60
+        writes.clear()
+        reads.clear()
+    assert db.stats().epoch > 1
+
+
+def test_a_move_reuses_the_pages_that_it_frees(db):
+    keys = uuids(60_000)
+    db.update(pairs(keys))
+    before = db.stats().file_bytes
+    db.new_epoch()
+    shares = [db.stats().moved]
+    while shares[-1] < 1:
+        db[keys[len(shares)]] = b"next"
+        shares.append(db.stats().moved)
+    assert shares[0] == 0 and len(shares) > 50 and shares == sorted(shares)
+    assert db.stats().file_bytes < 1.25 * before
+    assert [epoch.number for epoch in db.stats().epochs] == [2]
+
+
+def test_stats_show_both_epochs_in_mid_move(db):
+    db.update(pairs(words(5000)))
+    db.new_epoch()
+    db[b"a"] = b""
+    stats = db.stats()
+    old, new = stats.epochs
+    assert (old.number, new.number, stats.epoch) == (1, 2, 2)
+    assert 0 < new.entries < old.entries and stats.moved == new.entries / 5001
+    assert old.encoded_key_bytes + new.encoded_key_bytes == stats.encoded_key_bytes
+    assert min(old.key_ratio, new.key_ratio) > 1.5 and min(old.model_bytes, new.model_bytes) > 100
+
+
+def test_an_epoch_that_rolls_back_leaves_its_number_to_another(db):
+    with db.transaction(write=True) as txn:
+        txn.update(pairs(urls(500)))
+        assert len(txn) == 500
+        txn.rollback()
+    assert db.stats().epoch == 0
+    db.update(pairs(words(500)))
+    assert db.stats().epoch == 1
+    assert list(db) == sorted(words(500))
+
+
+@pytest.mark.parametrize("value_codec", ["dynamic", "zstd"])
+def test_the_model_follows_values_that_drift_and_then_rests(open_store, value_codec):
+    db, fresh = (open_store(name, value_codec=value_codec) for name in ("db", "fresh"))
+    keys = words(2000)
+    db.update(zip(keys, urls(2000), strict=True))
+    epochs = []
+    for seed in range(4):
+        for batch in batches(list(zip(keys, sentences(2000, seed), strict=True))):
+            db.update(batch)
+        epochs.append(db.stats().epoch)
+    fresh.update(db)
+    assert db.stats().encoded_value_bytes < 1.15 * fresh.stats().encoded_value_bytes
+    assert 1 < epochs[1] == epochs[3]

@@ -1,0 +1,130 @@
+import json
+import random
+import sys
+
+import pytest
+
+import keystore
+from keystore.codec import _values, coder
+from tests.store.generated import noise, sentences, words
+
+CODERS = [
+    "simple",
+    "dynamic",
+    "length-restricted",
+    "alphabetic",
+    "unequal-cost",
+    "zstd",
+    coder("length-restricted", ell=1, distinct=True),
+    coder("unequal-cost", costs=(2, 3)),
+]
+TEXT = dict(zip(words(150), sentences(150), strict=True))
+ODD = {b"empty": b"", b"zero": b"\0", b"all": bytes(range(256)), b"large": b"to be " * 2500}
+
+
+@pytest.mark.parametrize("value_codec", CODERS, ids=str)
+def test_each_coder_shrinks_short_values_and_is_recorded(open_store, value_codec):
+    with open_store(value_codec=value_codec) as db:
+        db.update(TEXT)
+        assert db.stats().value_ratio > 1.2
+        db.update(ODD)
+    db = open_store()
+    assert db.options["value_codec"] == value_codec
+    assert db == TEXT | ODD
+    assert db.stats().value_bytes == sum(map(len, (TEXT | ODD).values()))
+    db.verify()
+
+
+@pytest.mark.parametrize("value_codec", CODERS[1:6])
+def test_a_value_that_would_not_shrink_costs_one_byte_at_most(open_store, value_codec):
+    db = open_store(value_codec=value_codec)
+    db.update(TEXT)
+    for size in (0, 1, 2, 100, 1899, 1900, 1901, 20_000):
+        before, value = db.stats().encoded_value_bytes, random.Random(size).randbytes(size)
+        db[b"%d" % size] = value
+        assert db.stats().encoded_value_bytes - before <= size + 1
+        assert db[b"%d" % size] == value
+
+
+def test_compact_changes_the_coder(open_store):
+    db = open_store()
+    db.update(TEXT | ODD)
+    other = db.table("other")
+    for value_codec in ("dynamic", "zstd", CODERS[-1], "none"):
+        db.compact(value_codec=value_codec)
+        assert db.options["value_codec"] == value_codec
+        assert (db.stats().value_ratio > 1.2) == (value_codec != "none")
+        assert db == TEXT | ODD
+        db.verify()
+    assert db.stats().value_ratio == 1
+    other.compact(value_codec="dynamic")
+    assert (db.options["value_codec"], other.options["value_codec"]) == ("none", "dynamic")
+
+
+def test_an_unknown_coder_changes_nothing(db, tmp_path):
+    db.update(TEXT)
+    with pytest.raises(ValueError, match="unknown value_codec 'lz4'"):
+        db.compact(value_codec="lz4")
+    with pytest.raises(ValueError, match="unknown value_codec 'lz4'"):
+        keystore.open(tmp_path / "new", value_codec="lz4")
+    assert db == TEXT
+    assert not (tmp_path / "new").exists()
+
+
+def test_without_zstandard_the_error_names_the_extra(open_store, tmp_path, monkeypatch):
+    with open_store(value_codec="zstd") as db:
+        db.update(TEXT)
+    monkeypatch.setitem(sys.modules, "zstandard", None)
+    monkeypatch.setattr("keystore._snapshots._loaded", {})  # as in a new process
+    db, missing = open_store(), r"pip install 'shannon-keystore\[zstd\]'"
+    for attempt in (
+        lambda: keystore.open(tmp_path / "new", value_codec="zstd"),
+        lambda: list(db.values()),
+        lambda: db.update({b"key": b"value " * 20}),
+        lambda: db.compact(value_codec="none"),
+    ):
+        with pytest.raises(keystore.Error, match=missing):
+            attempt()
+    assert list(db) == sorted(TEXT)
+    monkeypatch.undo()
+    assert db == TEXT
+
+
+def test_keys_and_counts_decode_no_value(open_store, spy):
+    decoded = spy(_values.ValueSnapshot, "decode")
+    db, keys = open_store(value_codec="dynamic"), sorted(TEXT | ODD)
+    db.update(TEXT | ODD)
+    assert list(db) == list(db.range().keys()) == keys
+    assert db.range(keys[10]).count() == len(keys) - 10
+    assert b"large" in db and db.range(prefix=b"l")
+    db[keys[0]] = b"replaced"
+    del db[b"large"]
+    assert db.range(keys[-5]).delete() == 5
+    assert not decoded
+    assert db[keys[0]] == b"replaced"
+    assert len(decoded) == 1
+
+
+def test_large_values_are_freed_when_replaced(db):
+    for value in noise(30):
+        db[b"key"] = value * 60_000
+    assert db[b"key"] == value * 60_000
+    assert db.stats().file_bytes < 6 << 20
+    db.verify()
+
+
+def test_json_values_come_back_as_json_would_give_them(open_store):
+    db = open_store(keys="str", values="json", value_codec="dynamic")
+    values = [None, True, 10**30, -0.5, "é\udc80", [1, (2,)], {"a": {"b": []}}, {1: 2}]
+    db.update((str(i), value) for i, value in enumerate(values))
+    assert list(db.values()) == json.loads(json.dumps(values))
+    assert "0" in db and db.get("0", "missing") is None
+
+
+def test_what_is_not_json_is_refused(open_store):
+    db, circular = open_store(values="json"), []
+    circular.append(circular)
+    for value, error in ((b"", TypeError), (float("nan"), ValueError), (circular, ValueError)):
+        with pytest.raises(error, match="JSON"):
+            db[b"key"] = value
+    assert not db
