@@ -74,12 +74,12 @@ DEFAULTS = {"keys": "bytes", "values": "bytes", "key_codec": "context", "value_c
 
 def check_options(given: Mapping[str, Any]) -> dict[str, str]:
     """The options that were given, as a table records them. None counts as not given."""
+    if unknown := given.keys() - DEFAULTS:
+        raise TypeError(f"unknown option {min(unknown)!r}; choose from {', '.join(DEFAULTS)}")
     options = {name: value for name, value in given.items() if value is not None}
     for name, value in options.items():
         if name == "value_codec":
             options[name] = _values.describe(value)
-        elif name not in DEFAULTS:
-            raise TypeError(f"unknown option {name!r}; choose from {', '.join(DEFAULTS)}")
         elif not isinstance(value, str):
             raise TypeError(f"{name}= takes a name, such as {DEFAULTS[name]!r}, not {value!r}")
         elif name == "key_codec":

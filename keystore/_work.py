@@ -123,7 +123,11 @@ class Work:
         route = table.lookup.live_route()
         if self.records.write:
             return self._scan_while_writing(table, low, high, reverse, mode, just_one)
-        return Scan(self.records.cursor, route, low, high, reverse, mode, just_one)
+        # Through `on_end` the scan keeps the transaction alive, if nothing else refers to it.
+        return Scan(self.records.cursor, route, low, high, reverse, mode, just_one, self._stay)
+
+    def _stay(self) -> None:
+        pass
 
     def _scan_while_writing(
         self,

@@ -1,0 +1,61 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import keystore
+
+# Under --strict an ignore that is not needed is an error, so each of them asserts a complaint.
+SAMPLE = """
+from collections.abc import Iterator, MutableMapping
+from pathlib import Path
+from typing import Any
+
+from typing_extensions import assert_type
+
+import keystore
+from keystore import Range, Store, Table, Transaction, TransactionTable
+from keystore.codec import coder
+
+assert_type(keystore.open("p"), Store[bytes, bytes])
+assert_type(keystore.open(Path("p"), values="str", readonly=True), Store[bytes, str])
+assert_type(keystore.open("p", keys="tuple", values="json"), Store[tuple[Any, ...], Any])
+assert_type(keystore.open("p", keys=input()), Store[Any, Any])
+keystore.open("p", map_size=1)  # type: ignore[call-overload]
+
+with keystore.open("p", keys="str", value_codec=coder("dynamic")) as db:
+    assert_type(db, Store[str, bytes])
+    mapping: MutableMapping[str, bytes] = db
+    assert_type(db["a"], bytes)
+    assert_type(db.get("a"), bytes | None)
+    assert_type(db.pop("a", 0), bytes | int)
+    assert_type(db.get_many(["a"]), list[bytes | None])
+    assert_type(db.floor("a"), tuple[str, bytes] | None)
+    assert_type(db.range(prefix="a"), Range[str, bytes])
+    assert_type(db.range().items(), Iterator[tuple[str, bytes]])
+    assert_type(next(reversed(db.items())), tuple[str, bytes])
+    assert_type(db.stats().epochs[0].key_ratio, float)
+    assert_type(db.table("t", values="str"), Table[bytes, str])
+    db.table("u", **db.options)
+    db.update([("a", b"")])
+    db[b"a"] = b""  # type: ignore[index]
+    db["a"] = "text"  # type: ignore[assignment]
+    db.range(1)  # type: ignore[arg-type]
+    with db.transaction(write=True) as txn:
+        assert_type(txn, Transaction[str, bytes])
+        assert_type(txn["a"], bytes)
+        assert_type(txn.get("a", 0), bytes | int)
+        assert_type(txn.table("t", keys="str", values="json"), TransactionTable[str, Any])
+"""
+
+
+def test_key_and_value_types_follow_the_options(tmp_path):
+    (tmp_path / "sample.py").write_text(SAMPLE)
+    (tmp_path / "keystore").symlink_to(Path(keystore.__file__).parent)
+    command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", "sample.py"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_the_classes_take_type_arguments_at_run_time():
+    for name in ("Store", "Table", "Transaction", "TransactionTable", "Range"):
+        assert getattr(keystore, name)[str, bytes].__args__ == (str, bytes)
