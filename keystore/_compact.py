@@ -26,7 +26,7 @@ def compact(
 ) -> bool:
     """Compact the tables. `value_codec` is for the first."""
     spec = None if value_codec is None else _values.describe(value_codec)
-    with Work(handle.begin(write=True)) as work:
+    with handle.begin(write=True) as records, Work(records) as work:
         tables = [table for name in names if (table := work.find(name))]
         progress = Progress(
             callback, sum(t.counters.totals[OLD].entries + t.totals.entries for t in tables)
@@ -71,7 +71,7 @@ def _after_move(
     Each step commits, so other writers get their turn and the pages that it frees are reused.
     """
     while True:
-        with Work(handle.begin(write=True)) as work, work.changing():
+        with handle.begin(write=True) as records, Work(records) as work, work.changing():
             table = find(work)
             if table is None:
                 return False

@@ -1,14 +1,18 @@
-"""One process's open files on a store: the two locks, and LMDB's environment with its map."""
+"""One process's open files on a store: its locks, and LMDB's environment with its map."""
 
 from __future__ import annotations
 
 import fcntl
 import os
 import time
+import weakref
+from contextlib import suppress
 
 from keystore import _engine, _folder, _layout
 from keystore._engine import lmdb
 from keystore._errors import Error
+
+_connections: weakref.WeakSet[Connection] = weakref.WeakSet()
 
 
 class Connection:
@@ -22,14 +26,17 @@ class Connection:
         self._size = 0  # a size that the file is known to have
         self._page_size = 0
         self._swept = 0.0
-        self._fds: list[int] = []
-        lock = os.path.join(path, _folder.LOCK)
-        self.lockless = not os.access(lock if os.path.exists(lock) else path, os.W_OK)
-        self.writable = not self.lockless and os.access(_folder.data_file(path), os.W_OK)
+        self._fds: list[int] = []  # of the folder, the data file, and LMDB's lock file
+        data, lock = _folder.data_file(path), os.path.join(path, _folder.LOCK)
+        self.lockless = not _may_write(lock if os.path.exists(lock) else path)
+        self._refusal = None  # why it cannot write
+        if self.lockless or not _may_write(data):
+            self._refusal = f"no permission to write to {path}"
         try:
+            _connections.add(self)
             self._fds.append(os.open(path, os.O_RDONLY))
             fcntl.flock(self._fds[0], fcntl.LOCK_SH)
-            self._fds.append(os.open(_folder.data_file(path), os.O_RDONLY))
+            self._fds.append(os.open(data, os.O_RDONLY if self._refusal else os.O_RDWR))
             self._inspect_and_map()
         except BaseException:
             self.close()
@@ -40,42 +47,75 @@ class Connection:
         # looking is unsafe, but then the store is ours.
         if self.lockless:
             self.lock(fcntl.LOCK_SH)
-        if _folder.try_lock(self._fds[1], fcntl.LOCK_SH):
+        if quiet := _folder.try_lock(self._fds[1], fcntl.LOCK_SH):
             with _folder.peek(self.path) as env:
                 _folder.inspect(self.path, env)
             self.lock(fcntl.LOCK_UN)
-            self.map()
-        else:
-            with self.map().begin() as txn:
+        if not self.lockless:
+            self._open_lock_file()
+        env = self.map()
+        self.sweep_readers()
+        if not quiet and not self.lockless:
+            with env.begin() as txn:
                 _layout.read_header(txn.get(_layout.HEADER), self.path)
+
+    def _open_lock_file(self) -> None:
+        """It stays open while LMDB has it, since closing it would release LMDB's locks on it.
+
+        LMDB would leave the file sparse, and writing to its map on a full disk kills the process.
+        """
+        try:
+            self._fds.append(
+                os.open(os.path.join(self.path, _folder.LOCK), os.O_RDWR | os.O_CREAT, 0o666)
+            )
+            if os.fstat(self._fds[2]).st_blocks * 512 < _engine.LOCK_FILE_SIZE:
+                os.posix_fallocate(self._fds[2], 0, _engine.LOCK_FILE_SIZE)
+        except OSError as error:
+            if error.errno not in _engine.NO_SPACE:
+                raise
+            self.lockless, self._refusal = True, f"{self.path}: the disk is full"
 
     def lock(self, mode: int) -> None:
         """Take or release the writers' lock."""
         fcntl.flock(self._fds[1], mode)
 
     def map(self, at_least: int = 0) -> lmdb.Environment:
-        """Map the file anew, with a quarter of the free address space as room to grow.
+        """Map the file anew, with a share of the free address space as room to grow.
 
         No transaction may be open. The room is `at_least` bytes, as far as that leaves some space.
         """
+        _folder.require_in_place(self.path, _folder.identify(self._fds[0]))
         self.unmap()
-        size = os.fstat(self._fds[1]).st_size
-        free = _engine.free_address_space()
-        free = max(free - size, 0) if free < 4 * _engine.AMPLE_ROOM else free
-        self.room = max(free // 4, min(at_least, free * 3 // 4))
-        self.env = _engine.connect(
-            self.path,
-            (size + self.room) >> 16 << 16,
-            readonly=not self.writable,
-            lock=not self.lockless,
-            sync=self.sync,
-        )
-        self._page_size = self.env.stat()["psize"]
+        size, free = os.fstat(self._fds[1]).st_size, _engine.free_address_space()
+        self.room = _engine.AMPLE_ROOM
+        if free < 4 * _engine.AMPLE_ROOM:
+            free = max(free - size, 0)
+            self.room = max(free // (4 * len(_connections)), min(at_least, free * 3 // 4))
+        try:
+            # The first to open resets LMDB's lock file. If it died or failed half way, a second
+            # that was waiting within LMDB would go on from commit 0. So they open one at a time.
+            self._lock_opening(fcntl.LOCK_EX)
+            self.env = _engine.connect(
+                self.path,
+                (size + self.room) >> 16 << 16,
+                readonly=self._refusal is not None,
+                lock=not self.lockless,
+                sync=self.sync,
+            )
+            self._lock_opening(fcntl.LOCK_UN)
+        except BaseException:
+            self._lock_opening(fcntl.LOCK_UN)
+            raise
         return self.env
 
+    def _lock_opening(self, mode: int) -> None:
+        if not self.lockless:
+            fcntl.flock(self._fds[2], mode)
+
     def unmap(self) -> None:
-        env, self.env = self.env, None
+        env = self.env
         if env is not None:
+            self.env = None
             env.close()
 
     def is_cramped(self) -> bool:
@@ -94,11 +134,14 @@ class Connection:
         """LMDB does not write free pages at the file's end, which would look like truncation."""
         if self.env is None:
             return
+        self._page_size = self._page_size or self.env.stat()["psize"]
         used = (self.env.info()["last_pgno"] + 1) * self._page_size
         if used > self._size:
-            if os.fstat(self._fds[1]).st_size < used:
-                os.truncate(_folder.data_file(self.path), used)
-            self._size = used
+            # If this fails the commit stands, and the next open tells short from truncated.
+            with suppress(OSError):
+                if os.fstat(self._fds[1]).st_size < used:
+                    os.ftruncate(self._fds[1], used)
+                self._size = used
 
     def take_sole_use(self) -> bool:
         """Unmap, and lock out other processes until `close` if none has the store open.
@@ -111,10 +154,17 @@ class Connection:
         )
 
     def require_writable(self) -> None:
-        if not self.writable:
-            raise Error(f"no permission to write to {self.path}; open it with readonly=True")
+        if self._refusal:
+            raise Error(f"{self._refusal}; open it with readonly=True")
 
     def close(self) -> None:
         self.unmap()
         while self._fds:
-            os.close(self._fds.pop())
+            fd = self._fds[-1]
+            del self._fds[-1]  # not `pop`, after which Ctrl-C could lose the descriptor
+            os.close(fd)
+        _connections.discard(self)
+
+
+def _may_write(path: str) -> bool:
+    return os.access(path, os.W_OK, effective_ids=True)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import fcntl
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
-from keystore import _catalog, _folder, _layout
+from keystore import _catalog, _engine, _folder, _layout
 from keystore._blocks.block import unpack
 from keystore._blocks.entries import Entries
 from keystore._blocks.run import Run
@@ -15,24 +16,34 @@ from keystore._blocks.seal import unseal
 from keystore._blocks.writer import RunWriter
 from keystore._environment import Handle
 from keystore._errors import Error
+from keystore._interrupts import always_exits
 from keystore._progress import Callback, Progress
 from keystore._records import Records
 from keystore._table_state import TableState
 
 _DRAFT = "copy.tmp"
 _BATCH = 8 << 20
+_COMMIT = 32 << 20  # bytes in one commit of a copy, as LMDB keeps them in memory until then
 
 
 def backup(handle: Handle, path: str, callback: Callback | None) -> None:
+    refusal = Error(f"{path} exists and is not an empty folder; a backup overwrites nothing")
     with handle.begin() as source:
-        existed = os.path.lexists(path)
-        if existed and not (os.path.isdir(path) and set(os.listdir(path)) <= {_DRAFT}):
-            raise Error(f"{path} exists and is not an empty folder; a backup overwrites nothing")
+        with _engine.translated(path):
+            existed = os.path.lexists(path)
+            if existed and not (os.path.isdir(path) and set(os.listdir(path)) <= {_DRAFT}):
+                raise refusal
         progress = Progress(callback, sum(table.totals.entries for table in tables(source)))
         try:
-            with _draft(path) as draft:
+            with _Draft(path) as draft:
+                if draft is None:
+                    raise Error(f"another backup to {path} is under way")
                 _write(source, draft, progress)
-                _folder.install(_folder.data_file(draft), path)
+                with _engine.translated(path), _folder.Opened(path) as fd:
+                    # A store may have been created there meanwhile.
+                    if not _folder.try_lock(fd, fcntl.LOCK_EX) or os.listdir(path) != [_DRAFT]:
+                        raise refusal
+                    _folder.install(_folder.data_file(draft), path)
         except BaseException:
             if not existed:
                 with suppress(OSError):
@@ -44,38 +55,58 @@ def backup(handle: Handle, path: str, callback: Callback | None) -> None:
 def shrink(handle: Handle, progress: Progress) -> bool:
     """Replace the data file by a minimal copy, if nothing else uses the store before or after."""
     environment, path = handle.environment, handle.environment.path
-    if not environment.rewriting.acquire(blocking=False):
+    if not environment.if_alone(lambda: True):
         return False
-    try:
-        with environment.sole_use() as alone:
-            if not alone:
+    with _Draft(path) as draft:
+        if draft is None:
+            return False
+        with handle.begin() as source:
+            version = source.version()
+            _write(source, draft, progress)
+
+        def replace() -> bool:
+            if _folder.version(path) != version:
                 return False
-        with _draft(path) as draft:
-            with handle.begin() as source:
-                version = source.version()
-                _write(source, draft, progress)
-            with environment.sole_use() as alone:
-                if not alone or _folder.version(path) != version:
-                    return False
-                _folder.copy_permissions(path, draft)
-                _folder.install(_folder.data_file(draft), path)
-        return True
-    finally:
-        environment.rewriting.release()
+            _folder.copy_permissions(path, draft)
+            _folder.install(_folder.data_file(draft), path)
+            return True
+
+        return environment.if_alone(replace)
 
 
 def tables(records: Records) -> list[TableState]:
     return [table for name in _catalog.names(records) if (table := TableState.find(records, name))]
 
 
-@contextmanager
-def _draft(path: str) -> Iterator[str]:
-    draft = os.path.join(path, _DRAFT)
-    shutil.rmtree(draft, ignore_errors=True)  # what a killed process left
-    try:
-        yield draft
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+@always_exits
+class _Draft:
+    """Gives the path for a copy in the making within `path`, or None if another is under way."""
+
+    def __init__(self, path: str) -> None:
+        self._path, self._folder = path, os.path.join(path, _DRAFT)
+        self._lock = _folder.Opened(self._folder)
+        self._ours = False
+
+    def __enter__(self) -> str | None:
+        with _engine.translated(self._path):
+            os.makedirs(self._folder, 0o700, exist_ok=True)
+            fd = self._lock.__enter__()
+            # Its last holder may have removed the folder that we opened.
+            self._ours = _folder.try_lock(fd, fcntl.LOCK_EX) and _folder.is_at(
+                self._folder, _folder.identify(fd)
+            )
+            if not self._ours:
+                return None
+            store = os.path.join(self._folder, "store")
+            with suppress(FileNotFoundError):
+                shutil.rmtree(store)  # what a killed process left
+            return store
+
+    def __exit__(self, *exception: object) -> None:
+        if self._ours:
+            self._ours = False
+            shutil.rmtree(self._folder, ignore_errors=True)
+        self._lock.__exit__()
 
 
 def _write(source: Records, path: str, progress: Progress) -> None:
@@ -88,22 +119,36 @@ def _write(source: Records, path: str, progress: Progress) -> None:
     ]
     handle = Handle(path, readonly=False, sync=True, create=True)
     try:
-        with handle.begin(write=True) as target:
-            for key, record in source.between(_layout.HEADER, _layout.RUNS):
-                if not key.startswith(_layout.LARGE_VALUES):  # their blocks have their checksums
-                    unseal(key, record, f"record {key.hex()}")
-                target.put(key, record, append=True)
-            for run, table in sorted(runs, key=lambda pair: pair[0].tag):
-                writer = RunWriter(target, run)
-                writer.create()
-                for entries in batches(source, run):
-                    for reference in entries.large_values():
-                        table.loaded.large.load(source.cursor, reference)
-                    writer.apply(entries)
-                    progress.advance(len(entries))
-            target.commit()
+        target = _Target(handle)
+        for key, record in source.between(_layout.HEADER, _layout.RUNS):
+            if not key.startswith(_layout.LARGE_VALUES):  # their blocks have their checksums
+                unseal(key, record, f"record {key.hex()}")
+            target.with_room(len(record)).put(key, record, append=True)
+        for run, table in sorted(runs, key=lambda pair: pair[0].tag):
+            RunWriter(target.records, run).create()
+            for entries in batches(source, run):
+                for reference in entries.large_values():
+                    table.loaded.large.load(source.cursor, reference)
+                RunWriter(target.with_room(entries.memory), run).apply(entries)
+                progress.advance(len(entries))
+        target.records.commit()
     finally:
         handle.close()
+
+
+class _Target:
+    """A series of write transactions of bounded size."""
+
+    def __init__(self, handle: Handle) -> None:
+        self._handle, self._size = handle, 0
+        self.records = handle.begin(write=True)
+
+    def with_room(self, size: int) -> Records:
+        if self._size > _COMMIT:
+            self.records.commit()
+            self.records, self._size = self._handle.begin(write=True), 0
+        self._size += size
+        return self.records
 
 
 def batches(records: Records, run: Run) -> Iterator[Entries]:

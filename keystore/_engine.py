@@ -6,6 +6,8 @@ import errno
 import mmap
 import os
 import resource
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import lmdb as lmdb
@@ -13,7 +15,10 @@ import lmdb as lmdb
 from keystore._errors import CorruptionError, Error
 
 AMPLE_ROOM = 1 << 38  # of map beyond the file's end. It costs address space, and no disk.
-MAX_READERS = 1022  # a lock file of 64 KiB
+MAX_READERS = 1022
+LOCK_FILE_SIZE = 64 * (MAX_READERS + 2)
+
+NO_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 _DAMAGE = (
     lmdb.BadTxnError,
@@ -27,16 +32,25 @@ _DAMAGE = (
 
 
 def connect(path: str, map_size: int, **flags: bool) -> lmdb.Environment:
-    # The format is named, so that an environment variable cannot choose another.
     return lmdb.open(
-        path, map_size, mode=0o777, create=False, max_readers=MAX_READERS, lib_version=0, **flags
+        path,
+        map_size,
+        mode=0o777,
+        create=False,
+        max_readers=MAX_READERS,
+        max_spare_txns=0,  # closing a spare in a forked child would free its parent's reader slot
+        lib_version=0,  # named, so that an environment variable cannot choose another format
+        **flags,
     )
 
 
 def free_address_space() -> int:
     """About the largest map that this process can make now, up to four times AMPLE_ROOM."""
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    size = 4 * AMPLE_ROOM if limit == resource.RLIM_INFINITY else min(limit, 4 * AMPLE_ROOM)
+    limit, size = resource.getrlimit(resource.RLIMIT_AS)[0], 4 * AMPLE_ROOM
+    if limit != resource.RLIM_INFINITY:
+        # Where it can be helped, no probe: while one lasts, other threads get no memory.
+        with suppress(OSError), open("/proc/self/statm", "rb") as status:
+            return min(size, max(limit - int(status.read().split()[0]) * mmap.PAGESIZE, 0))
     while size > 1 << 16:
         try:
             mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE, prot=0).close()
@@ -55,13 +69,25 @@ def translate(path: str, error: Exception) -> Exception:
         return CorruptionError(f"{path}: LMDB's pages are damaged ({error})")
     if isinstance(error, lmdb.ReadersFullError):
         return Error(f"{path}: all {MAX_READERS} reader slots hold open transactions or iterators")
-    if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    if code in NO_SPACE:
         return Error(f"{path}: the disk is full ({os.strerror(code)})")
     if code == errno.EIO:  # which is also LMDB's word for a short write
         return Error(f"{path}: the disk is full or failing ({error})")
     if code == errno.ENOMEM:
         return Error(f"{path}: out of memory or address space; see ulimit -v ({error})")
     return Error(f"{path}: {error}")
+
+
+@contextmanager
+def translated(path: str) -> Iterator[None]:
+    """Turn py-lmdb's errors and the system's into ours."""
+    try:
+        yield
+    except lmdb.Error as error:
+        raise translate(path, error) from None
+    except OSError as error:
+        cause = "the disk is full" if error.errno in NO_SPACE else error.strerror or error
+        raise Error(f"{path}: {cause}") from error
 
 
 def page_problems(path: str) -> list[str]:

@@ -2,7 +2,8 @@
 
 Two `flock`s order what LMDB's own locks do not. A process with the store open holds the folder's,
 shared; creating or replacing the data file takes it exclusively. A writer holds the data file's
-exclusively; whoever reads without LMDB's lock file holds it shared.
+exclusively; whoever reads without LMDB's lock file holds it shared. (A third, on LMDB's lock file,
+is held while LMDB opens the store.)
 """
 
 from __future__ import annotations
@@ -10,16 +11,19 @@ from __future__ import annotations
 import fcntl
 import os
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 
 from keystore import _engine, _layout
 from keystore._engine import lmdb
 from keystore._errors import CorruptionError, Error
+from keystore._interrupts import always_exits
 
 DATA = "data.mdb"
 LOCK = "lock.mdb"
 
+Identity = tuple[int, int]
+
+_PATIENCE = 30.0  # seconds to wait for another process that may be creating the store
 _LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
 
 
@@ -27,13 +31,41 @@ def data_file(path: str) -> str:
     return os.path.join(path, DATA)
 
 
-@contextmanager
-def opened(path: str, flags: int = os.O_RDONLY) -> Iterator[int]:
-    fd = os.open(path, flags)
+def identify(folder: str | int) -> Identity:
+    stat = os.stat(folder)
+    return stat.st_dev, stat.st_ino
+
+
+def is_at(path: str, identity: Identity) -> bool:
     try:
-        yield fd
-    finally:
-        os.close(fd)
+        return identify(path) == identity
+    except OSError:
+        return False
+
+
+def require_in_place(path: str, identity: Identity) -> None:
+    if not is_at(path, identity):
+        raise Error(f"{path} was moved or deleted while it was open")
+
+
+@always_exits
+class Opened:
+    """A descriptor for a `with` block. Its `flock` ends there, even if a child has inherited it."""
+
+    fd = -1
+
+    def __init__(self, path: str, flags: int = os.O_RDONLY) -> None:
+        self._arguments = path, flags
+
+    def __enter__(self) -> int:
+        self.fd = os.open(*self._arguments)
+        return self.fd
+
+    def __exit__(self, *exception: object) -> None:
+        if self.fd >= 0:
+            fcntl.flock(self.fd, fcntl.LOCK_UN)
+            fd, self.fd = self.fd, -1
+            os.close(fd)
 
 
 def try_lock(fd: int, mode: int) -> bool:
@@ -48,7 +80,7 @@ def install(source: str, path: str) -> None:
     """Make the file `source`, which is synced, the data file of `path`: atomically and durably."""
     os.replace(source, data_file(path))
     for folder in (path, os.path.dirname(path)):
-        with suppress(PermissionError), opened(folder) as fd:
+        with suppress(PermissionError), Opened(folder) as fd:
             os.fsync(fd)
 
 
@@ -66,10 +98,13 @@ def create(path: str) -> None:
     if os.path.isfile(path) or os.path.exists(data_file(path)):
         return
     os.makedirs(path, exist_ok=True)
-    with opened(path) as fd:
+    with Opened(path) as fd:
+        deadline = time.monotonic() + _PATIENCE
         while not try_lock(fd, fcntl.LOCK_EX):
             if os.path.exists(data_file(path)):
                 return
+            if time.monotonic() > deadline:
+                raise Error(f"{path} has no {DATA}, but something still has it open")
             time.sleep(0.005)
         if os.path.exists(data_file(path)):
             return
@@ -114,7 +149,7 @@ def inspect(path: str, env: lmdb.Environment) -> None:
 def has_lmdb_users(path: str) -> bool:
     """Whether another program has the store open through LMDB. This process must not."""
     try:
-        with opened(os.path.join(path, LOCK), os.O_RDWR) as fd:
+        with Opened(os.path.join(path, LOCK), os.O_RDWR) as fd:
             fcntl.lockf(fd, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
     except (BlockingIOError, PermissionError):
         return True
@@ -127,9 +162,9 @@ def check_pages(path: str | os.PathLike[str]) -> None:
     """Check LMDB's own pages without opening them in LMDB. Writers wait meanwhile."""
     path = os.fspath(path)
     require(path)
-    with opened(path) as folder:
+    with Opened(path) as folder:
         fcntl.flock(folder, fcntl.LOCK_SH)
-        with opened(data_file(path)) as data:
+        with Opened(data_file(path)) as data:
             fcntl.flock(data, fcntl.LOCK_SH)
             problems = _engine.page_problems(path)
     if problems:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 from keystore._blocks.cursor import Cursor
 from keystore._engine import lmdb
 from keystore._errors import Error
+from keystore._interrupts import always_exits, end_if_open
 from keystore._scratch import Scratch
 
 ENDED = "the transaction has ended"
@@ -22,9 +24,11 @@ class Source(Protocol):
 
     def enlarge(self, records: Records) -> None: ...
     def committed(self, records: Records) -> None: ...
+    def count(self, records: Records) -> int: ...
     def release(self, records: Records, reason: str) -> None: ...
 
 
+@always_exits
 class Records:
     """Reads go through `cursor`. Dropping the object ends the transaction.
 
@@ -32,9 +36,19 @@ class Records:
     kept in a journal, and when the map fills they are made again in a larger one.
     """
 
-    __slots__ = ("__weakref__", "_journal", "cursor", "owner", "source", "txn", "write", "writes")
+    __slots__ = (
+        "__weakref__",
+        "_journal",
+        "cursor",
+        "is_open",
+        "owner",
+        "source",
+        "txn",
+        "write",
+        "writes",
+    )
 
-    def __init__(self, source: Source, owner: object, write: bool) -> None:
+    def __init__(self, source: Source, owner: Any, write: bool) -> None:
         self.source = source
         self.owner = owner
         self.write = write
@@ -42,6 +56,7 @@ class Records:
         self.txn: lmdb.Transaction[bytes] | None = None
         self._journal: Scratch | None = None
         self.cursor = Cursor(source.translate, write)
+        self.is_open = True  # until the source has released it
 
     def attach(self, txn: lmdb.Transaction[bytes]) -> None:
         self.txn = txn
@@ -50,9 +65,9 @@ class Records:
     def detach(self, reason: str) -> None:
         """Abort LMDB's transaction, unless it has committed."""
         self.cursor.close(reason)
-        txn, self.txn = self.txn, None
-        if txn is not None:
-            txn.abort()
+        if self.txn is not None:
+            self.txn.abort()
+            self.txn = None
 
     def keep_journal(self) -> None:
         self._journal = Scratch(self.source.path)
@@ -64,9 +79,7 @@ class Records:
         return self.txn.id()
 
     def count(self) -> int:
-        self.cursor.check()
-        assert self.txn is not None
-        return self.txn.stat()["entries"]
+        return self.source.count(self)
 
     def between(self, start: bytes, stop: bytes) -> Iterator[tuple[bytes, bytes]]:
         record = self.cursor.at_or_after(start)
@@ -122,8 +135,10 @@ class Records:
         """Commit, or raise and keep nothing. The transaction ends in either case."""
         self.cursor.check()
         try:
-            while self.txn is not None and self.writes:
+            while self.writes:
                 try:
+                    if self.txn is None:  # a signal handler has closed the store
+                        raise Error(self.cursor.closed)
                     self.txn.commit()
                     self.source.committed(self)
                     break
@@ -136,10 +151,16 @@ class Records:
 
     def end(self, reason: str = ENDED) -> None:
         """Roll back unless committed. Later use raises `reason`. A second call does nothing."""
-        self.source.release(self, reason)
+        if self.is_open:
+            self.source.release(self, reason)
         if self._journal is not None:
             self._journal.close()
             self._journal = None
+
+    def drop(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
+        # At exit, a daemon thread may have stopped for good with the source's lock held.
+        if not is_finalizing():
+            self.end()
 
     def __enter__(self) -> Records:
         return self
@@ -147,6 +168,4 @@ class Records:
     def __exit__(self, *exception: object) -> None:
         self.end()
 
-    def __del__(self) -> None:
-        if self.write or self.txn is not None:
-            self.end()
+    __del__ = end_if_open

@@ -39,9 +39,9 @@ class Table(OrderedMap[K, V]):
 
     def __init__(self, handle: Handle, name: str, options: dict[str, str], create: bool) -> None:
         self._handle, self._name = handle, name
-        with Work(handle.begin()) as work:
+        with handle.begin() as records, Work(records) as work:
             create = create and work.find(name) is None
-        with Work(handle.begin(write=create)) as work:
+        with handle.begin(write=create) as records, Work(records) as work:
             table = work.table(name, options)
         self._id = table.setup.id
         self._keys = table.loaded.route.keys
@@ -58,11 +58,12 @@ class Table(OrderedMap[K, V]):
 
     def transaction(self, write: bool = False) -> Transaction[K, V]:
         """Begin a transaction. A writer waits for other writers, and never for readers."""
-        work = Work(self._handle.begin(write))
+        records = self._handle.begin(write)
         try:
+            work = Work(records)
             return Transaction(work, self._state(work))
         except BaseException:
-            work.records.end()
+            records.end()
             raise
 
     def _state(self, work: Work) -> TableState:

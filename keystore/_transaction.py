@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
+from keystore._interrupts import always_exits
 from keystore._lookup import Lookups
 from keystore._ordered import OrderedMap
 from keystore._table_state import TableState
@@ -85,6 +86,7 @@ class TransactionTable(Lookups[K, V], OrderedMap[K, V]):
         return f"<keystore.{type(self).__name__} {records.source.path!r}{table}, {state}>"
 
 
+@always_exits
 class Transaction(TransactionTable[K, V]):
     """One snapshot of the whole store, and the mapping of the table that it was begun on.
 

@@ -7,7 +7,9 @@ objects, so they can be replaced when the map grows, and dropped in a forked chi
 
 cimport cython
 
-from keystore._errors import InvalidError
+from keystore.codec._buffer cimport compare, span_of
+
+from keystore._errors import CorruptionError, InvalidError
 
 cdef extern from "Python.h":
     unsigned long PyThread_get_thread_ident()
@@ -59,24 +61,33 @@ cdef class Cursor:
         return 0
 
     cdef tuple _move(self, bytes key, int direction):
+        cdef bytes found = None
         self._enter()
         cdef bint here = key is self._at
         self._at = None
         try:
-            if direction == 0:
-                found = self._set_range(key)
-            elif direction > 0:
-                found = self._next() if here else self._set_range(key + b"\0")
-            else:
-                found = self._prev() if here or self._set_range(key) else self._last()
-            if not found:
-                return None
-            self._at = self._key()
-            return self._at, self._value()
+            # Nothing here may start the garbage collector, whose `close` would wait for ever.
+            try:
+                if direction == 0:
+                    moved = self._set_range(key)
+                elif direction > 0:
+                    moved = self._next() if here else self._set_range(key + b"\0")
+                else:
+                    moved = self._prev() if here or self._set_range(key) else self._last()
+                if not moved:
+                    return None
+                self._at = found = self._key()
+                value = self._value()
+            finally:
+                self.busy = False
         except Exception as error:
             raise self._translate(error) from None
-        finally:
-            self.busy = False
+        cdef int order = compare(span_of(found), span_of(key))
+        if not (order > 0 if direction > 0 else order < 0 if direction < 0 else order >= 0):
+            raise CorruptionError(
+                f"records are out of order near {found[:24].hex()}: a key or LMDB's page is damaged"
+            )
+        return found, value
 
     cpdef tuple at_or_after(self, bytes key):
         """The first record whose key is at least `key`, as (key, value), or None."""

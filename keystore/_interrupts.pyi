@@ -1,0 +1,6 @@
+from typing import TypeVar
+
+_Class = TypeVar("_Class", bound=type)
+
+def always_exits(cls: _Class) -> _Class: ...
+def end_if_open(records: object) -> None: ...

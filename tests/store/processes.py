@@ -1,0 +1,165 @@
+"""Real processes and threads for tests, with a limit on every wait so that a deadlock fails."""
+
+import faulthandler
+import inspect
+import multiprocessing
+import os
+import random
+import signal
+import sys
+import threading
+import time
+import traceback
+from concurrent.futures import Future
+from contextlib import contextmanager
+from functools import wraps
+
+import keystore
+
+PATIENCE = 60  # seconds
+
+
+class Child:
+    """Runs a function in a forked process. A generator stops at each `yield` until `next`."""
+
+    def __init__(self, function, *args):
+        self._line, theirs = multiprocessing.Pipe()
+        self._paused = False
+        self.pid = os.fork()
+        if not self.pid:
+            try:
+                _serve(theirs, function, args)
+            finally:
+                os._exit(0)
+        theirs.close()
+
+    def __next__(self):
+        """What it yields or returns next. EOFError if it has died."""
+        if self._paused:
+            self._line.send(None)
+        self._paused = True
+        if not self._line.poll(PATIENCE):
+            os.kill(self.pid, signal.SIGUSR1)
+            time.sleep(0.2)
+            raise TimeoutError("the child hangs; its stacks are on stderr")
+        failure, value = self._line.recv()
+        assert not failure, failure
+        return value
+
+    def is_running(self):
+        """Whether it is yet to yield, return or fail."""
+        return not self._line.poll()
+
+    def kill(self):
+        if self.pid:
+            os.kill(self.pid, signal.SIGKILL)
+            os.waitpid(self.pid, 0)
+            self._line.close()
+            self.pid = 0
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.kill()
+
+
+def _serve(line, function, args):
+    faulthandler.register(signal.SIGUSR1, file=sys.__stderr__)
+    try:
+        result = function(*args)
+        if inspect.isgenerator(result):
+            for value in result:
+                line.send((None, value))
+                line.recv()
+            result = None
+        line.send((None, result))
+    except BaseException:
+        line.send((traceback.format_exc(), None))
+
+
+def in_child(function, *args):
+    with Child(function, *args) as child:
+        return next(child)
+
+
+def isolated(test):
+    """Run a test in a process of its own: it may change limits, or hang if it fails."""
+
+    @wraps(test)
+    def run(**fixtures):
+        in_child(lambda: test(**fixtures))
+
+    return run
+
+
+def in_thread(function, *args):
+    """A future that is done once the thread has begun to exit."""
+    future = Future()
+
+    def run():
+        try:
+            future.set_result(function(*args))
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return future
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+@contextmanager
+def at_call(number, action):
+    """Run `action` at the `number`th point where Python could run a signal handler.
+
+    These are the entries to functions and the returns from built-in ones. The list that this gives
+    holds the count of the points passed.
+    """
+    passed = [0]
+
+    def profile(frame, event, argument):
+        if event in ("call", "c_return") and "keystore" in frame.f_globals.get("__name__", ""):
+            passed[0] += 1
+            if passed[0] == number:
+                action()
+
+    sys.setprofile(profile)
+    try:
+        yield passed
+    finally:
+        sys.setprofile(None)
+
+
+def entries(count, seed=0, size=8):
+    rng = random.Random(seed)
+    stems = [b"user/", b"order/2024-", b"page/Ada_", b"page/Alan_"]
+    return {rng.choice(stems) + b"%d.%d" % (seed, i): rng.randbytes(size) for i in range(count)}
+
+
+def make(path, content, **options):
+    with keystore.open(path, sync=False, **options) as db:
+        db.update(content)
+    return content
+
+
+def contents(path):
+    """All that a store's default table holds, once the store has verified."""
+    with keystore.open(path, readonly=True) as db:
+        db.verify()
+        return dict(db.items())
+
+
+def churn(db, keys, rounds=6):
+    """Overwrite `keys` until LMDB has reused all the pages that no reader holds."""
+    for turn in range(rounds):
+        db.update(dict.fromkeys(keys, b"turn %d" % turn))
+
+
+def files(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

@@ -1,0 +1,201 @@
+"""kill -9 at any moment. KEYSTORE_KILLS=1000 makes the long run."""
+
+import os
+import random
+import shutil
+import signal
+import time
+from collections import Counter
+from contextlib import ExitStack
+
+import pytest
+
+import keystore
+from keystore import _epochs, _folder
+from keystore._blocks import writer
+
+from .processes import Child, at_call, contents, entries, in_child, make
+
+KILLS = int(os.environ.get("KEYSTORE_KILLS", "24"))
+PHASES = ["open", "commit", "move", "new_epoch", "compact", "backup"]
+
+
+def changes(step):
+    """Commit number `step`, as keys and values, with None to delete. Keys drift, and come back."""
+    rng = random.Random(step)
+    stem = [b"user/%d", b"https://example.org/%d/index.html", b"%x"][step // 40 % 3]
+    sizes = [None] * 8 + [0, 4, 4, 4, 30, 200] * 3 + [6000]
+    picked = ((rng.randrange(800), rng.choice(sizes)) for _ in range(rng.choice([1, 10, 150])))
+    return {stem % n: None if size is None else rng.randbytes(size) for n, size in picked}
+
+
+def apply(mapping, step):
+    for key, value in changes(step).items():
+        if value is None:
+            mapping.pop(key, None)
+        else:
+            mapping[key] = value
+
+
+def work(path, copy, seed, log):
+    """Write for ever. A line in `log` announces each phase, and acknowledges each commit."""
+
+    def say(word):
+        os.write(log, f"{word}\n".encode())
+
+    rng = random.Random(seed)
+    while True:
+        say("open")
+        with keystore.open(path, sync=seed % 4 == 0) as db:
+            for _ in range(rng.randrange(1, 6)):
+                say("move" if len(db.stats().epochs) > 1 else "commit")
+                with db.transaction(write=True) as txn:
+                    steps = txn.table("steps")
+                    step = steps["last"] = steps["last"] + 1
+                    apply(txn, step)
+                say(step)
+            phase = rng.choice(["new_epoch", "compact", "backup"])
+            if phase == "backup" and os.path.exists(copy):
+                continue
+            say(phase)
+            db.backup(copy) if phase == "backup" else getattr(db, phase)()
+
+
+def kill_in(phase, path, copy, rng, writers):
+    """Kill writers soon after one has begun `phase`. Return each one's log."""
+    with ExitStack() as stack:
+        children, logs = [], []
+        for _ in range(writers):
+            read, write = os.pipe()
+            mine = copy if not children else path
+            children.append(
+                stack.enter_context(Child(work, path, mine, rng.getrandbits(30), write))
+            )
+            os.close(write)
+            logs.append(stack.enter_context(open(read)))
+        heard = []
+        while not heard or (heard[-1] != phase and len(heard) < 200):
+            heard.append(logs[0].readline().strip() or pytest.fail(next(children[0])))
+        time.sleep(10 ** rng.uniform(-4.5, -1.3))
+        for child in children:
+            assert child.is_running(), next(child)
+            child.kill()
+        return [heard + logs[0].read().split(), *(log.read().split() for log in logs[1:])]
+
+
+def read_all(path):
+    _folder.check_pages(path)
+    with keystore.open(path, readonly=True) as db:
+        db.verify()
+        return db.table("steps")["last"], dict(db.items())
+
+
+def test_killed_writers_lose_no_acknowledged_commit_and_leave_no_partial_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "BLOCK_SIZE", 255)
+    monkeypatch.setattr(_epochs, "MIN_MOVE", 2048)
+    path, copy = tmp_path / "db", tmp_path / "copy"
+    with keystore.open(path) as db:
+        db.table("steps", keys="str", values="json")["last"] = 0
+    rng, model, done, killed_in = random.Random(KILLS), {}, 0, Counter()
+    for kill in range(KILLS):
+        with ExitStack() as stack:
+            # With the store open elsewhere, LMDB has to recover its locks, and cannot reset them.
+            bystander = rng.random() < 0.3 and stack.enter_context(keystore.open(path))
+            logs = kill_in(PHASES[kill % len(PHASES)], path, copy, rng, rng.choice([1, 1, 1, 2]))
+            if bystander is not False:
+                bystander.table("steps")["recovered"] = kill
+            last, held = read_all(path)
+        killed_in[next(word for word in reversed(logs[0]) if word in PHASES)] += 1
+
+        acknowledged = [int(word) for log in logs for word in log if word.isdigit()]
+        assert len(set(acknowledged)) == len(acknowledged)
+        assert max(acknowledged, default=done) <= last <= done + len(acknowledged) + len(logs)
+        copied = read_all(copy) if (copy / "data.mdb").exists() else None
+        for step in range(done + 1, last + 1):
+            apply(model, step)
+            if copied and copied[0] == step:
+                assert copied[1] == model
+                copied = None
+                shutil.rmtree(copy)
+        assert held == model
+        assert copied is None
+        done = last
+    assert done > 0
+    print(f"\n{KILLS} kills, {done} commits, killed in {dict(killed_in)}")
+
+
+def kill_at_points(job, prepare, check, points=20):
+    """Kill `job` at calls spread over its run, and after each call that renames or removes."""
+
+    def count_calls():
+        marks = []
+        with at_call(0, None) as passed, pytest.MonkeyPatch.context() as patch:
+            for name in ("replace", "rmdir"):
+                real = getattr(os, name)
+                patch.setattr(
+                    os, name, lambda *a, real=real, **k: (marks.append(passed[0]), real(*a, **k))[1]
+                )
+            job()
+        return passed[0], marks
+
+    def die_at(number):
+        with at_call(number, lambda: os.kill(os.getpid(), signal.SIGKILL)):
+            job()
+
+    prepare()
+    calls, marks = in_child(count_calls)
+    assert marks
+    for number in {*range(1, calls, calls // points), *marks, *(m + 1 for m in marks if m < calls)}:
+        prepare()
+        with pytest.raises(EOFError):
+            in_child(die_at, number)
+        check()
+
+
+def test_a_store_killed_while_it_is_created_can_be_created_again(tmp_path):
+    path = tmp_path / "db"
+
+    def check():
+        assert make(path, {b"a": b"1"}) == contents(path)
+
+    kill_at_points(
+        lambda: keystore.open(path).close(), lambda: shutil.rmtree(path, ignore_errors=True), check
+    )
+
+
+def test_a_killed_compaction_keeps_everything_and_the_next_one_tidies_up(tmp_path):
+    path, original = tmp_path / "db", tmp_path / "original"
+    content = make(original, entries(600))
+    with keystore.open(original) as db:
+        db.new_epoch()
+
+    def prepare():
+        shutil.rmtree(path, ignore_errors=True)
+        shutil.copytree(original, path)
+
+    def compact():
+        with keystore.open(path, sync=False) as db:
+            assert db.compact()
+
+    def check():
+        assert contents(path) == content
+        compact()
+        assert sorted(os.listdir(path)) == ["data.mdb", "lock.mdb"]
+
+    kill_at_points(compact, prepare, check)
+
+
+def test_a_killed_backup_is_whole_or_can_be_made_again(tmp_path):
+    path, copy = tmp_path / "db", tmp_path / "copy"
+    content = make(path, entries(600))
+
+    def backup():
+        with keystore.open(path) as db:
+            db.backup(copy)
+
+    def check():
+        if not (copy / "data.mdb").exists():
+            backup()
+        assert contents(copy) == content
+
+    kill_at_points(backup, lambda: shutil.rmtree(copy, ignore_errors=True), check)
