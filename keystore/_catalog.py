@@ -59,7 +59,7 @@ def find(records: Records, name: str) -> tuple[Loaded, bytes] | None:
     if record is None or record[0] != key:
         # If damage changed the record's key, the record is one of its neighbours.
         for neighbour in (record, cursor.before(key)):
-            if neighbour is not None and not neighbour[0].startswith(_layout.LARGE_VALUES):
+            if neighbour is not None:
                 unseal(*neighbour, f"the record next to that of {_layout.describe_table(name)}")
         return None
     body = unseal(key, record[1], f"the record of {_layout.describe_table(name)}")
@@ -79,10 +79,17 @@ def find(records: Records, name: str) -> tuple[Loaded, bytes] | None:
 
 def names(records: Records) -> list[str]:
     """Of all tables, the default one first."""
-    found = []
-    for key, record in records.between(_layout.TABLES, _layout.SNAPSHOTS):
-        unseal(key, record, f"the record of table {key[1:]!r}")
-        found.append(_layout.table_name(key))
+    _layout.read_header(records.cursor.get(_layout.HEADER), records.source.path)
+    found, record = [], records.cursor.after(_layout.HEADER)
+    # Up to the first snapshot, so that a damaged key neither ends the list nor drops out of it.
+    while record is not None and not _layout.is_snapshot_key(record[0]):
+        unseal(*record, f"the record of table {record[0][1:]!r}")
+        if not record[0].startswith(_layout.TABLES):
+            raise CorruptionError("the tables' snapshots are missing")
+        found.append(_layout.table_name(record[0]))
+        record = records.cursor.after(record[0])
+    if record is not None and not found:
+        raise CorruptionError("the tables' records are missing")
     return found
 
 

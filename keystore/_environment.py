@@ -189,7 +189,8 @@ class Environment:
             if connection.lockless:
                 connection.lock(fcntl.LOCK_SH)
             try:
-                records.attach(env.begin(None, None, records.write))
+                records.txn = env.begin(None, None, records.write)
+                records.attach()
                 break
             except lmdb.MapResizedError:  # another process has outgrown our map
                 del self._open[id(records)]
@@ -211,7 +212,8 @@ class Environment:
             if env.info()["map_size"] <= had:
                 raise Error(f"{self.path} has outgrown this process's address space; see ulimit -v")
             self._open[id(records)] = weakref.ref(records)
-            records.attach(env.begin(write=True))
+            records.txn = env.begin(write=True)
+            records.attach()
 
     def _remap(self, connection: Connection, room: int) -> lmdb.Environment:
         try:

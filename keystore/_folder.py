@@ -12,6 +12,7 @@ import fcntl
 import os
 import time
 from contextlib import suppress
+from itertools import islice
 
 from keystore import _engine, _layout
 from keystore._engine import lmdb
@@ -141,7 +142,9 @@ def inspect(path: str, env: lmdb.Environment) -> None:
         raise CorruptionError(f"{data_file(path)} is truncated: {size:,} of {used:,} bytes remain")
     with env.begin() as txn:
         header = txn.get(_layout.HEADER)
-        if header is None and txn.get(_layout.table_key("")) is None:
+        # Two keys, and found without a search, so that damage does not pass for another's data.
+        first_keys = set(islice(txn.cursor().iternext(values=False), 2))
+        if header is None and not first_keys & {_layout.HEADER, _layout.table_key("")}:
             raise Error(f"{path} is an LMDB database, but no keystore; `keystore load` imports one")
     _layout.read_header(header, path)
 

@@ -64,6 +64,10 @@ def snapshot_keys(run: int) -> tuple[bytes, bytes]:
     return stem + b"k", stem + b"v"
 
 
+def is_snapshot_key(key: bytes) -> bool:
+    return key in snapshot_keys(int.from_bytes(key[1:5], "big"))
+
+
 def large_values_prefix(table: int) -> bytes:
     return LARGE_VALUES + table.to_bytes(4, "big")
 

@@ -58,9 +58,10 @@ class Records:
         self.cursor = Cursor(source.translate, write)
         self.is_open = True  # until the source has released it
 
-    def attach(self, txn: lmdb.Transaction[bytes]) -> None:
-        self.txn = txn
-        self.cursor.attach(txn.cursor())
+    def attach(self) -> None:
+        """Start to read `txn`. As an argument it would live on in an interrupt's traceback."""
+        assert self.txn is not None
+        self.cursor.attach(self.txn.cursor())
 
     def detach(self, reason: str) -> None:
         """Abort LMDB's transaction, unless it has committed."""

@@ -88,7 +88,9 @@ cdef class Run:
         find(record[1], code, found)
         if found.rank == 0 and not found.exact:
             # Damage that lowered the bound before would lead here too, and hide the key.
-            self.preceding(cursor, record[0])
+            before = self.preceding(cursor, record[0])
+            if before is not None and before[0][TAG_SIZE : TAG_SIZE + MAX_BOUND] > bytes_of(code):
+                raise CorruptionError(f"{self.where}: LMDB's pages lead a search astray")
         return record
 
     def locate(self, Cursor cursor not None, bytes code not None):

@@ -50,9 +50,10 @@ def test_pool_workers_read_and_write_a_pickled_store_and_table(tmp_path, method)
 
 def test_a_pickled_read_only_store_stays_so(tmp_path):
     make(tmp_path, {})
-    with keystore.open(tmp_path, readonly=True) as db, pickle.loads(pickle.dumps(db)) as twin:
-        with pytest.raises(keystore.Error, match="read-only"):
-            twin.clear()
+    with keystore.open(tmp_path, readonly=True) as db:
+        twin = pickle.loads(pickle.dumps(db))
+    with twin, pytest.raises(keystore.Error, match="read-only"):
+        twin.clear()
 
 
 @pytest.mark.parametrize("deed", ["read", "write", "close", "reopen", "compact", "end", "collect"])

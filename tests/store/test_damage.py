@@ -1,0 +1,300 @@
+"""Damaged stores, and folders that hold something else."""
+
+import os
+import random
+import shutil
+import struct
+from contextlib import contextmanager, suppress
+
+import lmdb
+import pytest
+
+import keystore
+from keystore import _connection, _epochs, _folder, _layout
+from keystore._blocks import writer
+from keystore._blocks.block import pack, unpack
+from keystore._blocks.entries import Entries
+from keystore._blocks.seal import seal, unseal
+
+from .processes import contents, entries, files, make
+
+CONTENT = entries(300) | entries(3, seed=1, size=3000)
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    """A store in mid-move, with coded values and a second table, and no free pages."""
+    folder = tmp_path_factory.mktemp("damage")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(writer, "BLOCK_SIZE", 255)
+        patch.setattr(_epochs, "MIN_MOVE", 4096)
+        with keystore.open(folder / "source", sync=False, value_codec="dynamic") as db:
+            db.update(CONTENT)
+            db.table("ages", keys="str", values="json")["Ada"] = 36
+            db.new_epoch()
+            db[min(CONTENT)] = CONTENT[min(CONTENT)]
+            assert 0 < db.stats().moved < 1
+            db.backup(folder / "db")
+    return folder / "db"
+
+
+@pytest.fixture
+def path(original, tmp_path):
+    return shutil.copytree(original, tmp_path / "db")
+
+
+@contextmanager
+def raw(path):
+    with lmdb.open(str(path), 1 << 30, sync=False) as env, env.begin(write=True) as txn:
+        yield txn
+
+
+def records(path):
+    with lmdb.open(str(path), readonly=True) as env, env.begin() as txn:
+        return dict(txn.cursor())
+
+
+@contextmanager
+def flipped(path, offset, mask):
+    with open(path / "data.mdb", "r+b", buffering=0) as file:
+        byte = os.pread(file.fileno(), 1, offset)
+        os.pwrite(file.fileno(), bytes([byte[0] ^ mask]), offset)
+        yield
+        os.pwrite(file.fileno(), byte, offset)
+
+
+def read_rightly_or_not_at_all(db, content):
+    """Return how many reads found damage."""
+    keys = sorted(content)
+    middle = keys[len(keys) // 2]
+    reads = [
+        (lambda: list(db.items()), sorted(content.items())),
+        (lambda: list(reversed(db)), keys[::-1]),
+        (lambda: db.range(middle).count(), len(keys) - len(keys) // 2),
+        (lambda: len(db), len(keys)),
+        (db.tables, ["ages"]),
+        (lambda: db.table("ages")["Ada"], 36),
+    ]
+    failures = 0
+    with db.transaction() as txn:
+        for read, expected in reads + [(lambda k=k: txn.get(k), content[k]) for k in keys]:
+            try:
+                assert read() == expected
+            except keystore.CorruptionError:
+                failures += 1
+    return failures
+
+
+KINDS = {
+    "header": (_layout.HEADER, "header"),
+    "table": (_layout.TABLES, "table"),
+    "snapshot": (_layout.SNAPSHOTS, "snapshot"),
+    "large value": (_layout.LARGE_VALUES, "large value"),
+    "block": (_layout.RUNS, r"epoch \d.*(block|marker)"),
+}
+
+
+def spans(path, prefix):
+    """Where the keys and the values of some records lie in the file."""
+    data = (path / "data.mdb").read_bytes()
+    for key, value in records(path).items():
+        if key.startswith(prefix):
+            # An LMDB node is a size of 4 bytes, 2 of flags, the key's size in 2, key, and value.
+            big = key + value not in data
+            start = data.rindex(struct.pack("<IHH", len(value), big, len(key)) + key) + 8
+            value_start = data.rindex(value) if big else start + len(key)
+            yield range(start, start + len(key)), range(value_start, value_start + len(value))
+
+
+@pytest.mark.parametrize("part", ["key", "value"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_flipped_bit_in_any_record_is_reported_and_never_read_as_data(path, kind, part):
+    prefix, where = KINDS[kind]
+    rng, found = random.Random(0), [span[part == "value"] for span in spans(path, prefix)]
+    assert found
+    flips = int(os.environ.get("KEYSTORE_FLIPS", "40"))
+    for span in found:
+        for offset in rng.sample(span, min(len(span), -(-flips // len(found)))):
+            with (
+                flipped(path, offset, 1 << rng.randrange(8)),
+                pytest.raises(keystore.CorruptionError, match=where if part == "value" else None),
+                keystore.open(path, readonly=True) as db,
+            ):
+                read_rightly_or_not_at_all(db, CONTENT)
+                db.verify()
+
+
+def test_a_damaged_block_costs_only_its_own_keys_and_stops_writes_to_it(path):
+    blocks = [value for _, value in spans(path, _layout.RUNS) if len(value) > 100]
+    with flipped(path, blocks[3][50], 1), keystore.open(path) as db:
+        assert 3 < read_rightly_or_not_at_all(db, CONTENT) < len(CONTENT) // 3
+        for change in (lambda: db.update(dict.fromkeys(CONTENT, b"")), db.compact):
+            with pytest.raises(keystore.CorruptionError, match="block"):
+                change()
+        assert read_rightly_or_not_at_all(db, CONTENT)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_backup_refuses_to_copy_damage(path, kind):
+    value = max((value for _, value in spans(path, KINDS[kind][0])), key=len)
+    with (
+        keystore.open(path) as db,
+        flipped(path, value[-1], 1),
+        pytest.raises(keystore.CorruptionError),
+    ):
+        db.backup(path.with_name("copy"))
+    assert os.listdir(path.parent) == ["db"]
+
+
+def test_a_flipped_bit_in_the_keys_of_lmdbs_branch_page_never_hides_a_key(path):
+    data = (path / "data.mdb").read_bytes()
+    (page,) = [p for p in range(0, len(data), 4096) if data[p : p + 12] == _header(p, flags=1)]
+    lower = struct.unpack_from("<H", data, page + 12)[0]
+    noticed = 0
+    for (node,) in struct.iter_unpack("<H", data[page + 16 : page + lower]):
+        size = struct.unpack_from("<H", data, page + node + 6)[0]
+        for offset in range(page + node + 8, page + node + 8 + size):
+            for mask in (0x01, 0x10, 0x80):
+                with (
+                    flipped(path, offset, mask),
+                    suppress(keystore.CorruptionError),
+                    keystore.open(path, readonly=True) as db,
+                ):
+                    noticed += read_rightly_or_not_at_all(db, CONTENT)
+    assert noticed
+
+
+def _header(offset, flags):
+    return struct.pack("<QHH", offset // 4096, 0, flags)
+
+
+def test_verify_misses_no_record_that_is_lost(path):
+    for key, value in records(path).items():
+        with raw(path) as txn:
+            txn.delete(key)
+        with pytest.raises(keystore.Error), keystore.open(path, readonly=True) as db:
+            db.verify()
+        with raw(path) as txn:
+            txn.put(key, value)
+    assert contents(path) == CONTENT
+
+
+def reorder(txn, name, held):
+    shuffled = Entries().extend(held, 1, len(held)).extend(held, 0, 1)
+    txn.put(name, pack(shuffled, 0, len(shuffled), name))
+
+
+def lose_entry(txn, name, held):
+    txn.put(name, pack(held, 1, len(held), name))
+
+
+def misplace(txn, name, held):
+    cursor = txn.cursor()
+    cursor.set_range(name + b"\0")
+    txn.put(cursor.key(), pack(held, 0, len(held), cursor.key()))
+
+
+def miscount(txn, name, held):
+    key = _layout.table_key("")
+    body = unseal(key, txn.get(key), "")
+    counters = _layout.Counters.unpack(body)
+    counters.totals[0] = counters.totals[0].plus((1, 0, 0, 0, 0))
+    txn.put(key, seal(key, counters.pack() + body[_layout.COUNTERS_SIZE :]))
+
+
+def add_stray(txn, name, held):
+    txn.put(_layout.large_values_prefix(0) + b"\xff" * 8, b"nobody's")
+
+
+def garble_setup(txn, name, held):
+    key = _layout.table_key("ages")
+    txn.put(key, seal(key, unseal(key, txn.get(key), "")[:-5]))
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [
+        (reorder, "block .*(order|malformed)"),
+        (misplace, "block .*out of order"),
+        (lose_entry, "holds .* but its record says"),
+        (miscount, "holds .* but its record says"),
+        (add_stray, "the tables account for"),
+        (garble_setup, "table 'ages' is malformed"),
+    ],
+)
+def test_verify_finds_faults_under_valid_checksums(path, fault, message):
+    name, block = [r for r in records(path).items() if r[0] > _layout.RUNS and len(r[1]) > 100][2]
+    with raw(path) as txn:
+        fault(txn, name, unpack(block, Entries()))
+    with pytest.raises(keystore.CorruptionError, match=message):
+        contents(path)
+
+
+def assert_refused(path, error, message):
+    before = files(path.parent)
+    for readonly in (True, False):
+        with pytest.raises(keystore.Error, match=message) as caught:
+            keystore.open(path, readonly=readonly)
+        assert caught.type is error
+    assert files(path.parent) == before
+
+
+def test_a_file_truncated_anywhere_is_refused_and_left_untouched(path):
+    size = (path / "data.mdb").stat().st_size
+    for length in [size - 1, *range(size - 2048, 0, -2048), 100, 10, 0]:
+        os.truncate(path / "data.mdb", length)
+        assert_refused(path, keystore.CorruptionError, "truncated")
+
+
+def test_a_file_that_a_crash_left_short_of_its_free_last_pages_opens(tmp_path, monkeypatch):
+    monkeypatch.setattr(_connection.Connection, "extend_file", lambda self: None)
+    for size in range(10_000, 100_000, 10_000):
+        path = tmp_path / str(size)
+        with keystore.open(path, sync=False) as db:
+            for _ in range(4):
+                db[b"kept"] = b"1"
+            with db.transaction(write=True) as txn:
+                txn.update({b"gone": bytes(size)})
+                del txn[b"gone"]
+        with _folder.peek(str(path)) as env:
+            assert _folder.used_bytes(env) > (path / "data.mdb").stat().st_size
+        assert contents(path) == {b"kept": b"1"}
+
+
+@pytest.mark.parametrize("content", ["nothing", "records", "named databases"])
+@pytest.mark.parametrize("lib_version", [0, 1])
+def test_another_programs_lmdb_database_is_refused_and_left_untouched(
+    tmp_path, content, lib_version
+):
+    with lmdb.open(str(tmp_path / "db"), max_dbs=2, lib_version=lib_version) as env:
+        if content != "nothing":
+            with env.begin(env.open_db(None if content == "records" else b"a"), write=True) as txn:
+                txn.put(b"their key", b"their value")
+    assert_refused(tmp_path / "db", keystore.Error, "an LMDB database, but no keystore")
+
+
+def test_a_file_of_another_kind_is_refused_and_left_untouched(path):
+    (path / "data.mdb").write_bytes(b"Standard Jet DB" * 1000)
+    assert_refused(path, keystore.CorruptionError, "not an LMDB file")
+    assert_refused(path / "data.mdb", keystore.Error, "a store is a folder")
+
+
+def test_a_newer_format_is_refused_and_left_untouched(path):
+    with raw(path) as txn:
+        body = (_layout.VERSION + 1).to_bytes(4, "little") + b"whatever follows then"
+        txn.put(_layout.HEADER, seal(_layout.HEADER, body))
+    assert_refused(path, keystore.Error, f"format version {_layout.VERSION + 1}.*upgrade")
+
+
+def test_a_missing_store_is_not_created_by_a_reader(tmp_path):
+    for path in (tmp_path, tmp_path / "db", tmp_path / "a" / "b"):
+        with pytest.raises(keystore.Error, match="there is no store at"):
+            keystore.open(path, readonly=True)
+    assert not os.listdir(tmp_path)
+
+
+def test_a_damaged_lock_file_is_made_anew(tmp_path):
+    content = make(tmp_path, entries(10))
+    for junk in (b"", b"\xff" * 100, b"\xff" * 65536):
+        (tmp_path / "lock.mdb").write_bytes(junk)
+        assert make(tmp_path, content) == contents(tmp_path)
