@@ -4,11 +4,16 @@ cimport cython
 
 from keystore.codec._buffer cimport Buffer
 
+# A row is a run of cache lines, each of 32 numbers. The first holds 16 *pivots*: the first partial
+# sum of each line from the third on. Every other line serves 15 columns: their 16 partial sums, the
+# 15 next states, and the first column's number. So a step reads two lines, or one when encoding.
 cdef enum:
-    MAX_COLUMNS = 257
+    MAX_COLUMNS = 255
     TOTAL = 65535  # what a row's widths sum to
-    LINE = 32  # numbers in a cache line: the partial sums of 16 columns, then their next states
+    LINE = 32
+    PER_LINE = 15
     NEXT = 16  # from a column's partial sum to its next state
+    FIRST_COLUMN = 31
 
 
 cdef struct Context:
@@ -25,18 +30,13 @@ cdef class Automaton:
     cdef int phases, start, stride
     cdef uint16_t column_of[256]
     cdef uint16_t first_byte[MAX_COLUMNS + 1]
+    cdef uint16_t slots[MAX_COLUMNS]  # where each column's partial sum lies in a row
     cdef uint16_t* rows
-    cdef uint16_t* pivots
     cdef Context* contexts
-    cdef Buffer _memory, _contexts
+    cdef Buffer _contexts
 
     cdef int _read_contexts(self, const uint8_t** at, const uint8_t* end) except -1
     cdef int _child(self, int state, int label) noexcept
     cdef int _link(self, const uint8_t* at, const uint8_t* end) except -1
     cdef int _weigh(self, const uint8_t* at, const uint8_t* end) except -1
     cdef void _write_row(self, int state, const uint16_t* weights) noexcept
-
-
-cdef inline Py_ssize_t slot(Py_ssize_t column) noexcept:
-    """Where a column's partial sum lies in its row."""
-    return column + (column & ~15)

@@ -15,7 +15,8 @@ Invariant: in every row the partial sums rise strictly from 0 to TOTAL and are p
 and every next state exists. The range coder relies on it, and checks no more of a row.
 """
 
-from libc.stdint cimport uint32_t, uint64_t, uintptr_t
+from libc.stdint cimport uint32_t, uint64_t
+from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 cimport cython
@@ -25,9 +26,26 @@ from keystore.codec._splay cimport SplayTree
 
 from keystore._errors import CorruptionError
 
+cdef extern from *:
+    """
+    #include <stdlib.h>
+    #include <sys/mman.h>
+
+    /* Large tables ask for huge pages: a step would otherwise often miss the TLB too. */
+    static void *allocate_rows(size_t size) {
+        size_t unit = size < (1 << 20) ? 64 : 2 << 20;
+        size = (size + unit - 1) & -unit;
+        void *rows = aligned_alloc(unit, size);
+    #ifdef MADV_HUGEPAGE
+        if (rows && unit > 64) madvise(rows, size, MADV_HUGEPAGE);
+    #endif
+        return rows;
+    }
+    """
+    void* allocate_rows(size_t size)
+
 cdef enum:
-    MAX_STATES = 32768
-    MAX_LINES = 1 << 17  # 8 MiB of rows
+    MAX_LINES = 1 << 16  # 4 MiB of rows
     LEVELS = 64
 
 cdef uint64_t COUNT_AT[LEVELS]
@@ -52,10 +70,17 @@ cdef uint8_t nearest_level(uint64_t count) noexcept:
     return level
 
 
+cpdef int row_bytes(int columns) noexcept:
+    return 2 * LINE * (2 + (columns - 1) // PER_LINE)
+
+
 @cython.final
 cdef class Automaton:
     def __cinit__(self, bytes shape not None, bytes levels):
-        """Without `levels` there are transitions but no partial sums: enough for `count`."""
+        """Without `levels` there are transitions but no partial sums: enough for `count`.
+
+        With them, rows name a next state by its row's first line, and not by its number.
+        """
         cdef Span span = span_of(shape)
         cdef const uint8_t* at = span.data
         cdef const uint8_t* end = span.data + span.size
@@ -71,20 +96,22 @@ cdef class Automaton:
             raise CorruptionError("key snapshot: the columns do not cover all bytes")
         self.first_byte[self.columns] = 256
 
-        cdef int lines = self.columns // 16 + 1
-        self.stride = lines * LINE
-        self.states = take(&at, end, 2, min(<int>MAX_STATES, MAX_LINES // lines))
+        for column in range(self.columns):
+            self.slots[column] = LINE * (1 + column // PER_LINE) + column % PER_LINE
+        self.stride = row_bytes(self.columns) // 2
+        self.states = take(&at, end, 2, MAX_LINES * LINE // self.stride)
         self.phases = take(&at, end, 1, self.states - 1)
         self._read_contexts(&at, end)
-        self._memory = Buffer()
-        cdef size_t size = 2 * self.states * (self.stride + 16)
-        cdef uintptr_t memory = <uintptr_t>room(self._memory, size + 64)
-        self.rows = <uint16_t*>((memory + 63) & ~<uintptr_t>63)
-        self.pivots = self.rows + self.states * self.stride
+        self.rows = <uint16_t*>allocate_rows(2 * self.states * self.stride)
+        if self.rows == NULL:
+            raise MemoryError
         self._link(at, end)
         if levels is not None:
             span = span_of(levels)
             self._weigh(span.data, span.data + span.size)
+
+    def __dealloc__(self):
+        free(self.rows)
 
     cdef int _read_contexts(self, const uint8_t** at, const uint8_t* end) except -1:
         """Read the tree, breadth first: each state's number of children, then all their labels."""
@@ -134,7 +161,7 @@ cdef class Automaton:
             memset(row, 0, 2 * self.stride)
             for column in range(1, self.columns):
                 target = 1 + take(&at, end, 0, self.phases - 1)
-                row[slot(column) + NEXT] = self._child(target, column)
+                row[self.slots[column] + NEXT] = self._child(target, column)
         if at != end:
             raise CorruptionError("key snapshot: bytes follow the phases")
         for state in range(self.phases + 1, self.states):
@@ -142,9 +169,9 @@ cdef class Automaton:
             row = self.rows + state * self.stride
             memcpy(row, self.rows + context.parent * self.stride, 2 * self.stride)
             for column in range(1, self.columns):
-                target = row[slot(column) + NEXT]
+                target = row[self.slots[column] + NEXT]
                 if self.contexts[target].depth == context.depth:
-                    row[slot(column) + NEXT] = self._child(target, context.label)
+                    row[self.slots[column] + NEXT] = self._child(target, context.label)
         self.start = self._child(1, 0)  # start-of-key is column 0 of the first phase
         return 0
 
@@ -170,7 +197,7 @@ cdef class Automaton:
                 offer, offered = since[parent], since[parent + 1] - since[parent]
                 row = self.rows + parent * self.stride
                 for column in range(self.columns):
-                    inherited[column] = row[slot(column + 1)] - row[slot(column)] - 1
+                    inherited[column] = row[self.slots[column] + 1] - row[self.slots[column]] - 1
             if offered > end - at:
                 raise CorruptionError("key snapshot: the counts end early")
             total = freed = 0
@@ -204,15 +231,23 @@ cdef class Automaton:
 
     cdef void _write_row(self, int state, const uint16_t* weights) noexcept:
         cdef uint16_t* row = self.rows + state * self.stride
-        cdef int column, line, lines = self.stride // LINE
+        cdef uint16_t* line
+        cdef int i, place, column = 0, lines = self.stride // LINE
         cdef uint32_t below = 0
-        for column in range(self.columns):
-            row[slot(column)] = below
-            below += weights[column] + 1
-        for column in range(self.columns, 16 * lines):
-            row[slot(column)] = TOTAL
-        for line in range(1, 17):
-            self.pivots[16 * state + line - 1] = row[line * LINE] if line < lines else TOTAL
+        for i in range(16):
+            row[i] = TOTAL
+        for i in range(1, lines):
+            line = row + i * LINE
+            line[FIRST_COLUMN] = column
+            if i > 1:
+                row[i - 2] = below
+            for place in range(PER_LINE):
+                line[place] = below
+                line[NEXT + place] *= lines
+                if column < self.columns:
+                    below += weights[column] + 1
+                    column += 1
+            line[PER_LINE] = below
 
     def count(self, list keys not None):
         """Feed keys to the model, one splay tree for each state, and return its levels."""
@@ -229,7 +264,7 @@ cdef class Automaton:
             for i in range(span.size):
                 column = self.column_of[span.data[i]]
                 (<SplayTree>trees[state]).add(column, 1)
-                state = self.rows[state * self.stride + slot(column) + NEXT]
+                state = self.rows[state * self.stride + self.slots[column] + NEXT]
             (<SplayTree>trees[state]).add(0, 1)
         # A parent speaks where its children have nothing to say, so it counts in how many of
         # them a column occurred, and not how often (Kneser and Ney's idea).

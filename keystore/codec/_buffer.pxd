@@ -7,11 +7,13 @@ cimport cython
 cdef extern from "keystore/codec/_bits.h" nogil:
     uint32_t load_le32(const uint8_t*)
     uint64_t load_le64(const uint8_t*)
+    uint32_t load_be32(const uint8_t*)
     uint64_t load_be64(const uint8_t*)
     void store_le32(uint8_t*, uint32_t)
     void store_le64(uint8_t*, uint64_t)
     void store_be64(uint8_t*, uint64_t)
     int leading_zeros(uint64_t)
+    int trailing_zeros(uint64_t)
 
 cdef enum:
     SLACK = 16  # spare bytes behind a Buffer's capacity, so that a word may overhang its end

@@ -4,135 +4,108 @@ Read a code as a fraction in [0, 1). Each symbol narrows an interval to its colu
 the code is the shortest byte string inside the last one. Distinct keys end in disjoint intervals,
 in key order, so codes sort as keys do.
 
-The interval is `low` and `width` in a window of 56 bits. One step is
+The interval is `low` and `width` in a window of 32 bits. One step is
 
     unit = width >> 16;  low += unit * partial sum;  width = unit * the column's width
 
-and when `width` falls below 2**32 the window moves on by 24 bits. In a column of several bytes a
+and while `width` is below 2**24 the window moves on by a byte. In a column of several bytes a
 second step follows, with unit = width // their number. A code's missing bytes read as zero.
 
 A damaged code can run on without reaching end-of-key, so a code of n bytes may stand for at most
 max(65536, 256 n) bytes of key. The encoder pads the codes of longer keys with zeros to match.
+
+One key's steps wait on each other, so the decoder takes many keys in lockstep, one in each *lane*.
 """
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
 
-from keystore.codec._automaton cimport LINE, NEXT, TOTAL, Automaton, slot
-from keystore.codec._buffer cimport (
-    Buffer, Span, leading_zeros, load_be64, load_le32, room, store_be64, store_le32,
-)
+from keystore.codec._automaton cimport FIRST_COLUMN, LINE, MAX_COLUMNS, NEXT, TOTAL, Automaton
+from keystore.codec._buffer cimport Buffer, Span, leading_zeros, load_be32, room, store_be64
 from keystore.codec._key_kernel cimport LANES, KeyKernel
 
-from keystore._errors import CorruptionError
+from keystore._errors import CorruptionError, InvalidError
 
-cdef extern from "keystore/codec/_bits.h" nogil:
-    int has_vectors()
-    unsigned count_up_to_portable(const uint16_t*, unsigned)
-    unsigned count_up_to_vector(const uint16_t*, unsigned)
+cdef extern from "keystore/codec/_lanes.h" nogil:
+    ctypedef struct Lanes:
+        uint32_t offset[LANES]
+        uint32_t width[LANES]
+        uint32_t code[LANES]
+        uint32_t end[LANES]
+        uint32_t row[LANES]
+        uint32_t symbol[LANES]
+        uint32_t index[LANES]
+        size_t key[LANES]
+        uint64_t special[LANES // 64]
+
+    int has_avx2()
+    int sweep_avx2(Lanes*, int, const uint16_t*, const uint16_t*, uint8_t*, size_t)
 
 cdef extern from *:
-    const uint64_t WHOLE "(1ULL << 56)"
-    const uint64_t NARROW "(1ULL << 32)"
+    const uint32_t WHOLE "0xFFFFFFFFu"
 
 cdef enum:
     UNPADDED = 65536
     EXPANSION = 256
     PADDING = 16  # zeros behind the decoder's copy of a code
+    END = 256  # the symbol of end-of-key. END + c is that of a column c of several bytes.
+    SCOUTS = 8
+    CACHED_ROWS = 256 << 10  # bytes of rows up to which scouting does not pay
+
+
+cdef inline int moves(uint32_t width) noexcept:
+    """By how many bits the window moves on."""
+    return (leading_zeros(width) - 32) & 24
 
 
 cdef struct Encoder:
-    uint64_t low, width
-    uint8_t* digits  # the 24-bit digits that left the window, in 4 bytes each to hold a carry
+    uint64_t low  # the window, and the 4 bytes before it
+    uint32_t width
+    uint8_t* at  # where `low` goes
 
 
-cdef inline void narrow(Encoder* e, uint64_t unit, uint64_t start, uint64_t width) noexcept:
-    e.low += unit * start
-    e.width = unit * width
-    cdef uint64_t moves = -<uint64_t>(e.width < NARROW)  # a mask: this branch is unpredictable
-    store_le32(e.digits, <uint32_t>(e.low >> 32))
-    e.digits += moves & 4
-    e.low = (e.low & ~(moves << 32)) << (moves & 24)
-    e.width <<= moves & 24
+cdef inline void add(Encoder* e, uint64_t amount) noexcept:
+    cdef uint8_t* digit = e.at
+    e.low += amount
+    if e.low < amount:
+        while True:
+            digit -= 1
+            digit[0] += 1
+            if digit[0]:
+                break
+    store_be64(e.at, e.low)
 
 
-cdef struct Lane:
-    uint64_t offset  # the code less `low`
-    uint64_t width
-    const uint8_t* code
-    const uint8_t* end
-    uint8_t* key
-    uint32_t state, index
+cdef inline void narrow(Encoder* e, uint32_t unit, uint32_t start, uint32_t width) noexcept:
+    add(e, unit * start)
+    cdef int bits = moves(unit * width)
+    e.width = (unit * width) << bits
+    e.low <<= bits
+    e.at += bits >> 3
 
 
-cdef struct Tables:
-    const uint16_t* rows
-    const uint16_t* pivots
-    const uint16_t* first_byte
-    size_t stride
-
-
-cdef inline void refill(Lane* lane) noexcept:
-    cdef uint64_t moves = -<uint64_t>(lane.width < NARROW)
-    lane.offset = (lane.offset << (moves & 24)) | (moves & (load_be64(lane.code) >> 40))
-    lane.width <<= moves & 24
-    lane.code += moves & 3
-    lane.code = lane.code if lane.code < lane.end else lane.end
-
-
-cdef inline int step(Lane* lane, Tables t, Py_ssize_t at, bint vectors) noexcept:
-    """Decode one symbol into lane.key[at]. Return its column, or -1 if the code is not one."""
-    cdef uint64_t unit = lane.width >> 16
-    cdef uint64_t point = lane.offset // unit
-    if point >= TOTAL:
-        return -1
-    cdef const uint16_t* row = t.rows + lane.state * t.stride
-    cdef const uint16_t* pivots = t.pivots + 16 * <size_t>lane.state
-    cdef size_t line, column
-    if vectors:
-        line = count_up_to_vector(pivots, point)
-        column = 16 * line + count_up_to_vector(row + line * LINE, point) - 1
-    else:
-        line = count_up_to_portable(pivots, point)
-        column = 16 * line + count_up_to_portable(row + line * LINE, point) - 1
-    cdef uint64_t start = row[slot(column)]
-    lane.offset -= unit * start
-    lane.width = unit * (row[slot(column + 1)] - start)
-    lane.state = row[slot(column) + NEXT]
-    refill(lane)
-    cdef uint64_t byte = t.first_byte[column], choices = t.first_byte[column + 1] - byte
-    if choices > 1:
-        unit = lane.width // choices
-        point = lane.offset // unit
-        if point >= choices:
-            return -1
-        byte += point
-        lane.offset -= unit * point
-        lane.width = unit
-        refill(lane)
-    lane.key[at] = <uint8_t>byte
-    return column
-
-
-cdef inline int sweep(
-    Lane* lanes, int active, Tables t, Py_ssize_t at, Span* spans, bint vectors
+cdef inline void follow(
+    Lanes* l, int i, const uint8_t* scratch, uint32_t unit, uint32_t start, uint32_t width
 ) noexcept:
-    """Step every lane once, and drop those that end. Return how many are left, or -1.
+    """The decoder's side of `narrow`."""
+    cdef int bits = moves(unit * width)
+    cdef uint64_t ahead = load_be32(scratch + l.code[i] + 4)
+    l.offset[i] = <uint32_t>((l.offset[i] - unit * start) << bits | ahead >> (32 - bits))
+    l.width[i] = (unit * width) << bits
+    l.code[i] = min(l.code[i] + (bits >> 3), l.end[i])
 
-    One key's steps wait on each other. Those of different keys overlap in the processor.
-    """
-    cdef Lane lane
-    cdef Lane* kept = lanes
-    cdef int i, column
-    for i in range(active):
-        lane = lanes[i]
-        column = step(&lane, t, at, vectors)
-        if column < 0:
-            return -1
-        spans[lane.index].size = at
-        kept[0] = lane
-        kept += column != 0
-    return kept - lanes
+
+cdef inline size_t count_up_to(const uint16_t* sums, uint16_t point) noexcept:
+    """How many of 16 ascending sums are at most `point`."""
+    cdef size_t i = 4 * ((sums[3] <= point) + (sums[7] <= point) + (sums[11] <= point))
+    sums += i
+    return i + (sums[0] <= point) + (sums[1] <= point) + (sums[2] <= point) + (sums[3] <= point)
+
+
+cdef inline void copy_lane(Lanes* to, int i, const Lanes* source, int j) noexcept:
+    to.offset[i], to.width[i], to.row[i] = source.offset[j], source.width[j], source.row[j]
+    to.code[i], to.end[i] = source.code[j], source.end[j]
+    to.index[i], to.key[i] = source.index[j], source.key[j]
 
 
 cdef int not_a_code() except -1:
@@ -141,52 +114,69 @@ cdef int not_a_code() except -1:
 
 cdef class ContextKernel(KeyKernel):
     cdef Automaton automaton
-    cdef Tables tables
-    cdef bint vectors
+    cdef const uint16_t* rows
+    cdef uint32_t start, restart  # the rows of start-of-key, and of the empty context
+    cdef uint16_t slot_of[256]  # by byte
+    cdef uint16_t choices[256]  # by byte: how many share its column
+    cdef uint16_t symbols[MAX_COLUMNS]
+    cdef bint vectors, scouting
 
     def __cinit__(self, bytes shape not None, bytes levels not None, bint vectors=True):
-        self.automaton = a = Automaton(shape, levels)
-        self.tables = Tables(a.rows, a.pivots, &a.first_byte[0], a.stride)
-        self.vectors = vectors and has_vectors()
+        cdef Automaton a = Automaton(shape, levels)
+        cdef int byte, column
+        self.automaton, self.rows = a, a.rows
+        self.restart = a.stride // LINE
+        self.start = a.start * self.restart
+        self.symbols[0] = END
+        for byte in range(256):
+            column = a.column_of[byte]
+            self.slot_of[byte] = a.slots[column]
+            self.choices[byte] = a.first_byte[column + 1] - a.first_byte[column]
+            self.symbols[column] = byte if self.choices[byte] == 1 else END + column
+        self.vectors = vectors and has_avx2()
+        self.scouting = 2 * a.states * a.stride > CACHED_ROWS
+
+    cdef inline void _scout(self, Span key) noexcept:
+        """Bring the rows that a key needs into the cache, by walking its parts side by side.
+
+        A walk that starts without context soon falls into step with the real one.
+        """
+        cdef size_t rows[SCOUTS]
+        cdef Py_ssize_t part = key.size // SCOUTS, i, j
+        for j in range(SCOUTS):
+            rows[j] = self.restart if j else self.start
+        for i in range(part + 2):
+            for j in range(SCOUTS):
+                rows[j] = (<volatile uint16_t*>self.rows)[
+                    LINE * rows[j] + NEXT + self.slot_of[key.data[min(j * part + i, key.size - 1)]]
+                ]
 
     cdef int encode_into(self, Span key, Buffer out) except -1:
-        cdef uint8_t* code = room(out, 5 * key.size + 32)  # a symbol costs under 25 bits
+        cdef uint8_t* code = room(out, 4 * key.size + 32)  # a symbol costs under 25 bits
         cdef Encoder e = Encoder(0, WHOLE, code)
-        cdef Tables t = self.tables
-        cdef const uint16_t* column_of = self.automaton.column_of
-        cdef const uint16_t* row = t.rows + self.automaton.start * t.stride
-        cdef Py_ssize_t i, column
-        cdef uint64_t start, choices
+        cdef const uint16_t* rows = self.rows
+        cdef const uint16_t* sums
+        cdef size_t row = self.start
+        cdef uint32_t choices
+        cdef uint8_t byte
+        cdef Py_ssize_t i
+        if self.scouting and key.size >= 24:
+            self._scout(key)
         for i in range(key.size):
-            column = column_of[key.data[i]]
-            start = row[slot(column)]
-            narrow(&e, e.width >> 16, start, row[slot(column + 1)] - start)
-            row = t.rows + row[slot(column) + NEXT] * t.stride
-            choices = t.first_byte[column + 1] - t.first_byte[column]
+            byte = key.data[i]
+            sums = rows + self.slot_of[byte] + LINE * row
+            row, choices = sums[NEXT], self.choices[byte]
+            narrow(&e, e.width >> 16, sums[0], sums[1] - sums[0])
             if choices > 1:
-                narrow(&e, e.width // choices, key.data[i] - t.first_byte[column], 1)
-        narrow(&e, e.width >> 16, 0, row[1])
+                byte -= self.automaton.first_byte[self.automaton.column_of[byte]]
+                narrow(&e, e.width // choices, byte, 1)
+        narrow(&e, e.width >> 16, 0, rows[LINE * row + LINE + 1])
 
-        # The interval holds a multiple of the largest whole number of bytes within its width.
-        # If it holds one of the next size too, it holds just one: the shortest string.
-        cdef uint64_t mask = (<uint64_t>256 << ((63 - leading_zeros(e.width)) & ~7)) - 1
-        if (e.low + mask) & ~mask >= e.low + e.width:
-            mask >>= 8
-        cdef uint64_t last = (e.low + mask) & ~mask
-
-        cdef Py_ssize_t digits = (e.digits - code) >> 2
-        cdef uint32_t carry = last >> 56
-        for i in range(digits - 1, -1, -1):
-            carry += load_le32(code + 4 * i)
-            store_le32(code + 4 * i, carry)
-            carry >>= 24
-        for i in range(digits):
-            carry = load_le32(code + 4 * i)
-            code[3 * i] = <uint8_t>(carry >> 16)
-            code[3 * i + 1] = <uint8_t>(carry >> 8)
-            code[3 * i + 2] = <uint8_t>carry
-        store_be64(code + 3 * digits, last << 8)
-        cdef Py_ssize_t size = 3 * digits + 7
+        # The interval holds a multiple of 2**24, and at most one of 2**32: the shortest string.
+        cdef uint32_t rise = -<uint32_t>e.low
+        add(&e, rise if rise < e.width else rise & 0xFFFFFF)
+        cdef Py_ssize_t size = e.at - code + 1
+        memmove(code, code + 4, size)
         while size and code[size - 1] == 0:
             size -= 1
         if key.size > UNPADDED and size * EXPANSION < key.size:
@@ -196,84 +186,129 @@ cdef class ContextKernel(KeyKernel):
         return 0
 
     cdef int decode_spans(self, Span* spans, int count, Buffer scratch, bint ascending) except -1:
-        # `scratch` holds the padded codes, then a row of `pitch` bytes for each key.
-        cdef Lane lanes[LANES]
-        cdef Py_ssize_t codes = 0, longest = 0, pitch = 192, at = 0
+        # `scratch` holds the padded codes, and then `pitch` bytes for each key.
+        cdef Lanes lanes
+        cdef size_t starts[LANES]
+        cdef Py_ssize_t codes = 0, pitch = 320, at = 0, place = 0
         cdef int i, active = count
         for i in range(count):
             codes += spans[i].size + PADDING
-            longest = max(longest, spans[i].size)
+        if codes >> 31:
+            raise InvalidError("codes of 2 GiB or more are too long to decode at once")
         scratch.size = 0
-        cdef uint8_t* copy = room(scratch, codes + count * pitch)
+        room(scratch, codes + count * pitch)
+        scratch.size = codes + count * pitch
+        memset(scratch.data, 0, codes)
+        memset(&lanes, 0, sizeof(Lanes))
         for i in range(count):
-            memcpy(copy, spans[i].data, spans[i].size)
-            memset(copy + spans[i].size, 0, PADDING)
-            lanes[i] = Lane(
-                load_be64(copy) >> 8, WHOLE, copy + 7, copy + spans[i].size + 7,
-                scratch.data + codes + i * pitch, self.automaton.start, i,
-            )
-            copy += spans[i].size + PADDING
+            memcpy(scratch.data + place, spans[i].data, spans[i].size)
+            lanes.code[i], lanes.end[i] = place, place + spans[i].size
+            lanes.index[i], lanes.key[i] = i, codes + i * pitch
+            place += spans[i].size + PADDING
+        for i in range(count):
+            lanes.offset[i] = load_be32(scratch.data + lanes.code[i])
+            lanes.width[i], lanes.row[i] = WHOLE, self.start
         if ascending and count > 4:
-            at = self._skip_common_prefix(lanes, count, pitch)
+            at = self._skip_common_prefix(&lanes, count, scratch.data, pitch)
 
         while active:
-            if at > UNPADDED and at > EXPANSION * longest:
-                not_a_code()
             if at == pitch:
-                widen(scratch, lanes, active, count, codes, pitch)
+                widen(&lanes, active, spans, scratch, pitch)
                 pitch *= 2
-            if self.vectors:
-                active = sweep(lanes, active, self.tables, at, spans, True)
+            if self.vectors and active > 2:
+                if sweep_avx2(&lanes, active, self.rows, self.symbols, scratch.data, at) < 0:
+                    not_a_code()
             else:
-                active = sweep(lanes, active, self.tables, at, spans, False)
-            if active < 0:
-                not_a_code()
+                for i in range(active):
+                    self._step(&lanes, i, scratch.data, at)
+                    lanes.special[i >> 6] |= <uint64_t>(lanes.symbol[i] >= END) << (i & 63)
+            while (i := take_special(&lanes)) >= 0:
+                if lanes.symbol[i] == END:
+                    starts[lanes.index[i]], spans[lanes.index[i]].size = lanes.key[i], at
+                    active -= 1
+                    copy_lane(&lanes, i, &lanes, active)
+                else:
+                    self._choose_byte(&lanes, i, scratch.data, at)
             at += 1
         for i in range(count):
-            spans[i].data = scratch.data + codes + i * pitch
+            spans[i].data = scratch.data + starts[i]
         return 0
 
-    cdef Py_ssize_t _skip_common_prefix(self, Lane* lanes, int count, Py_ssize_t limit) noexcept:
+    cdef inline int _step(self, Lanes* l, int i, uint8_t* scratch, Py_ssize_t at) except -1:
+        """Decode a lane's next symbol, and write it as byte `at` of its key."""
+        cdef uint32_t unit = l.width[i] >> 16
+        cdef uint32_t point = l.offset[i] // unit
+        if point >= TOTAL:
+            not_a_code()
+        cdef const uint16_t* line = self.rows + LINE * <size_t>l.row[i]
+        line += LINE * (1 + count_up_to(line, point))
+        cdef size_t place = count_up_to(line, point) - 1
+        follow(l, i, scratch, unit, line[place], line[place + 1] - line[place])
+        l.row[i] = line[NEXT + place]
+        l.symbol[i] = self.symbols[line[FIRST_COLUMN] + place]
+        scratch[l.key[i] + at] = <uint8_t>l.symbol[i]
+        return 0
+
+    cdef int _choose_byte(self, Lanes* l, int i, uint8_t* scratch, Py_ssize_t at) except -1:
+        """The second step, in a column of several bytes."""
+        cdef uint32_t first = self.automaton.first_byte[l.symbol[i] - END]
+        cdef uint32_t unit = l.width[i] // self.choices[first]
+        cdef uint32_t point = l.offset[i] // unit
+        if point >= self.choices[first]:
+            not_a_code()
+        follow(l, i, scratch, unit, point, 1)
+        scratch[l.key[i] + at] = first + point
+        return 0
+
+    cdef Py_ssize_t _skip_common_prefix(
+        self, Lanes* l, int count, uint8_t* scratch, Py_ssize_t limit
+    ) except -1:
         """Decode once what the first and last key share, since all between share it too."""
-        cdef Lane first = lanes[0], last = lanes[count - 1], a, b
-        cdef Py_ssize_t at = 0, shift, byte
-        cdef uint64_t low = 0, window  # both modulo 2**64, which is exact for their difference
-        cdef const uint8_t* code
+        cdef Lanes ends
+        cdef Py_ssize_t at = 0
+        cdef uint32_t offset = l.offset[0], width = WHOLE, row = self.start, shift = 0
         cdef int i
-        while at < limit and first.code + 6 < first.end:
-            a, b = first, last
-            if step(&a, self.tables, at, self.vectors) <= 0:
+        copy_lane(&ends, 0, l, 0)
+        copy_lane(&ends, 1, l, count - 1)
+        while at < limit:
+            self._step(&ends, 0, scratch, at)
+            self._step(&ends, 1, scratch, at)
+            if ends.symbol[0] != ends.symbol[1] or ends.symbol[0] >= END:
                 break
-            if step(&b, self.tables, at, self.vectors) <= 0 or a.key[at] != b.key[at]:
-                break
-            first, last = a, b
+            if ends.code[0] == ends.end[0]:
+                break  # the window stops there, and no longer tells how far the others' have moved
+            offset, width, row = ends.offset[0], ends.width[0], ends.row[0]
+            shift = ends.code[0] - l.code[0]
             at += 1
-        shift = first.code - lanes[0].code
-        low = load_be64(first.code - 7) >> 8
-        low -= first.offset
+        cdef uint32_t low = load_be32(scratch + l.code[0] + shift) - offset  # modulo 2**32
         for i in range(count):
-            code = lanes[i].code + shift
-            lanes[i].code = code if code < lanes[i].end else lanes[i].end
-            window = load_be64(code - 7) >> 8 if code < lanes[i].end else 0
-            lanes[i].offset = (window - low) & (WHOLE - 1)
-            lanes[i].width = first.width
-            lanes[i].state = first.state
+            l.code[i] = min(l.code[i] + shift, l.end[i])
+            l.offset[i] = load_be32(scratch + l.code[i]) - low
+            l.width[i], l.row[i] = width, row
             if i:
-                memcpy(lanes[i].key, first.key, at)
+                memcpy(scratch + l.key[i], scratch + l.key[0], at)
         return at
 
 
-cdef int widen(
-    Buffer scratch, Lane* lanes, int active, int count, Py_ssize_t codes, Py_ssize_t pitch
-) except -1:
-    """Double the room for each key."""
-    cdef size_t before = <size_t>scratch.data
-    cdef uint8_t* keys = room(scratch, codes + 2 * count * pitch) + codes
+cdef inline int take_special(Lanes* l) noexcept:
+    """Clear the highest bit of `special`, and return its lane, or -1."""
+    cdef int word, bit
+    for word in range(LANES // 64 - 1, -1, -1):
+        if l.special[word]:
+            bit = 63 - leading_zeros(l.special[word])
+            l.special[word] ^= <uint64_t>1 << bit
+            return 64 * word + bit
+    return -1
+
+
+cdef int widen(Lanes* l, int active, Span* codes, Buffer scratch, Py_ssize_t pitch) except -1:
+    """Give the keys that go on past `pitch` bytes twice the room."""
     cdef int i
-    for i in range(count - 1, 0, -1):
-        memmove(keys + 2 * i * pitch, keys + i * pitch, pitch)
     for i in range(active):
-        lanes[i].code = scratch.data + (<size_t>lanes[i].code - before)
-        lanes[i].end = scratch.data + (<size_t>lanes[i].end - before)
-        lanes[i].key = keys + 2 * lanes[i].index * pitch
+        if pitch > UNPADDED and pitch > EXPANSION * codes[l.index[i]].size:
+            not_a_code()
+        room(scratch, 2 * pitch)
+        memcpy(scratch.data + scratch.size, scratch.data + l.key[i], pitch)
+        l.key[i] = scratch.size
+        scratch.size += 2 * pitch
     return 0

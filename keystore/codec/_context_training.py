@@ -5,7 +5,7 @@ import zlib
 from itertools import accumulate
 
 from keystore._errors import CorruptionError
-from keystore.codec._automaton import Automaton
+from keystore.codec._automaton import Automaton, row_bytes
 from keystore.codec._context import ContextKernel
 from keystore.codec._phases import proposals
 from keystore.codec._selection import Selection, byte_counts
@@ -14,6 +14,7 @@ _MAX_STORED = 250_000  # bytes of snapshot
 _MAX_INFLATED = 1 << 22  # more than the largest automaton needs
 _MAX_TABLE = 3 << 20  # bytes of rows: larger ones gain little, and miss the processor's cache
 _TRIAL_BYTES = 1 << 17  # of the sample, on which the proposals of phases compete
+_MAX_COLUMNS = 254  # of bytes
 _SIZE = struct.Struct("<I")
 
 
@@ -28,12 +29,11 @@ def train(keys: list[bytes], weight: float) -> bytes:
         proposals(trial, alphabet), key=lambda p: Selection(trial, widths, p, trial_price).bits
     )
     selection = Selection(keys, widths, phases, price)
-    states = _MAX_TABLE // (64 * ((len(widths) + 1) // 16 + 1) + 32)
+    states = _MAX_TABLE // row_bytes(len(widths) + 1)
     while True:
         shape = selection.shape(states)
         automaton = Automaton(shape, None)
-        head = _deflate(shape)
-        snapshot = _SIZE.pack(len(head)) + head + _deflate(automaton.count(keys))
+        snapshot = join([shape, automaton.count(keys)])
         if len(snapshot) <= _MAX_STORED:
             return snapshot
         states = automaton.states * _MAX_STORED // len(snapshot) * 7 // 8
@@ -41,6 +41,12 @@ def train(keys: list[bytes], weight: float) -> bytes:
 
 def load(snapshot: bytes) -> ContextKernel:
     return ContextKernel(*parts(snapshot))
+
+
+def join(sections: list[bytes]) -> bytes:
+    """The inverse of `parts`."""
+    shape, levels = map(_deflate, sections)
+    return _SIZE.pack(len(shape)) + shape + levels
 
 
 def parts(snapshot: bytes) -> tuple[bytes, bytes]:
@@ -58,6 +64,10 @@ def _column_widths(counts: list[int]) -> list[int]:
             widths[-1] += 1
         else:
             widths.append(1)
+    while len(widths) > _MAX_COLUMNS:
+        edges = [0, *accumulate(widths)]
+        i = min(range(len(widths) - 1), key=lambda i: sum(counts[edges[i] : edges[i + 2]]))
+        widths[i : i + 2] = [widths[i] + widths[i + 1]]
     return widths
 
 

@@ -1,7 +1,7 @@
 from keystore.codec._buffer cimport Buffer, Span
 
 cdef enum:
-    LANES = 64  # the most codes that one call of decode_spans takes
+    LANES = 128  # the most codes that one call of decode_spans takes
 
 
 cdef class KeyKernel:
