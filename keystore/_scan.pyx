@@ -52,7 +52,7 @@ def count(Cursor cursor not None, Route route not None, bytes low not None, byte
         record = home.run.lookup(cursor, span_of(code), &found)
         total -= found.rank
         while record is not None and <bytes>record[0] != final:
-            total += count_entries(record[1])
+            total += count_entries(span_of(record[1]))
             record = home.run.following(cursor, record[0])
     return total
 

@@ -12,6 +12,6 @@ cdef struct Found:
     uint8_t digits[8]
 
 
-cdef int count_entries(bytes block) except -1
-cdef int find(bytes block, Span code, Found* found) except -1
+cdef int count_entries(Span block) except -1
+cdef int find(Span block, Span code, Found* found) except -1
 cpdef Entries unpack(bytes block, Entries out)

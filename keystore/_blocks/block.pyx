@@ -2,16 +2,17 @@
 
     seal            4 bytes (seal.pyx)
     count           1 byte
-    layout          1 byte: how the values are laid out
+    layout          1 byte: how the values are laid out, plus 128 if the first code is the prefix
     prefix          varint size, then the bytes that all codes start with
-    suffixes' size  varint
+    tails' size     varint
     heads           a byte an entry: 3 bits `shared`, 5 bits `size`
-    suffixes        an entry: [varint shared - 7] [varint size - 31] and `size` bytes
+    firsts          a byte an entry
+    tails           an entry: [varint size - 31], then `size` bytes: [varint shared - 7] and the rest
     values
 
 After the prefix, a code repeats `shared` bytes of the one before, which is all that the two share,
-and goes on with its suffix. A field of all ones in a head says that a varint holds the rest. Heads
-stand apart so that a search's next step does not wait for memory.
+and goes on with its first byte and its rest. A field of all ones in a head says that a varint holds
+the remainder. Heads and firsts stand apart, so that a search passes over eight entries at a time.
 
     VARYING       varint size of the lengths; a varint an entry, 2 * length + (1 if large); values
     FIXED         varint width; values
@@ -27,7 +28,7 @@ from keystore._blocks.entries cimport INLINE, entry, finish_entry, key_at, value
 from keystore._blocks.seal cimport SEAL_SIZE, checksum
 from keystore.codec._buffer cimport (
     Buffer, append, append_varint, bytes_of, contents, leading_zeros, load_be64, load_le64, room,
-    shared_prefix, span_of, store_be64, store_le32, store_le64, take_varint,
+    shared_prefix, span_of, store_be64, store_le32, store_le64, take_varint, trailing_zeros,
 )
 
 from keystore._errors import CorruptionError
@@ -37,21 +38,27 @@ cdef enum:
     FIXED = 1
     LITTLE = 2
     BIG = 3
+    BARE = 128  # in `layout`
     MAX_COUNT = 255
     MAX_BITS = 56
     LONG_SHARED = 7
     LONG_SIZE = 31
     MAX_UNPACKED = 1 << 18  # bytes of codes: long ones that differ only at the end pack very well
+    FEW = 4  # entries that a block may hold whatever they unpack to
+
+cdef extern from *:
+    const uint64_t ONES "0x0101010101010101ULL"
 
 
 # Reading
 
 cdef struct Parsed:
     int count, layout, bits
+    bint bare
     Span prefix
     const uint8_t* heads
-    const uint8_t* suffix  # the next one to read
-    const uint8_t* suffixes_end
+    const uint8_t* tail  # the next one to read
+    const uint8_t* tails_end
     const uint8_t* length  # the next one to read
     const uint8_t* lengths_end
     const uint8_t* value  # VARYING: the next one to read. Otherwise the first.
@@ -79,26 +86,26 @@ cdef inline uint64_t as_integer(const uint8_t* data, Py_ssize_t width, int layou
     return load_le64(data) & (~<uint64_t>0 >> (64 - 8 * width))
 
 
-cdef int count_entries(bytes block) except -1:
-    if len(block) < SEAL_SIZE + 2:
+cdef int count_entries(Span block) except -1:
+    if block.size < SEAL_SIZE + 2:
         malformed()
-    return span_of(block).data[SEAL_SIZE]
+    return block.data[SEAL_SIZE]
 
 
-cdef inline int parse(bytes block, Parsed* b) except -1:
+cdef inline int parse(Span block, Parsed* b) except -1:
     b.count = count_entries(block)
-    cdef const uint8_t* at = span_of(block).data + SEAL_SIZE + 2
-    b.end = span_of(block).data + len(block)
-    b.layout = at[-1]
+    cdef const uint8_t* at = block.data + SEAL_SIZE + 2
+    b.end = block.data + block.size
+    b.layout, b.bare = at[-1] & ~BARE, at[-1] >= BARE and b.count > 0
     b.prefix.size = take_size(&at, b.end)
     b.prefix.data = at
     at += b.prefix.size
     cdef Py_ssize_t size = take_size(&at, b.end)
-    if b.count + size > b.end - at:
+    if 2 * b.count + size > b.end - at:
         malformed()
     b.heads = at
-    b.suffix = at + b.count
-    b.suffixes_end = at = b.suffix + size
+    b.tail = at + 2 * b.count
+    b.tails_end = at = b.tail + size
     cdef uint8_t least[8]
     if b.layout == VARYING:
         size = take_size(&at, b.end)
@@ -124,22 +131,22 @@ cdef inline int parse(bytes block, Parsed* b) except -1:
     return 0
 
 
-cdef inline int next_head(Parsed* b, int i, Py_ssize_t* shared, Py_ssize_t* size) except -1:
-    """Read entry i's head, and leave `b.suffix` at its suffix, which is within bounds."""
-    cdef Py_ssize_t more
-    cdef const uint8_t* at = b.suffix
-    shared[0], size[0] = b.heads[i] >> 5, b.heads[i] & 31
-    if shared[0] == LONG_SHARED:
-        more = take_varint(&at, b.suffixes_end)
+cdef inline Py_ssize_t next_code(Parsed* b, int i, Span* rest) except -1:
+    """Step over entry i's tail. Return `shared`, and give the rest, which is within bounds."""
+    cdef Py_ssize_t shared = b.heads[i] >> 5, size = b.heads[i] & 31, more
+    cdef const uint8_t* at = b.tail
+    if size == LONG_SIZE:
+        size += take_size(&at, b.tails_end)
+    if size > b.tails_end - at:
+        malformed()
+    b.tail = at + size
+    if shared == LONG_SHARED:
+        more = take_varint(&at, b.tail)
         if more < 0:
             malformed()
-        shared[0] += more
-    if size[0] == LONG_SIZE:
-        size[0] += take_size(&at, b.suffixes_end)
-    if size[0] > b.suffixes_end - at:
-        malformed()
-    b.suffix = at
-    return 0
+        shared += more
+    rest[0] = Span(at, b.tail - at)
+    return shared
 
 
 cdef inline int next_value(Parsed* b, int i, Found* out) except -1:
@@ -172,17 +179,40 @@ cdef inline int next_value(Parsed* b, int i, Found* out) except -1:
     return 0
 
 
-cdef inline Py_ssize_t order_of(Py_ssize_t shared, Py_ssize_t byte) noexcept:
-    """Of codes that follow one code, those that share more with it, or go on lower, come first."""
-    return 512 * shared - byte
+cdef inline int pass_over(Parsed* b, int i, Py_ssize_t matched, uint8_t byte) except -1:
+    """From entry i, pass those whose head and first byte show them to be less than the code sought.
+
+    That code shares `matched` bytes with the entry before i, and goes on with `byte`. An entry is
+    less if it shares more, or as much with a lower first byte. Each byte of a word is one entry.
+    """
+    cdef uint64_t heads, firsts, sizes, reached, stops
+    cdef uint64_t bytes_ = ONES * byte, floor = ONES * (128 - matched)
+    cdef Py_ssize_t passed = 0
+    while i + 8 <= b.count:
+        heads, firsts = load_le64(b.heads + i), load_le64(b.heads + b.count + i)
+        reached = (firsts | 128 * ONES) - (bytes_ & 127 * ONES)
+        reached = ((firsts & ~bytes_) | (~(firsts ^ bytes_) & reached)) >> 7 & ONES
+        sizes = heads & 31 * ONES
+        stops = ~((heads >> 5 & 7 * ONES) + floor - reached) | (sizes + (128 - LONG_SIZE) * ONES)
+        stops &= 128 * ONES
+        if stops:
+            passed += ((sizes & (((stops & -stops) >> 7) - 1)) * ONES) >> 56
+            i += trailing_zeros(stops) >> 3
+            break
+        passed += (sizes * ONES) >> 56
+        i += 8
+    if passed > b.tails_end - b.tail:
+        malformed()
+    b.tail += passed
+    return i
 
 
-cdef int find(bytes block, Span code, Found* found) except -1:
+cdef int find(Span block, Span code, Found* found) except -1:
     """Search without rebuilding any code."""
     cdef Parsed b
     parse(block, &b)
     found.exact = False
-    cdef Py_ssize_t matched = shared_prefix(code, b.prefix), shared, size, same
+    cdef Py_ssize_t matched = shared_prefix(code, b.prefix), shared, same
     if matched < b.prefix.size:
         found.rank = (
             b.count if matched < code.size and code.data[matched] > b.prefix.data[matched] else 0
@@ -190,22 +220,27 @@ cdef int find(bytes block, Span code, Found* found) except -1:
         return 0
     code = Span(code.data + matched, code.size - matched)
     matched = 0  # what `code` shares with the entry before, which is less than it
-    cdef Py_ssize_t sought = order_of(0, code.data[0] if code.size else -1)
-    cdef int i = 0, j
-    while i < b.count:
-        next_head(&b, i, &shared, &size)
-        if not size or order_of(shared, b.suffix[0]) <= sought:
-            if shared != matched:
-                break
-            same = shared_prefix(Span(code.data + matched, code.size - matched), Span(b.suffix, size))
+    cdef Span rest
+    cdef int i = 1 if b.bare and code.size else 0, j
+    cdef uint8_t first
+    found.exact = b.bare and code.size == 0
+    while matched < code.size:
+        if matched < LONG_SHARED:
+            i = pass_over(&b, i, matched, code.data[matched])
+        if i == b.count:
+            break
+        shared, first = next_code(&b, i, &rest), b.heads[b.count + i]
+        if shared < matched or (shared == matched and first > code.data[matched]):
+            break
+        if shared == matched and first == code.data[matched]:
+            matched += 1
+            same = shared_prefix(Span(code.data + matched, code.size - matched), rest)
             matched += same
             if matched == code.size:
-                found.exact = same == size
+                found.exact = same == rest.size
                 break
-            if same < size and b.suffix[same] > code.data[matched]:
+            if same < rest.size and rest.data[same] > code.data[matched]:
                 break
-            sought = order_of(matched, code.data[matched])
-        b.suffix += size
         i += 1
     found.rank = i
     if found.exact:
@@ -217,25 +252,30 @@ cdef int find(bytes block, Span code, Found* found) except -1:
 cpdef Entries unpack(bytes block, Entries out):
     """Add a block's entries to `out`, and return that."""
     cdef Parsed b
-    parse(block, &b)
+    if block is None or out is None:
+        raise TypeError("unpack takes bytes and Entries")
+    parse(span_of(block), &b)
     cdef Found found
-    cdef Py_ssize_t shared, size, previous = 0, previous_size = 0
+    cdef Span rest
+    cdef Py_ssize_t shared, size = b.prefix.size, previous = 0
+    cdef Py_ssize_t limit = out.arena.size + MAX_UNPACKED + (FEW + 1) * len(block)
     cdef uint8_t* code
     cdef int i
     for i in range(b.count):
-        next_head(&b, i, &shared, &size)
+        shared = b.prefix.size + next_code(&b, i, &rest)
         next_value(&b, i, &found)
-        if shared > previous_size:
+        if shared > size or out.arena.size > limit:
             malformed()
-        previous_size = shared + size
-        shared += b.prefix.size
-        code = room(out.arena, shared + size)
+        size = shared + 1 + rest.size
+        code = room(out.arena, size)
         copy(code, <const uint8_t*>out.arena.data + previous if i else b.prefix.data, shared, i > 0)
-        copy(code + shared, b.suffix, size, b.end - b.suffix >= 16)
-        b.suffix += size
+        code[shared] = b.heads[b.count + i]
+        copy(code + shared + 1, rest.data, rest.size, b.end - rest.data >= 16)
+        if b.bare and not i:
+            size = shared
         previous = out.arena.size
-        out.arena.size += shared + size
-        finish_entry(out, shared + size, found.value, found.kind, 0)
+        out.arena.size += size
+        finish_entry(out, size, found.value, found.kind, 0)
     return out
 
 
@@ -251,7 +291,7 @@ cdef inline void copy(uint8_t* to, const uint8_t* source, Py_ssize_t size, bint 
 # Writing
 
 cdef struct Plan:
-    Py_ssize_t count, prefix, suffixes, lengths, value_bytes
+    Py_ssize_t count, prefix, tails, lengths, value_bytes
     Py_ssize_t width  # of all values, or -1
     uint64_t least[2]  # read as LITTLE and as BIG
     uint64_t most[2]
@@ -263,12 +303,14 @@ cdef inline Py_ssize_t varint_size(uint64_t number) noexcept:
     return 1 if number < 128 else (70 - leading_zeros(number)) // 7
 
 
-cdef inline Py_ssize_t suffix_cost(Py_ssize_t shared, Py_ssize_t size) noexcept:
-    return (
-        size
-        + (varint_size(shared - LONG_SHARED) if shared >= LONG_SHARED else 0)
-        + (varint_size(size - LONG_SIZE) if size >= LONG_SIZE else 0)
-    )
+cdef inline Py_ssize_t size_field(Py_ssize_t shared, Py_ssize_t suffix) noexcept:
+    """An entry's `size`, if its code has `suffix` bytes after those it shares."""
+    return max(suffix - 1, 0) + (varint_size(shared - LONG_SHARED) if shared >= LONG_SHARED else 0)
+
+
+cdef inline Py_ssize_t tail_cost(Py_ssize_t shared, Py_ssize_t suffix) noexcept:
+    cdef Py_ssize_t size = size_field(shared, suffix)
+    return size + (varint_size(size - LONG_SIZE) if size >= LONG_SIZE else 0)
 
 
 cdef inline void plan_next(Plan* p, Entries entries, Py_ssize_t low, Py_ssize_t* shared) noexcept:
@@ -278,12 +320,12 @@ cdef inline void plan_next(Plan* p, Entries entries, Py_ssize_t low, Py_ssize_t*
     shared[i] = shared_prefix(key_at(entries, low + i - 1), code) if i else code.size
     if i == 0 or shared[i] < p.prefix:
         p.prefix = shared[0] = shared[i]
-        p.suffixes = 0
+        p.tails = 0
         for j in range(i):
-            p.suffixes += suffix_cost(
+            p.tails += tail_cost(
                 shared[j] - p.prefix, entry(entries, low + j).key_size - shared[j]
             )
-    p.suffixes += suffix_cost(shared[i] - p.prefix, code.size - shared[i])
+    p.tails += tail_cost(shared[i] - p.prefix, code.size - shared[i])
     p.lengths += varint_size(2 * value.size + 1)
     p.value_bytes += value.size
     p.count += 1
@@ -310,8 +352,8 @@ cdef inline void plan_next(Plan* p, Entries entries, Py_ssize_t low, Py_ssize_t*
             if bits <= MAX_BITS and packed < values:
                 p.layout, p.bits, values = LITTLE + order, bits, packed
     p.size = (
-        SEAL_SIZE + 2 + varint_size(p.prefix) + p.prefix + varint_size(p.suffixes) + p.count
-        + p.suffixes + values
+        SEAL_SIZE + 2 + varint_size(p.prefix) + p.prefix + varint_size(p.tails) + 2 * p.count
+        + p.tails + values
     )
 
 
@@ -324,7 +366,7 @@ def fit(Entries entries not None, Py_ssize_t low, Py_ssize_t limit):
     while 0 <= low < entries.count - plan.count and plan.count < MAX_COUNT:
         unpacked += entry(entries, low + plan.count).key_size
         plan_next(&plan, entries, low, shared)
-        if plan.size > limit or (unpacked > MAX_UNPACKED and plan.count > 4):
+        if plan.size > limit or (unpacked > MAX_UNPACKED and plan.count > FEW):
             return low + plan.count - 1
     return low + plan.count
 
@@ -335,7 +377,7 @@ def pack(Entries entries not None, Py_ssize_t low, Py_ssize_t high, bytes name n
         raise IndexError((low, high))
     cdef Py_ssize_t shared[MAX_COUNT]
     cdef Plan plan
-    cdef Py_ssize_t i, size, extra
+    cdef Py_ssize_t i, size, extra, suffix
     cdef Span span
     memset(&plan, 0, sizeof(Plan))
     for i in range(low, high):
@@ -348,19 +390,25 @@ def pack(Entries entries not None, Py_ssize_t low, Py_ssize_t high, bytes name n
     append_varint(out, plan.prefix)
     if plan.prefix:
         append(out, Span(key_at(entries, low).data, plan.prefix))
-    append_varint(out, plan.suffixes)
+    append_varint(out, plan.tails)
     cdef uint8_t* heads = out.data + out.size
-    out.size += plan.count
+    out.size += 2 * plan.count
     for i in range(plan.count):
         span = key_at(entries, low + i)
-        extra, size = shared[i] - plan.prefix, span.size - shared[i]
+        extra, suffix = shared[i] - plan.prefix, span.size - shared[i]
+        size = size_field(extra, suffix)
         heads[i] = min(extra, <Py_ssize_t>LONG_SHARED) << 5 | min(size, <Py_ssize_t>LONG_SIZE)
-        if extra >= LONG_SHARED:
-            append_varint(out, extra - LONG_SHARED)
         if size >= LONG_SIZE:
             append_varint(out, size - LONG_SIZE)
-        copy(out.data + out.size, span.data + shared[i], size, True)
-        out.size += size
+        if extra >= LONG_SHARED:
+            append_varint(out, extra - LONG_SHARED)
+        if suffix:
+            heads[plan.count + i] = span.data[shared[i]]
+            copy(out.data + out.size, span.data + shared[i] + 1, suffix - 1, True)
+            out.size += suffix - 1
+        else:  # which only the first of ascending codes can be
+            heads[plan.count + i] = 0
+            out.data[SEAL_SIZE + 1] |= BARE
 
     if plan.layout >= LITTLE:
         pack_integers(entries, low, &plan, out)
@@ -399,5 +447,5 @@ cdef void pack_integers(Entries entries, Py_ssize_t low, Plan* plan, Buffer out)
 def search(bytes block not None, bytes code not None):
     """`find` for Python: the rank of `code`, and its value and kind if it is there."""
     cdef Found found
-    find(block, span_of(code), &found)
+    find(span_of(block), span_of(code), &found)
     return found.rank, (bytes_of(found.value), found.kind) if found.exact else None

@@ -72,9 +72,9 @@ cdef class Run:
                 high = middle
                 continue
             name, block = self._checked(record)
-            find(block, span_of(code), &found)
+            find(span_of(block), span_of(code), &found)
             label = int.from_bytes(name[len(stem):], "big")
-            if found.rank < count_entries(block):
+            if found.rank < count_entries(span_of(block)):
                 best, high = record, middle
             elif label >= middle:
                 low = label + 1
@@ -85,7 +85,7 @@ cdef class Run:
     cdef tuple lookup(self, Cursor cursor, Span code, Found* found):
         """Search the block where a code belongs. Return (name, block), which `found` points into."""
         record = self._locate(cursor, code)
-        find(record[1], code, found)
+        find(span_of(record[1]), code, found)
         if found.rank == 0 and not found.exact:
             # Damage that lowered the bound before would lead here too, and hide the key.
             before = self.preceding(cursor, record[0])
