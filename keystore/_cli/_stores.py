@@ -78,7 +78,7 @@ def staged(path: Path) -> Iterator[Path]:
         except Error as error:  # the user knows nothing of the scratch folder
             raise Error(str(error).replace(str(built), str(path))) from error
         path.mkdir(parents=True, exist_ok=True)
-        with _folder.opened(str(path)) as folder:
+        with _folder.Opened(str(path)) as folder:
             if not (_folder.try_lock(folder, fcntl.LOCK_EX) and is_new(path)):
                 raise Error(f"something else created {path} meanwhile; it is left as it is")
             _folder.install(str(built / _folder.DATA), str(path))
