@@ -47,8 +47,11 @@ class RunWriter:
             after = before.merged(changes, done, end, displaced)
             done = end
             if len(displaced) > lost and fit(after, 0, BLOCK_SIZE // 3) == len(after):
-                name, after = self._join_next(name, after)
-            self._write(name, after)
+                self._write(*self._join_next(name, after))
+            elif len(displaced) > lost and _fits_in_place(after, block):
+                self._records.put(name, pack(after, 0, len(after), name))
+            else:
+                self._write(name, after)
         return displaced
 
     def take_first(self, out: Entries) -> bool:
@@ -144,3 +147,8 @@ class RunWriter:
         if len(bound) <= MAX_BOUND:
             return self._run.tag + bound, later
         return new_name(self._records, self._run.tag + bound[:MAX_BOUND], later)
+
+
+def _fits_in_place(entries: Entries, block: bytes) -> bool:
+    """A block that was sized to fill its page may be over BLOCK_SIZE. Only growth splits it."""
+    return fit(entries, 0, min(len(block), 2 * BLOCK_SIZE)) == len(entries)

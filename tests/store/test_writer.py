@@ -25,6 +25,14 @@ def test_thin_blocks_merge(db):
     db.verify()
 
 
+def test_overwriting_splits_no_block(db):
+    keys = uuids(10_000)
+    db.update(pairs(keys))
+    packed = record_count(db)
+    write(db, keys[:2000])
+    assert record_count(db) == packed
+
+
 @pytest.mark.parametrize("empty", [lambda db: db.range().delete(), lambda db: db.clear()])
 def test_an_emptied_table_leaves_no_records(db, empty):
     at_first = record_count(db)
