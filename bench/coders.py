@@ -19,6 +19,7 @@ import zstandard
 from matplotlib.figure import Figure
 
 from bench import huffman
+from bench.output import table
 from keystore.codec import Coder, _values, coder
 
 MB = 10**6
@@ -121,10 +122,6 @@ def speeds(each: Coder, data: bytes, size: int) -> tuple[float, float]:
     runs = 1 if each.name == "simple" else 3
     encoding, decoding = round_trip_seconds(each.encode, each.decode, [stream], runs)
     return size / MB / encoding, size / MB / decoding
-
-
-def table(header: list[str], rows: Iterable[list[str]]) -> str:
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
 def report_bits(sizes: dict[str, Sizes]) -> Iterator[str]:
