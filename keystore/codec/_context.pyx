@@ -49,7 +49,9 @@ cdef enum:
     EXPANSION = 256
     PADDING = 16  # zeros behind the decoder's copy of a code
     END = 256  # the symbol of end-of-key. END + c is that of a column c of several bytes.
-    SCOUTS = 8
+    SCOUTS = 64
+    PART = 6  # bytes of key for each scout
+    LEAD = 4  # steps that a scout takes to fall into step
     CACHED_ROWS = 256 << 10  # bytes of rows up to which scouting does not pay
 
 
@@ -141,15 +143,21 @@ cdef class ContextKernel(KeyKernel):
 
         A walk that starts without context soon falls into step with the real one.
         """
-        cdef size_t rows[SCOUTS]
-        cdef Py_ssize_t part = key.size // SCOUTS, i, j
-        for j in range(SCOUTS):
-            rows[j] = self.restart if j else self.start
-        for i in range(part + 2):
-            for j in range(SCOUTS):
-                rows[j] = (<volatile uint16_t*>self.rows)[
-                    LINE * rows[j] + NEXT + self.slot_of[key.data[min(j * part + i, key.size - 1)]]
-                ]
+        cdef uint16_t rows[SCOUTS]
+        cdef volatile uint16_t* table = <volatile uint16_t*>self.rows
+        cdef Py_ssize_t i, j, scouts = min((key.size - LEAD + PART - 1) // PART, <Py_ssize_t>SCOUTS)
+        cdef const uint8_t* last = key.data + key.size - 1
+        cdef const uint8_t* at
+        for j in range(scouts):
+            rows[j] = self.restart
+        rows[0] = self.start
+        for i in range(LEAD + PART):
+            at = key.data + i
+            if at + (scouts - 1) * PART > last:
+                scouts -= 1
+            for j in range(scouts):
+                rows[j] = table[LINE * <size_t>rows[j] + NEXT + self.slot_of[at[0]]]
+                at += PART
 
     cdef int encode_into(self, Span key, Buffer out) except -1:
         cdef uint8_t* code = room(out, 4 * key.size + 32)  # a symbol costs under 25 bits
@@ -160,7 +168,7 @@ cdef class ContextKernel(KeyKernel):
         cdef uint32_t choices
         cdef uint8_t byte
         cdef Py_ssize_t i
-        if self.scouting and key.size >= 24:
+        if self.scouting and key.size >= 2 * PART:
             self._scout(key)
         for i in range(key.size):
             byte = key.data[i]
