@@ -54,6 +54,16 @@ class Loaded:
 
 def find(records: Records, name: str) -> tuple[Loaded, bytes] | None:
     """A table as this transaction's snapshot has it, and the body of its record."""
+    cache = records.cursor.cache
+    if cache is None or type(name) is not str:
+        return _read(records, name)
+    found: tuple[Loaded, bytes] | None = cache.tables.get(name)
+    if found is None and (found := _read(records, name)):
+        cache.tables[name] = found
+    return found
+
+
+def _read(records: Records, name: str) -> tuple[Loaded, bytes] | None:
     cursor, key = records.cursor, _layout.table_key(name)
     record = cursor.at_or_after(key)
     if record is None or record[0] != key:

@@ -9,6 +9,7 @@ import weakref
 from contextlib import suppress
 
 from keystore import _engine, _folder, _layout
+from keystore._blocks.cache import BlockCache
 from keystore._engine import lmdb
 from keystore._errors import Error
 
@@ -26,6 +27,7 @@ class Connection:
         self._size = 0  # a size that the file is known to have
         self._page_size = 0
         self._swept = 0.0
+        self._blocks: BlockCache | None = None
         self._fds: list[int] = []  # of the folder, the data file, and LMDB's lock file
         data, lock = _folder.data_file(path), os.path.join(path, _folder.LOCK)
         self.lockless = not _may_write(lock if os.path.exists(lock) else path)
@@ -123,6 +125,12 @@ class Connection:
         if self.env is None or self.room >= _engine.AMPLE_ROOM:
             return False
         return self.env.info()["map_size"] - _folder.used_bytes(self.env) < self.room // 2
+
+    def block_cache(self, version: int) -> BlockCache:
+        """For readers of that commit. Those of earlier ones keep their cache until they end."""
+        if self._blocks is None or self._blocks.version != version:
+            self._blocks = BlockCache(version)
+        return self._blocks
 
     def sweep_readers(self) -> None:
         """Now and then, free the slots of killed readers: they keep old pages from reuse."""

@@ -198,7 +198,9 @@ class Environment:
             except lmdb.ReadersFullError:
                 if not env.reader_check():
                     raise
-        if records.write and connection.room < _engine.AMPLE_ROOM:
+        if not records.write:
+            records.cursor.cache = connection.block_cache(records.txn.id())
+        elif connection.room < _engine.AMPLE_ROOM:
             records.keep_journal()
 
     def enlarge(self, records: Records) -> None:

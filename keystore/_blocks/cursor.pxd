@@ -1,5 +1,7 @@
 cimport cython
 
+from keystore._blocks.cache cimport BlockCache
+
 
 @cython.final
 cdef class Cursor:
@@ -8,6 +10,7 @@ cdef class Cursor:
     cdef unsigned long _thread
     cdef readonly bint busy
     cdef readonly str closed
+    cdef public BlockCache cache  # None in a write transaction
 
     cpdef int check(self) except -1
     cdef int _enter(self) except -1

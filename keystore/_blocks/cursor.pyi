@@ -1,6 +1,9 @@
 from collections.abc import Callable
 
+from keystore._blocks.cache import BlockCache
+
 class Cursor:
+    cache: BlockCache | None
     busy: bool
     closed: str | None
     def __init__(self, translate: Callable[[Exception], Exception], write: bool) -> None: ...

@@ -33,7 +33,7 @@ cdef class Cursor:
 
     def close(self, str reason not None, bint wait=True):
         """Let go of py-lmdb's cursor, once no other thread is using it. Reads raise `reason`."""
-        self.closed = reason
+        self.closed, self.cache = reason, None
         while wait and self.busy:
             with nogil:
                 sched_yield()

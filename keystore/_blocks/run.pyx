@@ -21,6 +21,7 @@ from libc.string cimport memcmp, memcpy
 cimport cython
 
 from keystore._blocks.block cimport count_entries, find
+from keystore._blocks.cache cimport BlockCache
 from keystore._blocks.seal cimport is_sealed
 from keystore.codec._buffer cimport bytes_of, compare, span_of
 
@@ -84,9 +85,16 @@ cdef class Run:
 
     cdef tuple lookup(self, Cursor cursor, Span code, Found* found):
         """Search the block where a code belongs. Return (name, block), which `found` points into."""
+        cdef BlockCache cache = cursor.cache
+        record = None if cache is None else cache.search(self.tag, code, found)
+        if record is not None:
+            return record
         record = self._locate(cursor, code)
         find(span_of(record[1]), code, found)
-        if found.rank == 0 and not found.exact:
+        if found.rank or found.exact:
+            if cache is not None and len(<bytes>record[0]) <= TAG_SIZE + MAX_BOUND:
+                cache.offer(self.tag, code, record)
+        else:
             # Damage that lowered the bound before would lead here too, and hide the key.
             before = self.preceding(cursor, record[0])
             if before is not None and before[0][TAG_SIZE : TAG_SIZE + MAX_BOUND] > bytes_of(code):

@@ -1,0 +1,76 @@
+import gc
+import random
+from bisect import bisect_left
+from itertools import islice
+
+import pytest
+
+import keystore
+from keystore._blocks import cache, writer
+from tests.store.generated import noise, pairs, urls, words
+
+STEM = random.Random(0).randbytes(700)
+KEYS = {
+    "words": words(3000),
+    "noise": noise(3000),
+    "alike for eight bytes of code": [STEM[:30] + key for key in words(2000)] + words(100),
+    "alike beyond a block's name": [STEM + key for key in words(500)] + words(500),
+    "runs": [bytes([byte]) * n for byte in (0, 255) for n in range(1, 300)],
+}
+
+
+@pytest.fixture
+def limit():
+    """Sets how much more the caches may hold than they do."""
+    gc.collect()
+    before, held = cache.set_limit(1 << 40), cache.usage()
+    yield lambda size: cache.set_limit(held + size)
+    cache.set_limit(before)
+
+
+@pytest.mark.parametrize("room", [25_000, 1 << 30])
+@pytest.mark.parametrize("key_codec", ["context", "alphabetic"])
+@pytest.mark.parametrize("kind", KEYS)
+def test_reads_agree_with_a_sorted_list_however_much_is_cached(
+    tmp_path, monkeypatch, limit, kind, key_codec, room
+):
+    monkeypatch.setattr(writer, "BLOCK_SIZE", 120)
+    stored, rng, held = sorted(KEYS[kind][::2]), random.Random(1), cache.usage()
+    values = dict(pairs(stored))
+    limit(room)
+    with keystore.open(tmp_path / "db", sync=False, key_codec=key_codec) as db:
+        db.update((key, b"") for key in words(70))
+        db.range().delete()  # leaves a model that has not seen the keys' common start
+        db.update(values)
+        for key in rng.choices(KEYS[kind], k=2500):
+            key = rng.choice([key, key, key[:-1], key + b"\xff"])
+            rank = bisect_left(stored, key)
+            assert db.get(key) == values.get(key)
+            assert list(islice(db.range(key), 2)) == stored[rank : rank + 2]
+            assert next(reversed(db.range(stop=key)), None) == (stored[rank - 1] if rank else None)
+        assert 0 < cache.usage() - held <= room
+    assert cache.usage() == held
+
+
+def test_each_reader_sees_its_own_commit(db):
+    keys = urls(2000)
+    db.update(dict.fromkeys(keys, b"old"))
+    with db.transaction() as old:
+        assert old.get_many(keys) == db.get_many(keys) == [b"old"] * 2000
+        db.update(dict.fromkeys(keys, b"new"))
+        assert db.get_many(keys) == [b"new"] * 2000
+        assert old.get_many(keys) == [b"old"] * 2000
+        assert db.get_many(keys) == [b"new"] * 2000
+
+
+def test_an_idle_store_gives_way_to_a_busy_one(tmp_path, limit):
+    keys, held = noise(20_000), cache.usage()
+    limit(40_000)
+    with keystore.open(tmp_path / "a") as idle, keystore.open(tmp_path / "b") as busy:
+        for db in (idle, busy):
+            db.update(pairs(keys))
+            db.get_many(keys)
+        for _ in range(55):
+            busy.get_many(keys)
+        idle.close()
+        assert cache.usage() - held > 30_000
