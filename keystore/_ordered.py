@@ -66,7 +66,8 @@ class OrderedMap(MutableMapping[K, V]):
         # Between a byte string and itself with a zero byte added lies no other.
         if start is not None:
             bound = self._keys.pack_unlimited(start)
-            low = max(low, bound if include_start else bound + b"\0")
+            if bound >= low:
+                low = bound if include_start else bound + b"\0"
         if stop is not None:
             bound = self._keys.pack_unlimited(stop) + (b"\0" if include_stop else b"")
             high = bound if high is None else min(high, bound)

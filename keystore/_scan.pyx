@@ -9,7 +9,7 @@ from libc.string cimport memmove
 
 cimport cython
 
-from keystore._blocks.block cimport Found, count_entries, unpack
+from keystore._blocks.block cimport Found, count_entries, unpack_slice
 from keystore._blocks.cursor cimport Cursor
 from keystore._blocks.entries cimport Entries, Entry, entry, key_at, push_copy, value_at
 from keystore._route cimport Home, Route
@@ -24,7 +24,7 @@ cpdef enum:
     ITEMS = 3
 
 cdef enum:
-    FIRST_BATCH = 24  # a page of results, without decoding much that is never asked for
+    FIRST_BATCH = 20  # a page of results, without decoding much that is never asked for
 
 
 cdef list homes(Route route, bytes low, bytes high):
@@ -66,10 +66,11 @@ cdef class Scan:
     cdef bytes low, high
     cdef bint reverse, running, finished
     cdef int mode, batch
-    cdef object on_end
+    cdef object on_end, keep
     cdef list waiting  # the epochs not yet begun
     cdef Home home
-    cdef bytes name  # of the block read last, or None when this epoch has no more
+    cdef tuple record  # the block being read, or None when this epoch has no more
+    cdef int unread_low, unread_high  # its entries that are still to come
     cdef bytes far  # the code of the bound that the scan runs towards
     cdef Entries window  # in the order of the scan
     cdef Py_ssize_t position, batch_start, batch_end
@@ -78,16 +79,20 @@ cdef class Scan:
 
     def __cinit__(
         self, Cursor cursor not None, Route route not None, bytes low not None, bytes high,
-        bint reverse, int mode, bint just_one=False, on_end=None,
+        bint reverse, int mode, bint just_one=False, on_end=None, keep=None,
     ):
-        """`on_end()` is called when the scan is exhausted. `just_one` spares the reading ahead."""
+        """`just_one` spares the reading ahead. `on_end()` is called when the scan is exhausted.
+
+        `keep` stays alive as long as the scan: its transaction, if nothing else refers to that.
+        """
         cursor.check()
         self.cursor, self.route, self.low, self.high = cursor, route, low, high
-        self.reverse, self.mode, self.on_end = reverse, mode, on_end
+        self.reverse, self.mode, self.on_end, self.keep = reverse, mode, on_end, keep
         self.batch = 1 if just_one else FIRST_BATCH
         self.waiting = homes(route, low, high)
         self.window = Entries.__new__(Entries)
         self.scratch = Buffer.__new__(Buffer)
+        room(self.window.arena, 2048)
 
     def __iter__(self):
         return self
@@ -133,12 +138,14 @@ cdef class Scan:
 
     cdef bint _next_batch(self) except -1:
         """After an error the scan stands where it stood, so that it cannot skip what failed."""
-        while self.name is not None and self.window.count - self.position < self.batch:
-            self._compact()
-            self._read(
-                self.home.run.preceding(self.cursor, self.name) if self.reverse
-                else self.home.run.following(self.cursor, self.name), -1,
-            )
+        while self.record is not None and self.window.count - self.position < self.batch:
+            if self.unread_low < self.unread_high:
+                self._compact()
+                self._read()
+            elif self.reverse:
+                self._enter(self.home.run.preceding(self.cursor, self.record[0]))
+            else:
+                self._enter(self.home.run.following(self.cursor, self.record[0]))
         if self.position == self.window.count:
             if not self.waiting:
                 return False
@@ -160,37 +167,45 @@ cdef class Scan:
         self.home = home
         self.far = None if far is None else home.code(far)
         if near is None:
-            return self._read(home.run.preceding(self.cursor, home.run.end), -1)
+            return self._enter(home.run.preceding(self.cursor, home.run.end))
         code = home.code(near)
-        record = home.run.lookup(self.cursor, span_of(code), &found)
-        return self._read(record, found.rank)
+        self._enter(home.run.lookup(self.cursor, span_of(code), &found))
+        if self.reverse:
+            self.unread_high = found.rank
+        else:
+            self.unread_low = found.rank
+        return 0
 
-    cdef int _read(self, tuple record, Py_ssize_t rank) except -1:
-        """Add a block's entries within the range to the window. `rank` is the near bound's."""
-        if record is None:
-            self.name = None
-            return 0
+    cdef int _enter(self, tuple record) except -1:
+        self.unread_high = 0 if record is None else count_entries(span_of(record[1]))
+        self.unread_low, self.record = 0, record
+        return 0
+
+    cdef int _read(self) except -1:
+        """Add entries of the block to the window: only what the first batch lacks, and then all."""
         cdef Entries window = self.window
+        cdef int first = self.unread_low, end = self.unread_high
         cdef Py_ssize_t base = window.count, i
-        try:
-            unpack(record[1], window)
-        except BaseException:
-            window.count = base
-            raise
+        if self.batch <= FIRST_BATCH and self.reverse:
+            first = max(first, end - (self.batch - (base - self.position)))
+        elif self.batch <= FIRST_BATCH:
+            end = min(end, first + self.batch - (base - self.position))
+        unpack_slice(span_of(self.record[1]), first, end, window)
+        if self.reverse:
+            self.unread_high = first
+        else:
+            self.unread_low = end
         cdef Py_ssize_t low = base, high = window.count, far
-        self.name = record[0]
-        if rank >= 0:
-            low, high = (low, base + rank) if self.reverse else (base + rank, high)
         if self.far is not None:
             far = window.lower_bound(span_of(self.far), low, high)
             if far > low if self.reverse else far < high:
-                self.name = None
+                self.record = None
             low, high = (far, high) if self.reverse else (low, far)
         cdef Entry* index = entry(window, 0)
         if self.reverse:
             for i in range((high - low) // 2):
                 index[low + i], index[high - 1 - i] = index[high - 1 - i], index[low + i]
-        memmove(index + base, index + low, (high - low) * sizeof(Entry))
+            memmove(index + base, index + low, (high - low) * sizeof(Entry))
         window.count = base + high - low
         return 0
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 from keystore._interrupts import always_exits
 from keystore._lookup import Lookups
 from keystore._ordered import OrderedMap
+from keystore._scan import Scan
 from keystore._table_state import TableState
 from keystore._types import Bytes, Codecs, Options, Tuple, check_options
 from keystore._work import Work
@@ -68,7 +69,10 @@ class TransactionTable(Lookups[K, V], OrderedMap[K, V]):
     def _scan(
         self, low: bytes, high: bytes | None, reverse: bool, mode: int, just_one: bool = False
     ) -> Iterator[Any]:
-        return self._work.scan(self._table, low, high, reverse, mode, just_one)
+        records, route = self._work.records, self._lookup.live_route()
+        if records.write:
+            return self._work.scan_while_writing(self._table, low, high, reverse, mode, just_one)
+        return Scan(records.cursor, route, low, high, reverse, mode, just_one, None, records)
 
     def _count(self, low: bytes, high: bytes | None) -> int:
         return self._work.count(self._table, low, high)

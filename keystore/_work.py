@@ -111,25 +111,7 @@ class Work:
             with self.changing():
                 return _epochs.write(table, staged)
 
-    def scan(
-        self,
-        table: TableState,
-        low: bytes,
-        high: bytes | None,
-        reverse: bool,
-        mode: int,
-        just_one: bool,
-    ) -> Iterator[Any]:
-        route = table.lookup.live_route()
-        if self.records.write:
-            return self._scan_while_writing(table, low, high, reverse, mode, just_one)
-        # Through `on_end` the scan keeps the transaction alive, if nothing else refers to it.
-        return Scan(self.records.cursor, route, low, high, reverse, mode, just_one, self._stay)
-
-    def _stay(self) -> None:
-        pass
-
-    def _scan_while_writing(
+    def scan_while_writing(
         self,
         table: TableState,
         low: bytes,

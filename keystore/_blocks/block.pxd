@@ -14,4 +14,4 @@ cdef struct Found:
 
 cdef int count_entries(Span block) except -1
 cdef int find(Span block, Span code, Found* found) except -1
-cpdef Entries unpack(bytes block, Entries out)
+cdef int unpack_slice(Span block, int low, int high, Entries out) except -1

@@ -22,9 +22,9 @@ the remainder. Heads and firsts stand apart, so that a search passes over eight 
 """
 
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy, memmove, memset
 
-from keystore._blocks.entries cimport INLINE, entry, finish_entry, key_at, value_at
+from keystore._blocks.entries cimport INLINE, Entry, entry, key_at, value_at
 from keystore._blocks.seal cimport SEAL_SIZE, checksum
 from keystore.codec._buffer cimport (
     Buffer, append, append_varint, bytes_of, contents, leading_zeros, load_be64, load_le64, room,
@@ -249,41 +249,59 @@ cdef int find(Span block, Span code, Found* found) except -1:
     return 0
 
 
-cpdef Entries unpack(bytes block, Entries out):
+def unpack(bytes block not None, Entries out not None):
     """Add a block's entries to `out`, and return that."""
+    unpack_slice(span_of(block), 0, MAX_COUNT, out)
+    return out
+
+
+cdef int unpack_slice(Span block, int low, int high, Entries out) except -1:
+    """Add entries [low:high] to `out`. If this raises, `out` is as it was."""
     cdef Parsed b
-    if block is None or out is None:
-        raise TypeError("unpack takes bytes and Entries")
-    parse(span_of(block), &b)
+    parse(block, &b)
+    high = min(high, b.count)
+    cdef Entry* index = <Entry*>room(out.index, (out.count + max(high - low, 0)) * sizeof(Entry))
+    index += out.count
+    cdef Buffer arena = out.arena
     cdef Found found
     cdef Span rest
-    cdef Py_ssize_t shared, size = b.prefix.size, previous = 0
-    cdef Py_ssize_t limit = out.arena.size + MAX_UNPACKED + (FEW + 1) * len(block)
+    cdef Py_ssize_t shared, size = b.prefix.size, previous = arena.size, at = arena.size
+    cdef Py_ssize_t limit = at + MAX_UNPACKED + (FEW + 1) * block.size
     cdef uint8_t* code
     cdef int i
-    for i in range(b.count):
+    memcpy(room(arena, size), b.prefix.data, size)
+    for i in range(high):
         shared = b.prefix.size + next_code(&b, i, &rest)
-        next_value(&b, i, &found)
-        if shared > size or out.arena.size > limit:
+        if shared > size or at > limit:
             malformed()
+        if i >= low or b.layout == VARYING:
+            next_value(&b, i, &found)
         size = shared + 1 + rest.size
-        code = room(out.arena, size)
-        copy(code, <const uint8_t*>out.arena.data + previous if i else b.prefix.data, shared, i > 0)
+        room(arena, at - arena.size + size + block.size)
+        code = arena.data + at
+        if i > low:  # until then, each code is built over the one before
+            copy(code, arena.data + previous, shared, True)
         code[shared] = b.heads[b.count + i]
         copy(code + shared + 1, rest.data, rest.size, b.end - rest.data >= 16)
         if b.bare and not i:
             size = shared
-        previous = out.arena.size
-        out.arena.size += size
-        finish_entry(out, size, found.value, found.kind, 0)
-    return out
+        if i >= low:
+            if b.layout >= LITTLE:
+                memcpy(code + size, &found.digits[0], 8)
+            else:
+                copy(code + size, found.value.data, found.value.size, b.end - found.value.data >= 16)
+            index[i - low] = Entry(at, size, found.value.size, 0, found.kind)
+            previous = at
+            at += size + found.value.size
+    arena.size = at
+    out.count += max(high - low, 0)
+    return 0
 
 
 cdef inline void copy(uint8_t* to, const uint8_t* source, Py_ssize_t size, bint roomy) noexcept:
-    """Copy into a Buffer. Most sizes are small, and two words are cheaper than a call."""
+    """Copy into a Buffer. Most sizes are small, and a fixed one needs no call."""
     if roomy and size <= 16:
-        store_le64(to, load_le64(source))
-        store_le64(to + 8, load_le64(source + 8))
+        memmove(to, source, 16)
     else:
         memcpy(to, source, size)
 
