@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import cast
 
-from keystore._move import move
+from keystore._move import move, require_counted
 from keystore._sample import Sample
 from keystore._snapshots import Snapshots
 from keystore._staging import Staging
@@ -83,6 +83,7 @@ def _apply(table: TableState, staged: Staging) -> tuple[int, int]:
                 coded = table.loaded.snapshots[side].values is not None
                 fetch = staged.fetch if coded or staged.has_large else None
                 replaced += table.write(side, entries, start, stop, fetch, inline_too=coded)
+    require_counted(table)
     return keys, replaced
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from keystore import _large
 from keystore._blocks.entries import LARGE, Entries
+from keystore._errors import CorruptionError
 from keystore._table_state import NEW, OLD, TableState
 
 STEP = 4 << 20  # the most that is in memory at once
@@ -13,6 +14,13 @@ def move(table: TableState, budget: int) -> None:
     """Move about `budget` bytes, as `Entries.memory` counts them, or finish the move."""
     while table.moving and budget > 0:
         budget -= _step(table, min(budget, STEP))
+
+
+def require_counted(table: TableState) -> None:
+    """Raise if more has been taken from an epoch than its record said that it held."""
+    for run, totals in zip(table.loaded.runs, table.counters.totals, strict=False):
+        if min(totals) < 0:
+            raise CorruptionError(f"{run.where}: its blocks hold more than its record says")
 
 
 def _step(table: TableState, budget: int) -> int:
@@ -30,6 +38,7 @@ def _step(table: TableState, budget: int) -> int:
         return old.values.decode(stored) if old.values else stored
 
     table.write(NEW, raw, 0, len(raw), fetch if recode else None, inline_too=recode)
+    require_counted(table)
     if more:
         table.change_setup(watermark=raw.key(len(raw) - 1) + b"\0")
     else:
