@@ -3,6 +3,9 @@
 It shares no code with the package, so it is the oracle both for the kernels and for that page.
 """
 
+import hashlib
+import json
+import struct
 import zlib
 from bisect import bisect_right
 from fractions import Fraction
@@ -49,6 +52,51 @@ def crc32c(data):
 def unseal(key, record):
     assert int.from_bytes(record[:4], "little") == crc32c(key + record[4:])
     return record[4:]
+
+
+def tables(records):
+    """The tables of a store, given a dict of all its LMDB records in order."""
+    assert unseal(b"\0keystore", records[b"\0keystore"])[:4] == b"\1\0\0\0"
+    return {key[1:].decode(): Table(records, key) for key in records if key[0] == 1}
+
+
+class Table:
+    """`entries` are its (code, stored value), in key order."""
+
+    def __init__(self, records, key):
+        self._records, body = records, unseal(key, records[key])
+        counters, self.setup = struct.unpack("<15Q", body[:120]), json.loads(body[120:])
+        self.codecs, self.entries = [], []
+        for epoch, totals in zip(
+            self.setup["epochs"], (counters[5:10], counters[10:]), strict=False
+        ):
+            name = b"\2" + epoch["run"].to_bytes(4, "big") + b"k"
+            saved = unseal(name, records[name])
+            assert hashlib.blake2b(saved, digest_size=16).hexdigest() == epoch["key_snapshot"]
+            self.codecs.append(key_codec(saved))
+            entries = list(self._run(epoch["run"]))
+            codes, values = (sum(len(entry[i]) for entry in entries) for i in (0, 1))
+            assert totals[::2] == (len(entries), codes, values)
+            self.entries += entries
+
+    def encode(self, key):
+        return self.codecs[0 if key < bytes.fromhex(self.setup["watermark"]) else -1].encode(key)
+
+    def _run(self, number):
+        tag, last = (b"\x10" + (2 * number + i).to_bytes(4, "big") for i in (0, 1))
+        assert unseal(tag, self._records[tag]) == b""
+        below = b""
+        for name in (name for name in self._records if tag < name <= last):
+            for code, value, large in block_entries(unseal(name, self._records[name])):
+                assert below <= code and (name == last or len(name) > 485 or code < name[5:])
+                yield code, self._large(value) if large else value
+            below = name[5:485]
+
+    def _large(self, reference):
+        number, size, _, checksum = struct.unpack("<QIII", reference)
+        key = b"\3" + self.setup["id"].to_bytes(4, "big") + number.to_bytes(8, "big")
+        assert (size, checksum) == (len(self._records[key]), crc32c(key + self._records[key]))
+        return self._records[key]
 
 
 def block_entries(body):
