@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     add("folder", nargs="?", type=Path, help="holds *.txt files, each with a key a line")
     add("--sets", nargs="+", metavar="NAME", help="run only these sets")
     add("--repeats", type=output.at_least(1), default=5, help="of each timing")
-    add("--operations", type=enough, default=30_000, help="gets in a repeat; others in proportion")
+    add("--operations", type=enough, default=20_000, help="gets in a repeat; others in proportion")
     add("--size", type=enough, default=100_000, help="keys in a generated set")
     add("--load-keys", type=enough, default=1_000_000, help="keys in the large load")
     add("--out", type=Path, default=output.DEFAULT_FOLDER, help="the output folder")
@@ -68,7 +68,7 @@ def _measure(chosen: dict[str, list[bytes]], options: argparse.Namespace, scratc
         }
     print("Measuring keys of fixed form, and the large load", file=sys.stderr)
     results["fixed_forms"] = ratios.of_fixed_forms(options.size)
-    large = stages.Stages(options.load_keys, scratch / "large", options.repeats)
+    large = stages.Stages(options.load_keys, scratch / "large", min(3, options.repeats))
     large.load([engines.Keystore, engines.Lmdb, engines.LmdbSorting])
     results["load"] = large.samples[stages.LOAD]
     return results

@@ -159,7 +159,7 @@ def sections(results: Results) -> Iterator[str]:
     yield from preamble(results)
     yield (
         f"Times are medians of {settings['repeats']} interleaved repeats, with a warm page cache. "
-        "A set's load in random order is timed three times at most, and its sorted load and random "
+        "Loads in random order are timed three times at most, and the sorted load and the random "
         "writes once. Reads are of the sorted load. "
         "Sync is on unless a measure says otherwise, and it is off for the size after random "
         "writes, after which no engine is compacted. RocksDB's size is that of its SST files."

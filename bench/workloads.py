@@ -122,7 +122,7 @@ class Trial:
     def _plan(self, measure: str) -> Read:
         rng, ordered, size = self.rng, self.ordered, len(self.ordered)
         if measure in (ITEMS, VALUES):
-            passes = max(1, 4 * self.operations // size)
+            passes = max(1, 3 * self.operations // size)
             scan = "items" if measure == ITEMS else "values"
             return Read(
                 lambda engine: chain.from_iterable(getattr(engine, scan)() for _ in range(passes)),
