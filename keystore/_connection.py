@@ -103,6 +103,7 @@ class Connection:
                 readonly=self._refusal is not None,
                 lock=not self.lockless,
                 sync=self.sync,
+                readahead=_engine.fits_in_memory(size),
             )
             self._lock_opening(fcntl.LOCK_UN)
         except BaseException:

@@ -44,6 +44,11 @@ def connect(path: str, map_size: int, **flags: bool) -> lmdb.Environment:
     )
 
 
+def fits_in_memory(size: int) -> bool:
+    """Reading ahead warms the cache quickly, but in a larger file it would evict what is needed."""
+    return 2 * size <= os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
+
+
 def free_address_space() -> int:
     """About the largest map that this process can make now, up to four times AMPLE_ROOM."""
     limit, size = resource.getrlimit(resource.RLIMIT_AS)[0], 4 * AMPLE_ROOM
