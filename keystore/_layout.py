@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import struct
 from dataclasses import asdict, dataclass, field
+from operator import add, sub
 from typing import Any, NamedTuple
 
 from keystore._blocks.seal import seal, unseal
@@ -80,7 +81,7 @@ class Totals(NamedTuple):
     encoded_value_bytes: int = 0
 
     def plus(self, other: tuple[int, ...], sign: int = 1) -> Totals:
-        return Totals(*[mine + sign * theirs for mine, theirs in zip(self, other, strict=True)])
+        return Totals._make(map(add if sign > 0 else sub, self, other))
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,7 @@ class Counters:
     @staticmethod
     def unpack(data: bytes) -> Counters:
         n = _COUNTERS.unpack_from(data)
-        return Counters(n[0], n[1], n[2], n[3], n[4], [Totals(*n[5:10]), Totals(*n[10:])])
+        return Counters(n[0], n[1], n[2], n[3], n[4], [Totals._make(n[5:10]), Totals._make(n[10:])])
 
 
 COUNTERS_SIZE = _COUNTERS.size

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterable, Iterator
+from functools import cached_property
 from typing import Any
 
 from keystore._blocks.entries import LARGE, MAX_INLINE, MAX_KEY, Entries
@@ -33,7 +34,11 @@ class Staging:
         self._scratch = Scratch(folder)
         self._entries = Entries()
         self._pieces: list[tuple[int, int]] = []
-        self._sample = Sample(sample_values)
+        self._sample_values = sample_values
+
+    @cached_property
+    def _sample(self) -> Sample:
+        return Sample(self._sample_values)
 
     def read(
         self, pairs: Iterable[tuple[Any, Any]], keys: Converter | None, values: Converter | None

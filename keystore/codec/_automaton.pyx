@@ -250,22 +250,35 @@ cdef class Automaton:
             line[PER_LINE] = below
 
     def count(self, list keys not None):
-        """Feed keys to the model, one splay tree for each state, and return its levels."""
+        """Feed keys to the model, one splay tree for each state, and return its levels.
+
+        The automaton must have been made without levels.
+        """
         cdef list trees = [SplayTree() for _ in range(self.states)]
         cdef uint64_t counts[MAX_COLUMNS]
         cdef uint64_t above[MAX_COLUMNS]
         cdef Buffer out = Buffer()
+        cdef uint16_t* tally
         cdef Span span
         cdef Py_ssize_t i
         cdef int state, column, parent = -1
+        # Symbols gather where the partial sums would be, and go to the trees in bulk.
         for key in keys:
             span = span_of(<bytes?>key)
             state = self.start
-            for i in range(span.size):
-                column = self.column_of[span.data[i]]
-                (<SplayTree>trees[state]).add(column, 1)
-                state = self.rows[state * self.stride + self.slots[column] + NEXT]
-            (<SplayTree>trees[state]).add(0, 1)
+            for i in range(span.size + 1):
+                column = self.column_of[span.data[i]] if i < span.size else 0
+                tally = self.rows + state * self.stride + self.slots[column]
+                tally[0] += 1
+                if tally[0] == 0:
+                    (<SplayTree>trees[state]).add(column, 1 << 16)
+                state = tally[NEXT]
+        for state in range(self.states):
+            for column in range(self.columns):
+                tally = self.rows + state * self.stride + self.slots[column]
+                if tally[0]:
+                    (<SplayTree>trees[state]).add(column, tally[0])
+                    tally[0] = 0
         # A parent speaks where its children have nothing to say, so it counts in how many of
         # them a column occurred, and not how often (Kneser and Ney's idea).
         for state in range(self.states - 1, 0, -1):
