@@ -133,6 +133,13 @@ class Connection:
             self._blocks = BlockCache(version)
         return self._blocks
 
+    def current_cache(self) -> BlockCache | None:
+        cache = self._blocks
+        try:
+            return cache if cache and self.env and self.env.begin().id() == cache.version else None
+        except lmdb.Error:  # which beginning a real transaction will deal with
+            return None
+
     def sweep_readers(self) -> None:
         """Now and then, free the slots of killed readers: they keep old pages from reuse."""
         if self.env is not None and time.monotonic() - self._swept > 0.25:

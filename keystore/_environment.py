@@ -16,6 +16,7 @@ from functools import partial
 from typing import Any
 
 from keystore import _engine, _folder
+from keystore._blocks.cache import BlockCache
 from keystore._connection import Connection
 from keystore._engine import lmdb
 from keystore._errors import Error, InvalidError
@@ -138,6 +139,13 @@ class Environment:
                 raise self.translate(error) from None
             raise
         return records
+
+    def current_cache(self, handle: Handle) -> BlockCache | None:
+        """What readers have cached of the last commit. Using it keeps no transaction open."""
+        with self._lock:
+            if handle.closed or self._connection is None:
+                return None
+            return self._connection.current_cache()
 
     def _become_writer(self, records: Records, handle: Handle) -> None:
         """Wait on our own locks, since a wait for LMDB's could not be interrupted."""

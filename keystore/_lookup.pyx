@@ -5,6 +5,7 @@ from types import GenericAlias
 cimport cython
 
 from keystore._blocks.block cimport Found
+from keystore._blocks.cache cimport BlockCache
 from keystore._blocks.cursor cimport Cursor
 from keystore._blocks.entries cimport DELETED, INLINE, LARGE, MAX_INLINE, Entries, push
 from keystore._route cimport Converter, Home, Route
@@ -46,9 +47,7 @@ cdef class Lookup:
                 return default
             if value is not MISSING:
                 return route.values.unpack(value) if want_value else None
-        cdef Home home = route.new
-        if route.old is not None and compare(span_of(raw), span_of(route.watermark)) >= 0:
-            home = route.old
+        cdef Home home = route.home(span_of(raw))
         cdef Buffer code = self._code if self._code is not None else Buffer.__new__(Buffer)
         cdef Found found
         self._code = None
@@ -62,8 +61,9 @@ cdef class Lookup:
         del block  # `found` pointed into it
         return value
 
-    def get(self, key, default):
-        return self._find(key, default, True)
+    def get(self, key, default, bint want_value=True):
+        """Without `want_value`, None stands for the value."""
+        return self._find(key, default, want_value)
 
     def contains(self, key):
         return self._find(key, MISSING, False) is not MISSING
@@ -125,6 +125,21 @@ cdef class Lookups:
         if isinstance(keys, (str, bytes)):
             raise TypeError(f"get_many takes an iterable of keys, not one {type(keys).__name__}")
         return [lookup._find(key, None, True) for key in keys]
+
+
+def get_cached(BlockCache cache not None, Route route not None, key, default, bint want_value):
+    """A lookup without a transaction. `NotImplemented` if it needs more than the cache holds."""
+    cdef bytes raw = route.keys.pack(key)
+    cdef Home home = route.home(span_of(raw))
+    cdef Buffer code = Buffer.__new__(Buffer)
+    cdef Found found
+    home.kernel.encode_into(span_of(raw), code)
+    block = cache.search(home.run.tag, contents(code), &found)
+    if block is None or (found.exact and found.kind != INLINE):
+        return NotImplemented
+    if not found.exact:
+        return default
+    return home.value(None, found.value, INLINE, route.values) if want_value else None
 
 
 def collect(pairs, Entries out not None, Py_ssize_t memory, Converter keys, Converter values, hold):

@@ -35,3 +35,5 @@ cdef class Route:
     cdef readonly Home new, old
     cdef readonly bytes watermark
     cdef readonly Converter keys, values
+
+    cdef Home home(self, Span key)

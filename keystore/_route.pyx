@@ -8,7 +8,7 @@ from cpython.unicode cimport PyUnicode_AsEncodedString, PyUnicode_DecodeUTF8
 cimport cython
 
 from keystore._blocks.entries cimport INLINE
-from keystore.codec._buffer cimport Buffer, bytes_of, contents, span_of
+from keystore.codec._buffer cimport Buffer, bytes_of, compare, contents, span_of
 from keystore.codec._key_kernel cimport as_bytes
 
 from keystore._errors import CorruptionError, InvalidError
@@ -94,3 +94,8 @@ cdef class Route:
     ):
         self.new, self.old, self.watermark = new, old, watermark
         self.keys, self.values = keys, values
+
+    cdef Home home(self, Span key):
+        if self.old is None or compare(key, span_of(self.watermark)) < 0:
+            return self.new
+        return self.old

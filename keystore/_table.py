@@ -9,7 +9,7 @@ from keystore import _catalog, _compact, _layout, _stats
 from keystore._catalog import Loaded
 from keystore._environment import Handle
 from keystore._errors import Error, InvalidError
-from keystore._lookup import Lookup
+from keystore._lookup import Lookup, get_cached
 from keystore._ordered import OrderedMap
 from keystore._progress import Callback
 from keystore._records import Records
@@ -82,23 +82,27 @@ class Table(OrderedMap[K, V]):
     def _dropped(self) -> Error:
         return InvalidError(f"{_layout.describe_table(self._name)} has been dropped")
 
-    def _get(self, key: K, default: Any = None) -> Any:
-        """The value of `key`, or `default`."""
+    def _find(self, key: object, default: Any, want_value: bool) -> Any:
+        cache = self._handle.environment.current_cache(self._handle)
+        found = cache and cache.tables.get(self._name)
+        if cache and found and found[0].setup.id == self._id:
+            value = get_cached(cache, found[0].route, key, default, want_value)
+            if value is not NotImplemented:
+                return value
         records = self._handle.begin()
         try:
-            return Lookup(records.cursor, self._loaded(records).route).get(key, default)
+            return Lookup(records.cursor, self._loaded(records).route).get(key, default, want_value)
         finally:
             records.end()
 
     def __getitem__(self, key: K) -> V:
-        value: V = self._get(key, _MISSING)
+        value: V = self._find(key, _MISSING, True)
         if value is _MISSING:
             raise KeyError(key)
         return value
 
     def __contains__(self, key: object) -> bool:
-        with self._handle.begin() as records:
-            return Lookup(records.cursor, self._loaded(records).route).contains(key)
+        return self._find(key, _MISSING, False) is not _MISSING
 
     def get_many(self, keys: Iterable[K]) -> list[V | None]:
         """The values of `keys` from one snapshot, with None where one is missing."""
@@ -114,7 +118,10 @@ class Table(OrderedMap[K, V]):
             del txn[key]
 
     if not TYPE_CHECKING:  # the signatures are MutableMapping's
-        get = _get
+
+        def get(self, key, default=None):
+            """The value of `key`, or `default`."""
+            return self._find(key, default, True)
 
         def pop(self, key, default=_MISSING):
             with self.transaction(write=True) as txn:

@@ -1,5 +1,7 @@
 import gc
 import random
+import subprocess
+import sys
 from bisect import bisect_left
 from itertools import islice
 
@@ -74,3 +76,29 @@ def test_an_idle_store_gives_way_to_a_busy_one(tmp_path, limit):
             busy.get_many(keys)
         idle.close()
         assert cache.usage() - held > 30_000
+
+
+def test_a_lookup_outside_a_transaction_sees_each_commit_of_another_process(db, tmp_path):
+    keys = urls(500)
+    db.update(dict.fromkeys(keys, b"old") | {b"large": b"x" * 5000})
+    assert [db[key] for key in keys] == [b"old"] * 500
+    assert (db[b"large"], b"large" in db, b"small" in db) == (b"x" * 5000, True, False)
+    script = "import keystore, sys; keystore.open(sys.argv[1]).range(prefix=b'HTTPS').delete()"
+    subprocess.run([sys.executable, "-c", script, tmp_path / "db"], check=True)
+    assert not any(key in db for key in keys)
+
+
+def test_cached_blocks_do_not_outlast_a_dropped_table_or_a_closed_store(open_store):
+    keys, db, other = urls(500), open_store(), open_store()
+    table = db.table("t")
+    table.update(pairs(keys))
+    db.drop_table("t")
+    again = db.table("t")
+    again.update(pairs(keys))
+    assert all(key in again for key in keys)
+    with pytest.raises(keystore.Error, match="dropped"):
+        table.get(keys[-1])
+    db.close()
+    with pytest.raises(keystore.Error, match="closed"):
+        again.get(keys[-1])
+    assert keys[-1] in other.table("t")
