@@ -55,7 +55,7 @@ def work(path, copy, seed, log):
                     apply(txn, step)
                 say(step)
             phase = rng.choice(["new_epoch", "compact", "backup"])
-            if phase == "backup" and os.path.exists(copy):
+            if phase == "backup" and (copy / "data.mdb").exists():
                 continue
             say(phase)
             db.backup(copy) if phase == "backup" else getattr(db, phase)()
