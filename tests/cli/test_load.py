@@ -270,3 +270,30 @@ def test_a_column_may_be_named_by_a_year(cli):
     assert contents() == {"b": "a"}
     cli("load", "numbers", "-", "--key", "2", "--value", "1", input="1,2\n3,4\n")
     assert contents("numbers") == {"2": "1", "4": "3"}
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "noted"),
+    [
+        ("in.txt", CSV, True),
+        ("in.txt", with_delimiter(";"), True),
+        ("in.txt", JSONL, True),
+        ("in.txt", '"Ada"\t"1815"\n"Alan"\t"1912"\n', True),
+        ("in.tsv", "name\tyear\nAda\t1815\n", True),
+        ("in.txt", LINES, False),
+        ("in.txt", "(40.8, -73.9)\n(40.7, -74.0)\n", False),
+        ("in.txt", "Ada\t1815,1852\nAlan\t1912,1954\n", False),
+    ],
+)
+def test_records_that_are_read_as_lines_get_a_note(cli, name, text, noted):
+    Path(name).write_bytes(text.encode())
+    assert ("pass --key" in cli.run("load", "db", name).stderr) == noted
+    assert cli.run("load", "quiet", name, "--format", "lines").stderr == ""
+    expected = dict(line.partition("\t")[::2] for line in text.splitlines())
+    assert contents("db") == contents("quiet") == expected
+
+
+def test_a_dump_that_came_out_empty_is_called_so(cli):
+    Path("dump.jsonl").touch()
+    assert cli.fails("load", "db", "dump.jsonl").endswith("dump.jsonl is empty")
+    assert files() == ["dump.jsonl"]

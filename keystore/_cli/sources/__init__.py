@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from keystore._cli._stores import open_existing
-from keystore._cli._terminal import progress_bar
+from keystore._cli._terminal import note, progress_bar
 from keystore._cli.sources._base import Layout, Source
 from keystore._cli.sources._csv import CsvSource
 from keystore._cli.sources._dump import DumpSource
@@ -59,10 +59,28 @@ def _detect(path: str, text: Text, layout: Layout) -> str:
     if suffix in _SUFFIXES:
         return _SUFFIXES[suffix]
     if layout.key is None:
+        if suffix == ".tsv" or _looks_like_records(text.head):
+            note(
+                f"{text.name} is read as lines, with any header and quotes: for columns or fields "
+                "pass --key, or else --format lines"
+            )
         return "lines"
     if suffix == ".tsv":
         return "tsv"
     return "jsonl" if start.lstrip().startswith("{") else "csv"
+
+
+def _looks_like_records(head: list[str]) -> bool:
+    """Whether all lines are JSON objects, start with a quoted field, or split into equal rows."""
+    lines = [line.strip() for line in head if line.strip()]
+    if len(lines) < 2:
+        return False
+    if all(re.match(r'\{\s*".*\}$|"[^"]*"[\t,;]', line) for line in lines):
+        return True
+    keys = [re.sub(r'"[^"]*"', "", line.partition("\t")[0]) for line in lines]
+    # A space after the delimiter is the mark of prose, or of a pair of coordinates.
+    counts = ({len(re.findall(f"{mark}(?! )", key)) for key in keys} for mark in ",;")
+    return any(len(found) == 1 and found != {0} for found in counts)
 
 
 def _open_text(text: Text, form: str, layout: Layout) -> Source:
@@ -73,6 +91,8 @@ def _open_text(text: Text, form: str, layout: Layout) -> Source:
         layout.refuse("a dump", "key", "value", "binary", "no_quotes")
         return DumpSource(text)
     if layout.key is None:
+        if not text.head:
+            raise Error(f"{text.name} is empty")
         raise Error(
             f"{text.name}: name the key's {'field' if form == 'jsonl' else 'column'} with --key, "
             "or take whole lines as keys with --format lines"

@@ -21,7 +21,7 @@ from keystore._cli._notation import parse_hex, tuple_from_json, tuple_to_json
 from keystore._cli.sources._base import TYPES, Pair, Part, require_types, unpack
 from keystore._cli.sources._jsonl import Record, read_records
 from keystore._cli.sources._text import Text, TextSource
-from keystore._types import KEY_TYPES, VALUE_TYPES
+from keystore._types import KEY_TYPES, VALUE_TYPES, check_options
 from keystore.codec import coder
 
 VERSION = 1
@@ -96,7 +96,7 @@ class DumpSource(TextSource):
         with self.locating_errors():
             version = next(self._records, {}).get("keystore_dump")
             if version != VERSION:
-                raise ValueError(f"this release reads dumps of version {VERSION}, not {version}")
+                raise ValueError(f"this release reads dumps of version {VERSION}, not {version!r}")
             self._advance()
             while True:
                 yield self._part()
@@ -124,6 +124,7 @@ class DumpSource(TextSource):
         options = {name: record[name] for name in _OPTIONS}
         if "value_codec_options" in record:
             options["value_codec"] = coder(record["value_codec"], **record["value_codec_options"])
+        check_options(options)
         self._advance()
         return Part(record["table"], options, partial(self._pairs, options))
 
