@@ -53,6 +53,7 @@ class _TableCheck:
             name, block = record
             self._records += 1
             try:
+                self._check_search(name)
                 entries = unpack(block, Entries())
                 low = self._check_order(run, name, entries, low)
                 if side is not None:
@@ -61,6 +62,13 @@ class _TableCheck:
                 raise CorruptionError(f"{run.where}, block {name[:24].hex()}: {error}") from None
             self._progress.advance(0 if side is None else len(entries))
         return totals
+
+    def _check_search(self, name: bytes) -> None:
+        """LMDB searches from its root only for a key beyond the cursor's page: come from afar."""
+        for end in (b"\xff", _layout.HEADER):
+            self._cursor.at_or_after(end)
+            if self._cursor.get(name) is None:
+                raise CorruptionError("LMDB's pages lead a search for it astray")
 
     def _check_order(self, run: Run, name: bytes, entries: Entries, low: bytes) -> bytes:
         """Check that a block's codes ascend from `low`, and return the next block's `low`."""

@@ -164,6 +164,31 @@ def test_a_flipped_bit_in_the_keys_of_lmdbs_branch_page_never_hides_a_key(path):
     assert noticed
 
 
+def test_verify_finds_a_branch_key_that_misleads_only_the_start_of_a_scan(tmp_path):
+    with keystore.open(tmp_path / "source", sync=False) as db:
+        db.update(entries(3000))
+        db.backup(tmp_path / "db")
+    path = tmp_path / "db"
+    data = (path / "data.mdb").read_bytes()
+    (page,) = [p for p in range(0, len(data), 4096) if data[p : p + 12] == _header(p, flags=1)]
+    lower = struct.unpack_from("<H", data, page + 12)[0]
+    noticed = 0
+    for (node,) in struct.iter_unpack("<H", data[page + 16 : page + lower]):
+        for size in range(data[page + node + 6]):
+            with (
+                flipped(path, page + node + 6, data[page + node + 6] ^ size),
+                suppress(keystore.CorruptionError),
+                keystore.open(path, readonly=True) as db,
+            ):
+                try:
+                    list(db)
+                except keystore.CorruptionError:
+                    noticed += 1
+                    with pytest.raises(keystore.CorruptionError):
+                        db.verify()
+    assert noticed
+
+
 def _header(offset, flags):
     return struct.pack("<QHH", offset // 4096, 0, flags)
 
