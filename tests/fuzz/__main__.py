@@ -33,7 +33,7 @@ def build():
     subprocess.run(command, cwd=WORK, env=environment, check=True)
 
 
-def fuzz(target, seconds, inputs, runtime):
+def fuzz(target, seconds, given, runtime):
     environment = os.environ | {
         "LD_PRELOAD": str(runtime),
         "PYTHONMALLOC": "malloc",  # so that each bytes object has red zones of its own
@@ -48,7 +48,7 @@ def fuzz(target, seconds, inputs, runtime):
         "-print_final_stats=1",
         "-print_funcs=0",
     ]
-    command = [sys.executable, "-m", "tests.fuzz.engine", target, *options, *inputs]
+    command = [sys.executable, "-m", "tests.fuzz.engine", target, *options, given]
     return subprocess.run(command, cwd=WORK, env=environment, check=False).returncode == 0
 
 
@@ -60,6 +60,8 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.targets) - set(TARGETS):
         parser.error(f"unknown target {min(unknown)!r}; choose from {', '.join(TARGETS)}")
+    if arguments.replay and (len(arguments.targets) != 1 or not os.path.isfile(arguments.replay)):
+        parser.error("--replay takes a file, and one target")
     atheris = find_spec("atheris")
     if atheris is None:
         parser.error("fuzzing needs atheris: pip install atheris")
@@ -69,7 +71,7 @@ def main():
     for target in arguments.targets or TARGETS:
         print(f"== {target}", flush=True)
         given = Path(arguments.replay).resolve() if arguments.replay else WORK / "corpus" / target
-        if not fuzz(target, arguments.seconds, [given], runtime):
+        if not fuzz(target, arguments.seconds, given, runtime):
             sys.exit(f"{target} failed; its input is in {WORK}")
 
 

@@ -215,3 +215,23 @@ def test_compact_removes_the_bytes_of_deleted_values_from_the_file(tmp_path):
         assert secret in (tmp_path / "data.mdb").read_bytes()
         assert db.compact()
     assert secret not in (tmp_path / "data.mdb").read_bytes()
+
+
+def test_a_new_epoch_and_a_compaction_remove_what_a_snapshot_knew_of_deleted_keys(tmp_path):
+    secret = b"a-name-to-forget/"
+
+    def bytes_to_spell_it():
+        with db.transaction() as txn:
+            (snapshots,) = txn._table.loaded.snapshots
+            assert snapshots.keys.to_bytes() in (tmp_path / "data.mdb").read_bytes()
+            return len(snapshots.keys.encode(secret)), snapshots.keys.to_bytes()
+
+    with keystore.open(tmp_path, sync=False) as db:
+        db.update({b"#%d" % n: b"" for n in range(5000)} | {secret * n: b"" for n in range(1, 40)})
+        db.range(prefix=secret).delete()
+        size, old = bytes_to_spell_it()
+        assert size < len(secret) // 2
+        db.new_epoch()
+        assert db.compact()
+        assert bytes_to_spell_it()[0] >= len(secret)
+    assert old not in (tmp_path / "data.mdb").read_bytes()

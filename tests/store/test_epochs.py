@@ -5,6 +5,7 @@ import pytest
 from keystore import _epochs, _move, _survey
 from keystore._records import Records
 from tests.store.generated import batches, noise, pairs, sentences, urls, uuids, words, write
+from tests.store.processes import Child, in_child
 
 
 @pytest.fixture
@@ -72,6 +73,47 @@ def test_short_lived_opens_add_up_to_an_epoch(open_store, excess):
         with open_store() as db:
             db.update(batch)
     assert excess(open_store()) < 1.15
+
+
+def test_short_lived_processes_add_up_to_an_epoch(open_store, excess):
+    def add(batch):
+        with open_store() as db:
+            db.update(batch)
+
+    in_child(add, pairs(words(1000)))
+    for batch in batches(pairs(urls(1500)), 50):
+        in_child(add, batch)
+    assert excess(open_store()) < 1.15
+
+
+def test_another_process_reads_rightly_in_mid_move_and_in_an_older_snapshot(open_store):
+    def check(table, expected):
+        keys = sorted(expected)
+        assert list(table.items()) == sorted(expected.items())
+        assert list(table.range(keys[9], keys[-9], reverse=True)) == keys[9:-9][::-1]
+        assert table.get_many(keys) == [expected[key] for key in keys]
+
+    def read(expected):
+        with open_store(readonly=True) as db, db.transaction() as snapshot:
+            before = dict(expected)
+            yield
+            for batch in later:
+                expected.update(batch)
+                check(db, expected)
+                check(snapshot, before)
+                yield db.stats().moved
+
+    first, later = dict(pairs(words(4000))), list(batches(pairs(urls(200)), 10))
+    with open_store() as db:
+        db.update(first)
+    with Child(read, first) as reader, open_store() as db:
+        next(reader)
+        db.new_epoch()
+        shares = []
+        for batch in later:
+            db.update(batch)
+            shares.append(next(reader))
+    assert 0 < shares[0] < shares[1] < shares[-1] == 1
 
 
 def test_a_survey_is_kept_from_one_open_to_the_next(open_store, excess, monkeypatch, spy):
