@@ -21,7 +21,8 @@ def build():
     """Copy the sources, with their times, so that only what has changed is compiled again."""
     for folder in ("keystore", "tests"):
         ignore = shutil.ignore_patterns("*.so", "__pycache__")
-        shutil.copytree(ROOT / folder, WORK / folder, ignore=ignore, dirs_exist_ok=True)
+        shutil.rmtree(WORK / folder, ignore_errors=True)
+        shutil.copytree(ROOT / folder, WORK / folder, ignore=ignore)
     shutil.copy2(ROOT / "setup.py", WORK)
     # The flags go in CC, and not in CFLAGS, which would also link GCC's own ASan library.
     compiler = (
