@@ -109,6 +109,7 @@ class Connection:
         except BaseException:
             self._lock_opening(fcntl.LOCK_UN)
             raise
+        self._page_size = self.env.stat()["psize"]
         return self.env
 
     def _lock_opening(self, mode: int) -> None:
@@ -122,10 +123,11 @@ class Connection:
             env.close()
 
     def is_cramped(self) -> bool:
-        """Whether half of a limited map's room is used."""
-        if self.env is None or self.room >= _engine.AMPLE_ROOM:
+        """Whether half of the map's room is used."""
+        if self.env is None:
             return False
-        return self.env.info()["map_size"] - _folder.used_bytes(self.env) < self.room // 2
+        info = self.env.info()
+        return info["map_size"] - (info["last_pgno"] + 1) * self._page_size < self.room // 2
 
     def block_cache(self, version: int) -> BlockCache:
         """For readers of that commit. Those of earlier ones keep their cache until they end."""
@@ -150,7 +152,6 @@ class Connection:
         """LMDB does not write free pages at the file's end, which would look like truncation."""
         if self.env is None:
             return
-        self._page_size = self._page_size or self.env.stat()["psize"]
         used = (self.env.info()["last_pgno"] + 1) * self._page_size
         if used > self._size:
             # If this fails the commit stands, and the next open tells short from truncated.

@@ -122,7 +122,10 @@ class Records:
 
     def _replay(self) -> None:
         if self._journal is None:
-            raise Error(f"{self.source.path}: this transaction is too large; split it")
+            raise Error(
+                f"{self.source.path}: the file grew by over 128 GiB while this process always had "
+                "a transaction open; split the write, or end the readers"
+            )
         while True:
             self.source.enlarge(self)
             try:

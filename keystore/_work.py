@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from keystore import _catalog, _epochs, _layout, _scan
-from keystore._errors import Error, InvalidError
+from keystore._errors import CorruptionError, Error, InvalidError
 from keystore._records import Records
 from keystore._route import Converter
 from keystore._scan import KEYS, Scan
@@ -154,6 +154,9 @@ class Work:
                 keys = list(islice(scan, _DELETE_BATCH))
                 if not keys:
                     return deleted
+                if keys[-1] < low:  # which would repeat for ever
+                    where = _layout.describe_table(table.name)
+                    raise CorruptionError(f"{where}: keys are out of order")
                 with self._staging(table) as staged:
                     staged.read(dict.fromkeys(keys).items(), None, None)
                     deleted += _epochs.write(table, staged)

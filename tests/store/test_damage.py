@@ -323,3 +323,14 @@ def test_a_damaged_lock_file_is_made_anew(tmp_path):
     for junk in (b"", b"\xff" * 100, b"\xff" * 65536):
         (tmp_path / "lock.mdb").write_bytes(junk)
         assert make(tmp_path, content) == contents(tmp_path)
+
+
+def test_deleting_a_range_of_keys_that_are_out_of_order_ends_with_an_error(db):
+    db.update({b"a": b"", b"b": b"", b"c": b""})
+    with pytest.raises(keystore.CorruptionError, match="out of order"):  # noqa: SIM117
+        with db.transaction(write=True) as txn:
+            name = txn._table.loaded.runs[0].last
+            held = unpack(txn._work.records.cursor.get(name), Entries())
+            swapped = Entries().extend(held, 0, 1).extend(held, 2, 3).extend(held, 1, 2)
+            txn._work.records.put(name, pack(swapped, 0, 3, name))
+            txn.range(b"a").delete()

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import keystore
-from keystore import _copy, _environment, _folder, _scratch
+from keystore import _copy, _engine, _environment, _folder, _scratch
 
 from .processes import PATIENCE, contents, entries, in_child, in_thread, isolated, make, wait_until
 
@@ -195,3 +195,13 @@ def test_a_store_without_a_lock_file_can_be_read_on_a_full_disk(tmp_path):
         assert contents(tmp_path) == content
         with is_full():
             keystore.open(tmp_path)
+
+
+def test_a_map_without_a_limit_grows_too(open_store, monkeypatch):
+    monkeypatch.setattr(_engine, "AMPLE_ROOM", 8 * MB)
+    db = open_store()
+    for key, value in blobs(0, 20):
+        db[key] = value
+    with pytest.raises(keystore.Error, match="split the write"):
+        db.update(blobs(20, 40))
+    assert holds_blobs(db, 20)
