@@ -17,6 +17,8 @@ from keystore._route import Home, Route
 from keystore._types import DEFAULTS, KEY_TYPES, VALUE_TYPES, Options
 from keystore.codec import _values
 
+_OVERHEAD = 8192  # bytes of a loaded table, apart from its snapshots
+
 
 class Loaded:
     """A table's setup with its snapshots loaded. Transactions share it while the setup lasts."""
@@ -36,6 +38,8 @@ class Loaded:
             )
             for run, pair in zip(self.runs, self.snapshots, strict=True)
         )
+        self.memory = sum(pair.keys._kernel.memory + 2 * pair.size for pair in self.snapshots)
+        self.memory += _OVERHEAD
         homes = new, old[0] if old else None, setup.watermark
         self.route = Route(*homes, KEY_TYPES[setup.keys], VALUE_TYPES[setup.values])
         self.raw_route = Route(*homes, KEY_TYPES["bytes"], VALUE_TYPES["bytes"])
@@ -83,8 +87,15 @@ def _read(records: Records, name: str) -> tuple[Loaded, bytes] | None:
         except (ValueError, TypeError, LookupError, OverflowError, struct.error) as error:
             table = _layout.describe_table(name)
             raise CorruptionError(f"the record of {table} is malformed: {error!r}") from None
-        records.source.cache[name] = loaded
+        remember(records, name, loaded)
     return loaded, body
+
+
+def remember(records: Records, name: str, loaded: Loaded) -> None:
+    """Keep a table's snapshots loaded for later transactions, in place of others if need be."""
+    for dropped in records.source.cache.put(name, loaded, loaded.memory):
+        if (cache := records.cursor.cache) is not None:
+            cache.tables.pop(dropped, None)
 
 
 def names(records: Records) -> list[str]:

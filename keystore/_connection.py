@@ -142,6 +142,9 @@ class Connection:
         except lmdb.Error:  # which beginning a real transaction will deal with
             return None
 
+    def drop_cache(self) -> None:
+        self._blocks = None
+
     def sweep_readers(self) -> None:
         """Now and then, free the slots of killed readers: they keep old pages from reuse."""
         if self.env is not None and time.monotonic() - self._swept > 0.25:

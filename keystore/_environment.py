@@ -17,6 +17,7 @@ from typing import Any
 
 from keystore import _engine, _folder
 from keystore._blocks.cache import BlockCache
+from keystore._bounded import Bounded
 from keystore._connection import Connection
 from keystore._engine import lmdb
 from keystore._errors import Error, InvalidError
@@ -73,7 +74,7 @@ class Environment:
     def __init__(self, identity: Identity) -> None:
         self.path = ""
         self.translate: Callable[[Exception], Exception] = partial(_engine.translate, "")
-        self.cache: dict[str, Any] = {}  # for the layer above
+        self.cache: Bounded[Any] = Bounded()  # the layer above's tables, by name
         self._identity = identity
         self._handles: dict[int, bool | None] = {}  # each one's `sync`, or None if read-only
         self._connection: Connection | None = None
@@ -240,6 +241,7 @@ class Environment:
 
     def committed(self, records: Records) -> None:
         connection = self._connection or self._connect()
+        connection.drop_cache()
         connection.extend_file()
         if connection.env and self._handles[id(records.owner)] and not connection.sync:
             connection.env.sync(True)

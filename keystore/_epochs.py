@@ -34,7 +34,7 @@ _HELD_OUT = 8  # one key in so many judges the fresh snapshots, and does not tra
 _ONE = 1 << 16  # a baseline of no compression
 
 
-def write(table: TableState, staged: Staging) -> int:
+def write(table: TableState, staged: Staging, upkeep: bool = True) -> int:
     """Apply staged changes, with the upkeep that they pay for. Return how many keys they had."""
     before = table.totals
     # A write that dwarfs the table gets its model first, so that it is encoded once.
@@ -63,14 +63,20 @@ def write(table: TableState, staged: Staging) -> int:
         _expect(table)
         return keys
     counters.changed += changed
-    if not table.moving and (table.setup.survey_run is not None or _is_due(table)):
-        sample = Sample(_codes_values(table))
-        if survey(table, sample, max(SURVEY_BLOCKS, keys)):
-            started = _review(table, sample, totals.entries)
-            counters.credit = max(0, counters.credit - totals.entries // (1 if started else 2))
-    if table.moving:
-        move(table, _move_budget(table, staged.size + 24 * keys))
+    if upkeep:
+        keep_up(table, keys, staged.size)
     return keys
+
+
+def keep_up(table: TableState, keys: int, size: int) -> None:
+    """Review and move, as far as a write of so many keys and bytes pays for it."""
+    if not table.moving and (table.setup.survey_run is not None or _is_due(table)):
+        sample, entries = Sample(_codes_values(table)), table.totals.entries
+        if survey(table, sample, max(SURVEY_BLOCKS, keys)):
+            started = _review(table, sample, entries)
+            table.counters.credit = max(0, table.counters.credit - entries // (1 if started else 2))
+    if table.moving:
+        move(table, _move_budget(table, size + 24 * keys))
 
 
 def _apply(table: TableState, staged: Staging) -> tuple[int, int]:

@@ -97,7 +97,7 @@ class OrderedMap(MutableMapping[K, V]):
         def update(self, other=(), /, **more):
             """Set many entries, from a mapping or pairs in any order: all of them, or none.
 
-            The last value of a repeated key wins. Memory stays bounded for any number of pairs.
+            The last value of a repeated key wins. Any number of pairs is sorted in bounded memory.
             """
             self._load(chain(_pairs(other), more.items()) if more else _pairs(other))
 

@@ -49,6 +49,10 @@ cdef class Range:
     def __reversed__(self):
         return self._source._scan(self._low, self._high, not self._reverse, KEYS)
 
+    def __contains__(self, key):
+        raw = self._source._keys.pack(key)
+        return self._low <= raw and (self._high is None or raw < self._high) and key in self._source
+
     def __bool__(self):
         return next(self._source._scan(self._low, self._high, False, KEYS, True), None) is not None
 

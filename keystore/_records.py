@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 from keystore._blocks.cursor import Cursor
+from keystore._bounded import Bounded
 from keystore._engine import lmdb
 from keystore._errors import Error
 from keystore._interrupts import always_exits, end_if_open
@@ -19,7 +20,7 @@ class Source(Protocol):
     """Where transactions come from: see `Environment`."""
 
     path: str
-    cache: dict[str, Any]
+    cache: Bounded[Any]
     translate: Callable[[Exception], Exception]
 
     def enlarge(self, records: Records) -> None: ...

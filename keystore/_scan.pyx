@@ -114,15 +114,6 @@ cdef class Scan:
             self.on_end()
         raise StopIteration
 
-    def last_key(self):
-        """The raw key of what was returned last."""
-        self.window.checked(self.position - 1)
-        if self.mode & KEYS:
-            return bytes_of(self.keys[self.position - 1 - self.batch_start])
-        cdef Span key = key_at(self.window, self.position - 1)
-        self.home.kernel.decode_spans(&key, 1, self.scratch, False)
-        return bytes_of(key)
-
     cdef inline object _take(self):
         cdef Py_ssize_t i = self.position
         self.position += 1
@@ -221,3 +212,13 @@ cdef class Scan:
             self.window = rest
             self.position = self.batch_start = self.batch_end = 0
         return 0
+
+
+def last_key(Scan scan not None):
+    """The raw key of what a scan returned last."""
+    scan.window.checked(scan.position - 1)
+    if scan.mode & KEYS:
+        return bytes_of(scan.keys[scan.position - 1 - scan.batch_start])
+    cdef Span key = key_at(scan.window, scan.position - 1)
+    scan.home.kernel.decode_spans(&key, 1, scan.scratch, False)
+    return bytes_of(key)

@@ -31,6 +31,8 @@ class _Sizes:
 class EpochStats(_Sizes):
     """The entries that are at home in one epoch, and the size of its snapshots."""
 
+    __module__ = "keystore"
+
     number: int
     model_bytes: int
 
@@ -38,6 +40,8 @@ class EpochStats(_Sizes):
 @dataclass(frozen=True, kw_only=True)
 class Stats(_Sizes):
     """One table's sizes, and the size of the file that all tables share."""
+
+    __module__ = "keystore"
 
     file_bytes: int
     epoch: int  # the newest

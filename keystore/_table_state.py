@@ -62,7 +62,7 @@ class TableState:
         if self.dirty:
             key = _layout.table_key(self.name)
             self.records.put(key, seal(key, self.counters.pack() + self.loaded.packed))
-            self.records.source.cache[self.name] = self.loaded
+            _catalog.remember(self.records, self.name, self.loaded)
             self.dirty = False
 
     def change_setup(self, **changes: Any) -> None:
@@ -154,7 +154,7 @@ class TableState:
         for side in range(len(self.setup.epochs)):
             self._erase_epoch(side)
         self.records.delete(_layout.table_key(self.name))
-        self.records.source.cache.pop(self.name, None)
+        self.records.source.cache.discard(self.name)
         self.lookup.route = None
 
     def _erase_epoch(self, side: int) -> None:

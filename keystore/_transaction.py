@@ -12,6 +12,7 @@ from keystore._scan import Scan
 from keystore._table_state import TableState
 from keystore._types import Bytes, Codecs, Options, Tuple, check_options
 from keystore._work import Work
+from keystore._writer_scan import WriterScan
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -71,7 +72,7 @@ class TransactionTable(Lookups[K, V], OrderedMap[K, V]):
     ) -> Iterator[Any]:
         records, route = self._work.records, self._lookup.live_route()
         if records.write:
-            return self._work.scan_while_writing(self._table, low, high, reverse, mode, just_one)
+            return WriterScan(self._table, self._work.flush, low, high, reverse, mode, just_one)
         return Scan(records.cursor, route, low, high, reverse, mode, just_one, None, records)
 
     def _count(self, low: bytes, high: bytes | None) -> int:

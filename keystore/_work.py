@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
@@ -26,8 +26,8 @@ class Work:
     def __init__(self, records: Records) -> None:
         self.records = records
         self._tables: dict[str, TableState] = {}
-        self._others_pending = 0  # an upper bound, for all tables but the one written last
-        self._written_last: TableState | None = None
+        self._counted: dict[TableState, int] = {}  # each buffer's size after its last write
+        self._pending = 0  # their sum
 
     def require_write(self) -> None:
         self.records.cursor.check()
@@ -78,13 +78,12 @@ class Work:
 
     def buffered(self, table: TableState) -> None:
         """To be called after each single write, to keep memory bounded."""
-        if table is not self._written_last:
-            others = (other for other in self._tables.values() if other is not table)
-            self._others_pending = sum(other.lookup.pending_bytes for other in others)
-            self._written_last = table
-        if table.lookup.pending_bytes + self._others_pending > BUFFER_BYTES:
+        size = table.lookup.pending_bytes
+        self._pending += size - self._counted.get(table, 0)
+        self._counted[table] = size
+        if self._pending > BUFFER_BYTES:
             self._flush_all()
-            self._others_pending = 0
+            self._pending, self._counted = 0, {}
 
     def flush(self, table: TableState) -> None:
         """Merge a table's buffered writes into its blocks, where scans see them."""
@@ -111,34 +110,6 @@ class Work:
             with self.changing():
                 return _epochs.write(table, staged)
 
-    def scan_while_writing(
-        self,
-        table: TableState,
-        low: bytes,
-        high: bytes | None,
-        reverse: bool,
-        mode: int,
-        just_one: bool,
-    ) -> Iterator[Any]:
-        """Start again after the last key whenever something ahead of it may have changed."""
-        records, lookup = self.records, table.lookup
-        while True:
-            self.flush(table)
-            scan = Scan(records.cursor, lookup.live_route(), low, high, reverse, mode, just_one)
-            writes, pending = records.writes, 0
-            for item in scan:
-                yield item
-                if records.writes != writes:
-                    break
-                if lookup.pending_bytes != pending:
-                    pending, last = lookup.pending_bytes, scan.last_key()
-                    if lookup.lowest < last if reverse else lookup.highest > last:
-                        break
-            else:
-                return
-            low, high = (low, scan.last_key()) if reverse else (scan.last_key() + b"\0", high)
-            just_one = True  # the next write may come as soon
-
     def count(self, table: TableState, low: bytes, high: bytes | None) -> int:
         self.flush(table)
         if not low and high is None:
@@ -153,13 +124,15 @@ class Work:
                 scan = Scan(self.records.cursor, table.loaded.raw_route, low, high, False, KEYS)
                 keys = list(islice(scan, _DELETE_BATCH))
                 if not keys:
+                    if deleted:  # only now, or it would re-encode what is about to go
+                        _epochs.keep_up(table, deleted, 0)
                     return deleted
                 if keys[-1] < low:  # which would repeat for ever
                     where = _layout.describe_table(table.name)
                     raise CorruptionError(f"{where}: keys are out of order")
                 with self._staging(table) as staged:
                     staged.read(dict.fromkeys(keys).items(), None, None)
-                    deleted += _epochs.write(table, staged)
+                    deleted += _epochs.write(table, staged, upkeep=False)
                 low = keys[-1] + b"\0"
 
     def commit(self) -> None:

@@ -463,7 +463,7 @@ cdef void pack_integers(Entries entries, Py_ssize_t low, Plan* plan, Buffer out)
 
 
 def search(bytes block not None, bytes code not None):
-    """`find` for Python: the rank of `code`, and its value and kind if it is there."""
+    """`find` for tests: the rank of `code`, and its value and kind if it is there."""
     cdef Found found
     find(span_of(block), span_of(code), &found)
     return found.rank, (bytes_of(found.value), found.kind) if found.exact else None

@@ -21,9 +21,9 @@ from keystore.codec._buffer cimport Buffer, compare, load_be64, room, span_of
 cdef enum:
     OVERHEAD = 240  # bytes that a block takes here beyond its own and its name's
     WARM_UP = 32  # lookups that a commit must see before its blocks are kept
-    PATIENCE = 1 << 20  # blocks refused for lack of room, before all go
+    PATIENCE = 1 << 18  # blocks refused for lack of room, before all go
 
-cdef Py_ssize_t limit = 32 << 20, used = 0
+cdef Py_ssize_t limit = 32 << 20, used = 0, refused = 0
 cdef object filled = WeakSet()
 
 
@@ -135,14 +135,16 @@ cdef class BlockCache:
 
     cdef int offer(self, bytes tag, Span code, tuple record) except -1:
         """Maybe keep the block that holds `code`, or an entry below it. It must have no label."""
-        global used
+        global used, refused
         cdef Py_ssize_t size = len(<bytes>record[0]) + len(<bytes>record[1]) + OVERHEAD
         self._missed += 1
         if self._missed <= WARM_UP:
             return 0
         if used + size > limit:
-            if self._missed > PATIENCE:
-                for cache in [self, *filled]:
+            refused += 1
+            if refused > PATIENCE:
+                refused = 0
+                for cache in list(filled):
                     cache.clear()
             return 0
         if self._runs is None:
@@ -159,12 +161,12 @@ cdef class BlockCache:
 
 
 def usage():
-    """The bytes that all caches hold."""
+    """For tests: the bytes that all caches hold."""
     return used
 
 
 def set_limit(Py_ssize_t size):
-    """Return the limit that held before."""
+    """For tests. Return the limit that held before."""
     global limit
     before, limit = limit, size
     return before

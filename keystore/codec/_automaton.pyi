@@ -1,6 +1,7 @@
 class Automaton:
     columns: int
     states: int
+    memory: int
     def __init__(self, shape: bytes, levels: bytes | None) -> None: ...
     def count(self, keys: list[bytes]) -> bytes: ...
 

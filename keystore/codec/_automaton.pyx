@@ -16,7 +16,6 @@ and every next state exists. The range coder relies on it, and checks no more of
 """
 
 from libc.stdint cimport uint32_t, uint64_t
-from libc.stdlib cimport free
 from libc.string cimport memcpy, memset
 
 cimport cython
@@ -26,23 +25,10 @@ from keystore.codec._splay cimport SplayTree
 
 from keystore._errors import CorruptionError
 
-cdef extern from *:
-    """
-    #include <stdlib.h>
-    #include <sys/mman.h>
-
-    /* Large tables ask for huge pages: a step would otherwise often miss the TLB too. */
-    static void *allocate_rows(size_t size) {
-        size_t unit = size < (1 << 20) ? 64 : 2 << 20;
-        size = (size + unit - 1) & -unit;
-        void *rows = aligned_alloc(unit, size);
-    #ifdef MADV_HUGEPAGE
-        if (rows && unit > 64) madvise(rows, size, MADV_HUGEPAGE);
-    #endif
-        return rows;
-    }
-    """
+cdef extern from "keystore/codec/_rows.h":
+    size_t rows_footprint(size_t size)
     void* allocate_rows(size_t size)
+    void free_rows(void* rows, size_t size)
 
 cdef enum:
     MAX_LINES = 1 << 16  # 4 MiB of rows
@@ -111,7 +97,11 @@ cdef class Automaton:
             self._weigh(span.data, span.data + span.size)
 
     def __dealloc__(self):
-        free(self.rows)
+        free_rows(self.rows, 2 * self.states * self.stride)
+
+    @property
+    def memory(self):
+        return rows_footprint(2 * self.states * self.stride) + self._contexts.capacity
 
     cdef int _read_contexts(self, const uint8_t** at, const uint8_t* end) except -1:
         """Read the tree, breadth first: each state's number of children, then all their labels."""

@@ -136,7 +136,8 @@ cdef class ContextKernel(KeyKernel):
             self.choices[byte] = a.first_byte[column + 1] - a.first_byte[column]
             self.symbols[column] = byte if self.choices[byte] == 1 else END + column
         self.vectors = vectors and has_avx2()
-        self.scouting = 2 * a.states * a.stride > CACHED_ROWS
+        self.memory = a.memory
+        self.scouting = self.memory > CACHED_ROWS
 
     cdef inline void _scout(self, Span key) noexcept:
         """Bring the rows that a key needs into the cache, by walking its parts side by side.

@@ -5,6 +5,8 @@ cdef enum:
 
 
 cdef class KeyKernel:
+    cdef readonly Py_ssize_t memory  # bytes of tables beyond the object itself
+
     cdef int encode_into(self, Span key, Buffer out) except -1
     cdef int decode_spans(self, Span* spans, int count, Buffer scratch, bint ascending) except -1
 

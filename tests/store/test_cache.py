@@ -8,6 +8,7 @@ from itertools import islice
 import pytest
 
 import keystore
+from keystore import _bounded, _snapshots
 from keystore._blocks import cache, writer
 from tests.store.generated import noise, pairs, urls, words
 
@@ -72,7 +73,7 @@ def test_an_idle_store_gives_way_to_a_busy_one(tmp_path, limit):
         for db in (idle, busy):
             db.update(pairs(keys))
             db.get_many(keys)
-        for _ in range(55):
+        for _ in range(15):
             busy.get_many(keys)
         idle.close()
         assert cache.usage() - held > 30_000
@@ -102,3 +103,24 @@ def test_cached_blocks_do_not_outlast_a_dropped_table_or_a_closed_store(open_sto
     with pytest.raises(keystore.Error, match="closed"):
         again.get(keys[-1])
     assert keys[-1] in other.table("t")
+
+
+def test_a_commit_frees_the_cache_of_the_one_before(db):
+    keys, held = urls(2000), cache.usage()
+    db.update(pairs(keys))
+    db.get_many(keys)
+    assert cache.usage() > held
+    db[b"one"] = b"more"
+    assert cache.usage() <= held
+
+
+def test_loaded_snapshots_stay_within_a_limit_however_many_tables_are_read(db, monkeypatch):
+    monkeypatch.setattr(_bounded, "LIMIT", 100_000)
+    gc.collect()
+    held = len(_snapshots._loaded)
+    for n in range(40):
+        db.table(str(n)).update(pairs(words(100, seed=n)))
+    for n in [*range(40), *range(40)]:
+        assert list(db.table(str(n))) == sorted(words(100, seed=n))
+    gc.collect()
+    assert 1 < len(_snapshots._loaded) - held <= 100_000 // 8192 + 1

@@ -246,3 +246,10 @@ def test_the_model_follows_values_that_drift_and_then_rests(open_store, value_co
     fresh.update(db)
     assert db.stats().encoded_value_bytes < 1.15 * fresh.stats().encoded_value_bytes
     assert 1 < epochs[1] == epochs[3]
+
+
+def test_deleting_a_range_re_encodes_none_of_it(db, small_limits):
+    db.update(pairs(words(3000)))
+    epoch = db.stats().epoch
+    assert db.range().delete() == 3000
+    assert db.stats().epoch == epoch

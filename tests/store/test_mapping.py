@@ -202,3 +202,11 @@ def test_tuple_keys_keep_their_elements_types(open_store):
     for key, named in (([1], "list"), ((object(),), "object")):
         with pytest.raises(TypeError, match=named):
             db[key] = b""
+
+
+def test_a_range_holds_just_its_own_keys(db):
+    db.update({b"a": b"", b"b": b"", b"d": b"", b"e": b""})
+    view = db.range(b"b", b"e")
+    assert [key for key in (b"a", b"b", b"c", b"d", b"e") if key in view] == [b"b", b"d"]
+    with pytest.raises(TypeError, match="must be bytes"):
+        "b" in view  # noqa: B015

@@ -329,3 +329,13 @@ def test_the_interpreter_exits_quietly_while_daemon_threads_use_a_store(tmp_path
         result = subprocess.run(command, capture_output=True, timeout=PATIENCE)
         assert (result.returncode, result.stderr) == (0, b"")
     assert contents(tmp_path) == {b"a": b"1"}
+
+
+def test_a_writers_iterator_keeps_its_place_after_another_thread_is_refused(db):
+    with db.transaction(write=True) as txn:
+        txn.update({b"a": b"", b"b": b"", b"c": b""})
+        keys = iter(txn)
+        assert next(keys) == b"a"
+        with ThreadPoolExecutor() as pool, pytest.raises(keystore.Error, match="belongs to"):
+            pool.submit(next, keys).result()
+        assert list(keys) == [b"b", b"c"]
