@@ -27,6 +27,7 @@ SEEK = f"Seek and read {SEEK_ITEMS} items"
 ITEMS = "Scan of items"
 VALUES = "Scan of values"
 COUNT = "Count of a tenth of the keys"
+FIRST_COUNT = "Count, the first after opening"
 OPEN = "Open and first get"
 FIRST_GETS = "Get, the first 1,000 after opening"
 MIXED = "90 gets and 10 puts a transaction, sync off"
@@ -149,6 +150,17 @@ class Trial:
         values = list(map(self.oracle.get, keys))
         return Read(lambda engine: getattr(engine, get)(keys), values, len(keys))
 
+    def count_afresh(self) -> None:
+        """No engine has cached anything of the range, though its file is in the page cache."""
+        width = len(self.ordered) // 10
+        for _ in range(self.repeats):
+            place = self.rng.randrange(len(self.ordered) - width)
+            bounds = [(self.ordered[place][0], self.ordered[place + width][0])]
+            for kind in self.kinds:
+                with closing(kind(self.folder / kind.name)) as engine:
+                    drain(engine.gets(self.keys[:1]))
+                    self._time(FIRST_COUNT, kind, seconds(drain, engine.counts(bounds)), 1)
+
     def open_afresh(self) -> None:
         keys = self.rng.choices(self.keys, k=1001)
         for kind in interleaved(self.kinds, self.repeats):
@@ -240,6 +252,7 @@ def measure(keys: list[bytes], folder: Path, repeats: int, operations: int) -> d
 
     ranks = begin(RANKS, sets.ranks(), engines.Keystore)
     ranks.read(GET, SKEWED, MISSING, LONE_GET, SEEK, ITEMS, VALUES, COUNT)
+    ranks.count_afresh()
     ranks.open_afresh()
     ranks.mix()
     ranks.put_durably()

@@ -42,6 +42,7 @@ def count(Cursor cursor not None, Route route not None, bytes low not None, byte
     cdef Found found
     cdef Py_ssize_t total = 0
     cdef bytes code, final
+    cdef tuple step
     for home in homes(route, low, high):
         final = None
         if high is not None:
@@ -51,9 +52,10 @@ def count(Cursor cursor not None, Route route not None, bytes low not None, byte
         code = home.code(low)
         record = home.run.lookup(cursor, span_of(code), &found)
         total -= found.rank
-        while record is not None and <bytes>record[0] != final:
-            total += count_entries(span_of(record[1]))
-            record = home.run.following(cursor, record[0])
+        step = record[0], count_entries(span_of(record[1]))
+        while step is not None and <bytes>step[0] != final:
+            total += <Py_ssize_t>step[1]
+            step = home.run.step(cursor, step[0])
     return total
 
 

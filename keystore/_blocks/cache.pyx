@@ -3,6 +3,7 @@
 A commit never changes, so nothing here goes stale: a later commit gets a cache of its own. A run's
 blocks are filed by the first byte of the code that led to them, which spreads them evenly, and then
 by their bounds. The first bound above a code is its block's if that block starts at or below it.
+Counts keep only their *steps*: which block follows which, and how many entries it has.
 
 All caches of a process share `limit` bytes. Once those are used, the blocks that came first stay,
 which are likely those most asked for. Now and then all go, in case others are by now.
@@ -19,8 +20,8 @@ from keystore._blocks.block cimport find
 from keystore.codec._buffer cimport Buffer, compare, load_be64, room, span_of
 
 cdef enum:
-    OVERHEAD = 240  # bytes that a block takes here beyond its own and its name's
-    WARM_UP = 32  # lookups that a commit must see before its blocks are kept
+    OVERHEAD = 240  # bytes of objects around a block or a step
+    WARM_UP = 32  # blocks that are read of a commit before any is kept
     PATIENCE = 1 << 18  # blocks refused for lack of room, before all go
 
 cdef Py_ssize_t limit = 32 << 20, used = 0, refused = 0
@@ -107,7 +108,7 @@ cdef inline bint is_past(Span code, bytes tag, tuple record) noexcept:
 cdef class BlockCache:
     def __cinit__(self, uint64_t version):
         """`version` is the commit's number."""
-        self.version, self.tables = version, {}
+        self.version, self.tables, self._runs, self._steps = version, {}, {}, {}
 
     def __dealloc__(self):
         global used
@@ -116,12 +117,12 @@ cdef class BlockCache:
     def clear(self):
         global used
         used -= self._size
-        self._runs, self._size, self._missed = None, 0, 0
+        self._size = self._missed = 0
+        self._runs.clear()
+        self._steps.clear()
 
     cdef tuple search(self, bytes tag, Span code, Found* found):
         """As `Run.lookup`, or None if the code's block is not known to be here."""
-        if self._runs is None:
-            return None
         cdef Shelf shelf = <Shelf>self._runs.get(tag)
         if shelf is None:
             return None
@@ -135,29 +136,42 @@ cdef class BlockCache:
 
     cdef int offer(self, bytes tag, Span code, tuple record) except -1:
         """Maybe keep the block that holds `code`, or an entry below it. It must have no label."""
+        if not self._admit(len(<bytes>record[0]) + len(<bytes>record[1])):
+            return 0
+        cdef Shelf shelf = self._runs.get(tag)
+        if shelf is None:
+            if not self._admit(sizeof(Slot) * 512):
+                return 0
+            self._runs[tag] = shelf = Shelf()
+        return shelf.insert(tag, code, record)
+
+    cdef tuple step(self, bytes name):
+        """The name of the block after `name` and its number of entries, or None if not known."""
+        return self._steps.get(name)
+
+    cdef int offer_step(self, bytes name, tuple step) except -1:
+        if self._admit(len(name)):
+            self._steps[name] = step
+        return 0
+
+    cdef bint _admit(self, Py_ssize_t size) except -1:
         global used, refused
-        cdef Py_ssize_t size = len(<bytes>record[0]) + len(<bytes>record[1]) + OVERHEAD
         self._missed += 1
         if self._missed <= WARM_UP:
-            return 0
+            return False
+        size += OVERHEAD
         if used + size > limit:
             refused += 1
             if refused > PATIENCE:
                 refused = 0
                 for cache in list(filled):
                     cache.clear()
-            return 0
-        if self._runs is None:
+            return False
+        if not self._size:
             filled.add(self)
-            self._runs = {}
-        runs = self._runs  # adding a shelf may let another thread in, and that may clear
-        if tag not in runs:
-            runs[tag] = Shelf()
-            size += 2 * sizeof(Slot) * 256
-        (<Shelf>runs[tag]).insert(tag, code, record)
         self._size += size
         used += size
-        return 0
+        return True
 
 
 def usage():

@@ -21,4 +21,5 @@ cdef class Run:
     cdef tuple _search_labels(self, Cursor cursor, bytes stem, bytes code)
     cdef tuple lookup(self, Cursor cursor, Span code, Found* found)
     cpdef tuple following(self, Cursor cursor, bytes name)
+    cdef tuple step(self, Cursor cursor, bytes name)
     cpdef tuple preceding(self, Cursor cursor, bytes name)

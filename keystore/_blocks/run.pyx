@@ -112,6 +112,16 @@ cdef class Run:
             return None
         return self._ordered(name, self._checked(cursor.after(name)), True)
 
+    cdef tuple step(self, Cursor cursor, bytes name):
+        """As `following`, with the number of entries in place of the block."""
+        cdef BlockCache cache = cursor.cache
+        cdef tuple step = None if cache is None else cache.step(name)
+        if step is None and (record := self.following(cursor, name)) is not None:
+            step = record[0], count_entries(span_of(record[1]))
+            if cache is not None:
+                cache.offer_step(name, step)
+        return step
+
     cpdef tuple preceding(self, Cursor cursor, bytes name):
         """The name and block before `name`, or None before the first. Before `end` is the last."""
         record = self._ordered(name, self._checked(cursor.before(name)), False)

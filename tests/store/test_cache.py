@@ -45,10 +45,11 @@ def test_reads_agree_with_a_sorted_list_however_much_is_cached(
         db.update((key, b"") for key in words(70))
         db.range().delete()  # leaves a model that has not seen the keys' common start
         db.update(values)
-        for key in rng.choices(KEYS[kind], k=2500):
+        for key in rng.choices(KEYS[kind], k=1500):
             key = rng.choice([key, key, key[:-1], key + b"\xff"])
             rank = bisect_left(stored, key)
             assert db.get(key) == values.get(key)
+            assert db.range(key).count() == len(stored) - rank
             assert list(islice(db.range(key), 2)) == stored[rank : rank + 2]
             assert next(reversed(db.range(stop=key)), None) == (stored[rank - 1] if rank else None)
         assert 0 < cache.usage() - held <= room
