@@ -58,6 +58,9 @@ def write(table: TableState, staged: Staging, upkeep: bool = True) -> int:
     # Overwriting leaves the keys as they were, so it counts only where values are coded.
     deleted = max(0, min(keys - staged.puts, replaced))
     changed = added + 2 * deleted + (replaced - deleted if _codes_values(table) else 0)
+    # Keys with long codes count as that many ordinary ones.
+    grown = totals.encoded_key_bytes - before.encoded_key_bytes
+    changed = max(changed, totals.entries * grown // max(totals.encoded_key_bytes, 1))
     counters.credit = min(counters.credit + CREDIT * changed, 2 * totals.entries)
     if leads:
         _expect(table)

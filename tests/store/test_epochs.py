@@ -253,3 +253,9 @@ def test_deleting_a_range_re_encodes_none_of_it(db, small_limits):
     epoch = db.stats().epoch
     assert db.range().delete() == 3000
     assert db.stats().epoch == epoch
+
+
+def test_a_few_long_keys_of_a_new_kind_start_an_epoch(db, excess):
+    db.update(pairs(words(20_000)))
+    write(db, [key * 4 for key in uuids(600)], size=20)
+    assert excess(db) < 1.15
