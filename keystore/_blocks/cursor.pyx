@@ -82,6 +82,7 @@ cdef class Cursor:
                 self.busy = False
         except Exception as error:
             raise self._translate(error) from None
+        # Damaged LMDB pages could otherwise lead a scan in circles.
         cdef int order = compare(span_of(found), span_of(key))
         if not (order > 0 if direction > 0 else order < 0 if direction < 0 else order >= 0):
             raise CorruptionError(

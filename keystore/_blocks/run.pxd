@@ -17,7 +17,6 @@ cdef class Run:
 
     cdef tuple _checked(self, tuple record)
     cdef tuple _locate(self, Cursor cursor, Span code)
-    cdef tuple _ordered(self, bytes name, tuple record, bint forward)
     cdef tuple _search_labels(self, Cursor cursor, bytes stem, bytes code)
     cdef tuple lookup(self, Cursor cursor, Span code, Found* found)
     cpdef tuple following(self, Cursor cursor, bytes name)

@@ -23,7 +23,7 @@ cimport cython
 from keystore._blocks.block cimport count_entries, find
 from keystore._blocks.cache cimport BlockCache
 from keystore._blocks.seal cimport is_sealed
-from keystore.codec._buffer cimport bytes_of, compare, span_of
+from keystore.codec._buffer cimport bytes_of, span_of
 
 from keystore._errors import CorruptionError
 
@@ -110,7 +110,7 @@ cdef class Run:
         """The name and block after `name`, or None after the last. After `tag` comes the first."""
         if name == self.last:
             return None
-        return self._ordered(name, self._checked(cursor.after(name)), True)
+        return self._checked(cursor.after(name))
 
     cdef tuple step(self, Cursor cursor, bytes name):
         """As `following`, with the number of entries in place of the block."""
@@ -124,14 +124,7 @@ cdef class Run:
 
     cpdef tuple preceding(self, Cursor cursor, bytes name):
         """The name and block before `name`, or None before the first. Before `end` is the last."""
-        record = self._ordered(name, self._checked(cursor.before(name)), False)
+        record = self._checked(cursor.before(name))
         if name == self.end and record[0] != self.last:
             raise CorruptionError(f"{self.where}: the last block is missing")
         return None if record[0] == self.tag else record
-
-    cdef tuple _ordered(self, bytes name, tuple record, bint forward):
-        # Damaged LMDB pages could otherwise lead a scan in circles.
-        cdef int order = compare(span_of(record[0]), span_of(name))
-        if order <= 0 if forward else order >= 0:
-            raise CorruptionError(f"{self.where}: blocks are out of order")
-        return record
