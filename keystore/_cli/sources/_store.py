@@ -24,6 +24,7 @@ class StoreSource(DatabaseSource):
 
     def _pairs(self, name: str, keys: str, values: str) -> Iterator[Pair]:
         table = self._tables[name]
+        options = table.options
         for pair in self.tracking(name, table.range().items()):
-            require_types(table.options, keys, values)
+            require_types(options, keys, values)
             yield pair
