@@ -25,7 +25,6 @@ class Connection:
         self.sync = sync
         self.room = 0  # the map's bytes beyond the file's end, when it was made
         self._size = 0  # a size that the file is known to have
-        self._page_size = 0
         self._swept = 0.0
         self._blocks: BlockCache | None = None
         self._fds: list[int] = []  # of the folder, the data file, and LMDB's lock file
@@ -109,7 +108,6 @@ class Connection:
         except BaseException:
             self._lock_opening(fcntl.LOCK_UN)
             raise
-        self._page_size = self.env.stat()["psize"]
         return self.env
 
     def _lock_opening(self, mode: int) -> None:
@@ -126,8 +124,7 @@ class Connection:
         """Whether half of the map's room is used."""
         if self.env is None:
             return False
-        info = self.env.info()
-        return info["map_size"] - (info["last_pgno"] + 1) * self._page_size < self.room // 2
+        return self.env.info()["map_size"] - _folder.used_bytes(self.env) < self.room // 2
 
     def block_cache(self, version: int) -> BlockCache:
         """For readers of that commit. Those of earlier ones keep their cache until they end."""
@@ -155,7 +152,7 @@ class Connection:
         """LMDB does not write free pages at the file's end, which would look like truncation."""
         if self.env is None:
             return
-        used = (self.env.info()["last_pgno"] + 1) * self._page_size
+        used = _folder.used_bytes(self.env)
         if used > self._size:
             # If this fails the commit stands, and the next open tells short from truncated.
             with suppress(OSError):

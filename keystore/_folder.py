@@ -25,7 +25,7 @@ LOCK = "lock.mdb"
 Identity = tuple[int, int]
 
 _PATIENCE = 30.0  # seconds to wait for another process that may be creating the store
-_LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
+LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, "little")
 
 
 def data_file(path: str) -> str:
@@ -122,7 +122,7 @@ def peek(path: str) -> lmdb.Environment:
     """Open the data file without changing anything in the folder. No writer may run meanwhile."""
     with open(data_file(path), "rb") as file:
         head = file.read(64)
-    if len(head) == 64 and _LMDB_MAGIC not in head:
+    if len(head) == 64 and LMDB_MAGIC not in head:
         raise CorruptionError(f"{data_file(path)} is not an LMDB file, or its start is damaged")
     if os.path.getsize(data_file(path)) < 8192:
         raise CorruptionError(f"{data_file(path)} is truncated: its header is incomplete")

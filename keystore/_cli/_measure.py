@@ -17,10 +17,9 @@ from keystore._cli.sources._base import Part
 from keystore._cli.sources._lmdb import MAX_KEY_BYTES, write_lmdb
 from keystore.codec import KeyCodec, _values
 from keystore.codec._coder import NAMES
-from keystore.codec._key_codec import Kind
+from keystore.codec._key_codec import KINDS
 from keystore.codec._stream import count_bytes
 
-KEY_CODECS: tuple[Kind, ...] = ("context", "alphabetic")
 VALUE_CODECS = (*NAMES, "zstd")
 
 _TRAINING_BYTES = 500_000
@@ -100,7 +99,7 @@ def measure(table: str, sample: Sample) -> Analysis:
 
 def _measure_keys(keys: list[bytes], split: int) -> Figures:
     codecs, held_out = [], keys[split:]
-    for kind in KEY_CODECS if any(held_out) else ():
+    for kind in KINDS if any(held_out) else ():
         codec = KeyCodec.train(keys[:split], kind)
         codecs.append(_run(kind, codec.to_bytes(), codec.encode_many, codec.decode_many, held_out))
     return Figures(_mean_length(keys), _entropy(held_out), codecs)

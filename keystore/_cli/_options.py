@@ -6,10 +6,11 @@ from typing import Any, TypeVar
 
 import click
 
-from keystore._cli._measure import KEY_CODECS, VALUE_CODECS
+from keystore._cli._measure import VALUE_CODECS
 from keystore._cli._notation import to_bytes, to_text
 from keystore._cli.sources import FORMATS
 from keystore._types import KEY_TYPES, VALUE_TYPES
+from keystore.codec._key_codec import KINDS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -40,7 +41,7 @@ db = click.argument("db", type=PATH)
 table = click.option(
     "--table", type=text, default="", metavar="NAME", help="A named table, not the default one."
 )
-key_codec = click.option("--key-codec", type=click.Choice(KEY_CODECS), help="Of a new table.")
+key_codec = click.option("--key-codec", type=click.Choice(KINDS), help="Of a new table.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 as_hex = click.option(
     "--hex", "as_hex", is_flag=True, help="Keys and values of type bytes are in hexadecimal."

@@ -21,11 +21,10 @@ from keystore._cli._notation import parse_hex, tuple_from_json, tuple_to_json
 from keystore._cli.sources._base import TYPES, Pair, Part, require_types, unpack
 from keystore._cli.sources._jsonl import Record, read_records
 from keystore._cli.sources._text import Text, TextSource
-from keystore._types import KEY_TYPES, VALUE_TYPES, check_options
+from keystore._types import DEFAULTS, KEY_TYPES, VALUE_TYPES, check_options
 from keystore.codec import coder
 
 VERSION = 1
-_OPTIONS = ("keys", "values", "key_codec", "value_codec")
 
 Encode = Callable[[Any], str]
 
@@ -117,11 +116,11 @@ class DumpSource(TextSource):
 
     def _part(self) -> Part:
         record = self._record
-        if not all(isinstance(record.get(name), str) for name in ("table", *_OPTIONS)):
-            raise ValueError(f"expected a table's line, with table, {', '.join(_OPTIONS)}")
+        if not all(isinstance(record.get(name), str) for name in ("table", *DEFAULTS)):
+            raise ValueError(f"expected a table's line, with table, {', '.join(DEFAULTS)}")
         if record["keys"] not in KEY_TYPES or record["values"] not in VALUE_TYPES:
             raise ValueError(f"unknown types: {record['keys']} keys, {record['values']} values")
-        options = {name: record[name] for name in _OPTIONS}
+        options = {name: record[name] for name in DEFAULTS}
         if "value_codec_options" in record:
             options["value_codec"] = coder(record["value_codec"], **record["value_codec_options"])
         check_options(options)

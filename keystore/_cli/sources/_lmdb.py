@@ -1,14 +1,13 @@
 """Plain LMDB databases. The main database is the default table, and a sub-database a named one."""
 
 import os
-import struct
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from keystore import _layout
+from keystore import _folder, _layout
 from keystore._blocks.seal import unseal
 from keystore._cli._notation import to_bytes, to_text
 from keystore._cli._terminal import Progress, note
@@ -19,7 +18,6 @@ from keystore._errors import CorruptionError, Error
 MAX_KEY_BYTES = 511
 MAX_TABLES = 4096
 _BATCH_BYTES = 1 << 24
-_MAGIC = struct.pack("=I", 0xBEEFC0DE)
 _MAGIC_OFFSETS = (16, 24)  # after the page header of LMDB 0.9, and of 1.0
 _DESCRIPTOR_BYTES = 48  # the main database's value for a sub-database
 
@@ -37,7 +35,7 @@ def is_lmdb(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         head = file.read(32)
-    return any(head.startswith(_MAGIC, offset) for offset in _MAGIC_OFFSETS)
+    return any(head.startswith(_folder.LMDB_MAGIC, offset) for offset in _MAGIC_OFFSETS)
 
 
 @contextmanager
@@ -62,7 +60,7 @@ def open_lmdb(path: Path) -> Iterator["lmdb.Environment"]:
         lmdb.open(str(path), subdir=subdir, readonly=True, lock=shared, max_dbs=MAX_TABLES) as env,
     ):
         # Reading a page past the end of the file would kill the process.
-        if (env.info()["last_pgno"] + 1) * env.stat()["psize"] > data.stat().st_size:
+        if _folder.used_bytes(env) > data.stat().st_size:
             raise Error(f"{data} is truncated")
         yield env
 
@@ -181,7 +179,6 @@ def _append(env: "lmdb.Environment", db: Any, batch: list[tuple[bytes, bytes]]) 
 
 
 def _reserve(env: "lmdb.Environment", room: int) -> None:
-    info = env.info()
-    needed = (info["last_pgno"] + 1) * env.stat()["psize"] + room
-    if needed > info["map_size"]:
+    needed = _folder.used_bytes(env) + room
+    if needed > env.info()["map_size"]:
         env.set_mapsize(needed + room)
