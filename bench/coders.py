@@ -20,7 +20,8 @@ from matplotlib.figure import Figure
 
 from bench import huffman
 from bench.output import table
-from keystore.codec import Coder, _values, coder
+from keystore.codec import Coder, coder
+from keystore.codec._values import snapshot as _values
 
 MB = 10**6
 MEGABYTES = (1, 2, 5, 10)

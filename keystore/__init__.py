@@ -1,7 +1,7 @@
 """An embedded, ordered key-value store with order-preserving key compression."""
 
 try:
-    from keystore._blocks import seal as _seal  # noqa: F401
+    from keystore._support import seal as _seal  # noqa: F401
 except ImportError as _error:
     raise ImportError(
         f"the compiled modules are missing from {__path__[0]}. A source folder shadows an "
@@ -9,13 +9,13 @@ except ImportError as _error:
     ) from _error
 
 from keystore import codec
+from keystore._api.open import open
+from keystore._api.range import Range
+from keystore._api.stats import EpochStats, Stats
+from keystore._api.store import Store
+from keystore._api.table import Table
+from keystore._api.transaction import Transaction, TransactionTable
 from keystore._errors import CorruptionError, Error
-from keystore._open import open
-from keystore._range import Range
-from keystore._stats import EpochStats, Stats
-from keystore._store import Store
-from keystore._table import Table
-from keystore._transaction import Transaction, TransactionTable
 
 __all__ = [
     "CorruptionError",

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keystore import CorruptionError, Error
-from keystore._tuples import pack, unpack
+from keystore._types.tuples import pack, unpack
 
 # Each side of every change in an int's length, up to FoundationDB's largest.
 EDGES = [

@@ -1,7 +1,7 @@
 from libc.stdint cimport uint8_t
 
 from keystore._blocks.entries cimport Entries
-from keystore.codec._buffer cimport Span
+from keystore._support.buffer cimport Span
 
 
 cdef struct Found:

@@ -25,8 +25,8 @@ from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memmove, memset
 
 from keystore._blocks.entries cimport INLINE, Entry, entry, key_at, value_at
-from keystore._blocks.seal cimport SEAL_SIZE, checksum
-from keystore.codec._buffer cimport (
+from keystore._support.seal cimport SEAL_SIZE, checksum
+from keystore._support.buffer cimport (
     Buffer, append, append_varint, bytes_of, contents, leading_zeros, load_be64, load_le64, room,
     shared_prefix, span_of, store_be64, store_le32, store_le64, take_varint, trailing_zeros,
 )

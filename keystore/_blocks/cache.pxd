@@ -3,7 +3,7 @@ from libc.stdint cimport uint64_t
 cimport cython
 
 from keystore._blocks.block cimport Found
-from keystore.codec._buffer cimport Span
+from keystore._support.buffer cimport Span
 
 
 @cython.final

@@ -17,7 +17,7 @@ from libc.string cimport memmove
 cimport cython
 
 from keystore._blocks.block cimport find
-from keystore.codec._buffer cimport Buffer, compare, load_be64, room, span_of
+from keystore._support.buffer cimport Buffer, compare, load_be64, room, span_of
 
 cdef enum:
     OVERHEAD = 240  # bytes of objects around a block or a step

@@ -3,7 +3,7 @@ from libc.string cimport memcpy
 
 cimport cython
 
-from keystore.codec._buffer cimport Buffer, Span, room
+from keystore._support.buffer cimport Buffer, Span, room
 
 cpdef enum:
     INLINE = 0

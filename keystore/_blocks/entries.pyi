@@ -1,7 +1,7 @@
 from collections.abc import Callable
 from typing import Final
 
-from keystore.codec._key_kernel import KeyKernel
+from keystore.codec._keys.kernel import KeyKernel
 
 INLINE: Final[int]
 LARGE: Final[int]

@@ -9,10 +9,10 @@ from libc.string cimport memset
 
 cimport cython
 
-from keystore.codec._buffer cimport (
+from keystore._support.buffer cimport (
     append, bytes_of, compare, load_be64, load_le32, shared_prefix, span_of, take_varint,
 )
-from keystore.codec._key_kernel cimport LANES, KeyKernel
+from keystore.codec._keys.kernel cimport LANES, KeyKernel
 
 from keystore._errors import CorruptionError
 

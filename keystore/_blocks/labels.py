@@ -6,8 +6,8 @@ labelling after Bender and others: O(log n) relabelled blocks for each new one, 
 """
 
 from keystore._blocks.run import LABEL_SIZE
-from keystore._blocks.seal import seal, unseal
-from keystore._records import Records
+from keystore._storage.records import Records
+from keystore._support.seal import seal, unseal
 
 _BITS = 8 * LABEL_SIZE
 _STRIDE = 1 << (_BITS // 2)  # a sorted load adds blocks at the end, and should not halve the rest

@@ -1,8 +1,8 @@
 cimport cython
 
 from keystore._blocks.block cimport Found
-from keystore._blocks.cursor cimport Cursor
-from keystore.codec._buffer cimport Span
+from keystore._storage.cursor cimport Cursor
+from keystore._support.buffer cimport Span
 
 cpdef enum:
     TAG_SIZE = 5

@@ -1,6 +1,6 @@
 from typing import Final
 
-from keystore._blocks.cursor import Cursor
+from keystore._storage.cursor import Cursor
 
 TAG_SIZE: Final[int]
 MAX_BOUND: Final[int]

@@ -22,8 +22,8 @@ cimport cython
 
 from keystore._blocks.block cimport count_entries, find
 from keystore._blocks.cache cimport BlockCache
-from keystore._blocks.seal cimport is_sealed
-from keystore.codec._buffer cimport bytes_of, span_of
+from keystore._support.seal cimport is_sealed
+from keystore._support.buffer cimport bytes_of, span_of
 
 from keystore._errors import CorruptionError
 

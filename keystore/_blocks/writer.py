@@ -6,8 +6,8 @@ from keystore._blocks.block import fit, pack, unpack
 from keystore._blocks.entries import Entries
 from keystore._blocks.labels import new_name
 from keystore._blocks.run import MAX_BOUND, TAG_SIZE, Run
-from keystore._blocks.seal import seal
-from keystore._records import Records
+from keystore._storage.records import Records
+from keystore._support.seal import seal
 
 # Bytes of LMDB page that a block takes, its name included: four fill a page of 4 KiB. Larger
 # blocks save little more space, and a lookup checksums and searches a whole one.

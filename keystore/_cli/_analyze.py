@@ -15,7 +15,7 @@ from keystore._cli._terminal import columns, counted, say, size
 from keystore._cli.sources import Layout, open_source
 from keystore._cli.sources._base import Part, Source
 from keystore._errors import Error
-from keystore._types import KEY_TYPES, VALUE_TYPES
+from keystore._types.options import KEY_TYPES, VALUE_TYPES
 
 SMALL_GAIN = 1.25
 # Below this size of plain LMDB, whole pages and the model outweigh the entries.

@@ -12,8 +12,9 @@ from typing import Any, BinaryIO
 import click
 
 from keystore._errors import Error
-from keystore.codec import _container, coder
-from keystore.codec._coder import NAMES
+from keystore.codec import coder
+from keystore.codec._coders import container
+from keystore.codec._coders.coder import NAMES
 
 _source = click.argument("source", type=click.File("rb"), default="-")
 _target = click.argument(
@@ -48,7 +49,7 @@ def compress(source: BinaryIO, target: str, name: str, force: bool, **options: A
         raise click.UsageError(str(error)) from None
     if target == "-" and sys.stdout.isatty():
         raise click.UsageError("compressed data is not for a terminal; name a TARGET or redirect")
-    _deliver(_container.compress(source, chosen), source, target, force)
+    _deliver(container.compress(source, chosen), source, target, force)
 
 
 @click.command()
@@ -61,7 +62,7 @@ def decompress(source: BinaryIO, target: str, force: bool) -> None:
     SOURCE and TARGET default to standard input and output, also written "-". If SOURCE is damaged,
     a TARGET file is not written, and a pipe gets only the data before the damage.
     """
-    _deliver(_container.decompress(source), source, target, force)
+    _deliver(container.decompress(source), source, target, force)
 
 
 def _deliver(pieces: Iterable[bytes], source: BinaryIO, target: str, force: bool) -> None:

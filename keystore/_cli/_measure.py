@@ -15,10 +15,11 @@ import keystore
 from keystore._cli._sample import Sample
 from keystore._cli.sources._base import Part
 from keystore._cli.sources._lmdb import MAX_KEY_BYTES, write_lmdb
-from keystore.codec import KeyCodec, _values
-from keystore.codec._coder import NAMES
-from keystore.codec._key_codec import KINDS
-from keystore.codec._stream import count_bytes
+from keystore.codec import KeyCodec
+from keystore.codec._coders.coder import NAMES
+from keystore.codec._coders.model import count_bytes
+from keystore.codec._keys.key_codec import KINDS
+from keystore.codec._values import snapshot as _values
 
 VALUE_CODECS = (*NAMES, "zstd")
 

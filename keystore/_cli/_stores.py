@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import keystore
-from keystore import _folder
 from keystore._cli._terminal import note
 from keystore._errors import Error
+from keystore._storage import folder as _folder
 
 Store = keystore.Store[Any, Any]
 Table = keystore.Table[Any, Any]

@@ -3,7 +3,7 @@ import random
 import pytest
 
 from keystore import CorruptionError
-from keystore._blocks.seal import crc32c, crc32c_portable, seal, unseal
+from keystore._support.seal import crc32c, crc32c_portable, seal, unseal
 from tests import format_reader
 
 

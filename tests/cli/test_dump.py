@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keystore
-from keystore._tuples import pack
+from keystore._types.tuples import pack
 from keystore.codec import coder
 from tests.cli.support import contents, create, files
 from tests.test_tuples import tuples

@@ -4,7 +4,7 @@ from collections import Counter, deque
 from fractions import Fraction
 from itertools import count as naturals
 
-from keystore.codec._costs import letters
+from keystore.codec._coders.costs import letters
 
 ESCAPE = 256
 

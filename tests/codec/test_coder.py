@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 from keystore import CorruptionError
 from keystore.codec import Coder
 from keystore.codec import coder as make_coder
-from keystore.codec._coder import primed_model
-from keystore.codec._costs import letters
+from keystore.codec._coders.coder import primed_model
+from keystore.codec._coders.costs import letters
 from tests.codec.coder_cases import (
     CODERS,
     HARD_INPUTS,

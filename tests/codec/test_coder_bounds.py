@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keystore.codec import coder as make_coder
-from keystore.codec._coder import primed_model
-from keystore.codec._stream import BitWriter
+from keystore.codec._coders.coder import primed_model
+from keystore.codec._coders.model import BitWriter
 from tests.codec import coder_oracle
 from tests.codec.coder_cases import (
     CODERS,

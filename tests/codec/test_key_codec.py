@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from keystore import CorruptionError, Error
 from keystore._blocks.entries import INLINE, Entries
-from keystore.codec import KeyCodec, _context_training
-from keystore.codec._context import ContextKernel
+from keystore.codec import KeyCodec
+from keystore.codec._keys import training as _context_training
+from keystore.codec._keys.range_coder import ContextKernel
 from tests import format_reader, keysets
 
 KINDS = ["context", "alphabetic"]

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keystore.codec._minimax import MinimaxTree
+from keystore.codec._trees.minimax import MinimaxTree
 from tests.codec.coder_cases import assert_minimax
 
 weights = st.integers(-4, 0) | st.integers(-56, 0)

@@ -3,7 +3,7 @@ from fractions import Fraction
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keystore.codec._splay import SplayTree, midpoint_codeword
+from keystore.codec._trees.splay import SplayTree, midpoint_codeword
 
 
 @given(st.lists(st.tuples(st.integers(0, 40), st.integers(1, 2**40))))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import keystore
 from keystore import CorruptionError
 from keystore.codec import coder
-from keystore.codec._values import describe, load, resolve, train
+from keystore.codec._values.snapshot import describe, load, resolve, train
 from tests.codec.coder_cases import CODERS, HARD_INPUTS, byte_strings, damaged, every_coder
 from tests.codec.coder_oracle import codewords, packed
 

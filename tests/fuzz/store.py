@@ -6,9 +6,10 @@ from contextlib import contextmanager, suppress
 import pytest
 
 import keystore
-from keystore import _epochs, _verify
 from keystore._blocks import writer
-from keystore._blocks.seal import seal
+from keystore._epochs import schedule
+from keystore._support.seal import seal
+from keystore._upkeep import verify
 
 from .. import keysets
 from .targets import TEXT, attempt, choose
@@ -26,7 +27,7 @@ class Store:
         self.blocks = []
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(writer, "BLOCK_SIZE", 255)
-            patch.setattr(_epochs, "MIN_MOVE", 1024)
+            patch.setattr(schedule, "MIN_MOVE", 1024)
             self.fill("plain", lambda i: i.to_bytes(4, "big"))
             self.fill("coded", lambda i: LARGE if i % 50 == 9 else TEXT[i : i + i % 12], True)
         self.seeds = [bytes([i]) + body for i, (_, _, body) in enumerate(self.blocks)]
@@ -72,10 +73,10 @@ class Store:
         for change in (
             lambda table, work: table.update((key, b"new") for key in keys[::7]),
             lambda table, work: table.range(low, high).delete(),
-            lambda table, work: _epochs.move(work.find(name), 1 << 20),
+            lambda table, work: schedule.move(work.find(name), 1 << 20),
         ):
             with self.damaged(name, key, body) as (table, work), suppress(keystore.CorruptionError):
                 change(table, work)
                 work.find(name).save()
         with self.damaged(name, key, body) as (_, work):
-            _verify.verify(work.records, None)
+            verify.verify(work.records, None)

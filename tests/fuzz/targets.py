@@ -9,10 +9,13 @@ import uuid
 import zlib
 from contextlib import suppress
 
-from keystore import CorruptionError, _tuples
+from keystore import CorruptionError
 from keystore._blocks import block
 from keystore._blocks.entries import INLINE, LARGE, Entries
-from keystore.codec import KeyCodec, _context_training, _values
+from keystore._types import tuples
+from keystore.codec import KeyCodec
+from keystore.codec._keys import training
+from keystore.codec._values import snapshot as _values
 
 from .. import keysets
 from ..codec.coder_cases import CODERS
@@ -104,7 +107,7 @@ class Snapshots:
         self.seeds = []
         for keys in ([], keysets.words(150), keysets.uuids(40), [b"ab", b"abab", b"ba"] * 30):
             context, alphabetic = (KeyCodec.train(keys, kind).to_bytes()[6:-4] for kind in KINDS)
-            shape, levels = _context_training.parts(context)
+            shape, levels = training.parts(context)
             inflated = len(shape).to_bytes(2, "little") + shape + levels
             self.seeds += [b"\0" + context, b"\1" + alphabetic, b"\2" + inflated]
 
@@ -112,7 +115,7 @@ class Snapshots:
         form, snapshot = choose(range(3), data)
         if form == 2:  # deflated only here, so that mutations reach the automaton
             middle = 2 + int.from_bytes(snapshot[:2], "little")
-            snapshot = _context_training.join([snapshot[2:middle], snapshot[middle:]])
+            snapshot = training.join([snapshot[2:middle], snapshot[middle:]])
         codec = KeyCodec.from_bytes(with_crc(b"KSKC\1" + bytes([form % 2]) + snapshot))
         check_codec(codec, [*self.probes, data[-8:]])
 
@@ -207,7 +210,7 @@ class Tuples:
 
     def __init__(self):
         self.seeds = [
-            _tuples.pack(items)
+            tuples.pack(items)
             for items in [
                 (None, True, False, b"a\0b", "é\0\ud800"),
                 (0, -1, 255, 2**63, -(2**64), 3**200, -(3**200)),
@@ -217,5 +220,5 @@ class Tuples:
         ]
 
     def __call__(self, data):
-        packed = _tuples.pack(_tuples.unpack(data))
-        assert _tuples.pack(_tuples.unpack(packed)) == packed
+        packed = tuples.pack(tuples.unpack(data))
+        assert tuples.pack(tuples.unpack(packed)) == packed

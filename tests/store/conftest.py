@@ -1,8 +1,11 @@
 import pytest
 
 import keystore
-from keystore import _compact, _epochs, _move, _staging, _work
 from keystore._blocks import writer
+from keystore._epochs import move, schedule
+from keystore._tables import staging
+from keystore._txn import changes
+from keystore._upkeep import compact
 
 
 @pytest.fixture
@@ -29,11 +32,11 @@ def small_limits(monkeypatch):
     """Makes a few hundred entries behave as millions do."""
     for module, limits in {
         writer: {"BLOCK_SIZE": 96},
-        _epochs: {"MIN_ENTRIES": 16, "MIN_MOVE": 64, "MOVE_SPEED": 1, "SURVEY_BLOCKS": 2},
-        _move: {"STEP": 4096},
-        _compact: {"_MIN_STEP": 2048},
-        _staging: {"MEMORY": 6000, "_CHUNK": 400, "_BATCH": 3000},
-        _work: {"BUFFER_BYTES": 8000, "_DELETE_BATCH": 16},
+        schedule: {"MIN_ENTRIES": 16, "MIN_MOVE": 64, "MOVE_SPEED": 1, "SURVEY_BLOCKS": 2},
+        move: {"STEP": 4096},
+        compact: {"_MIN_STEP": 2048},
+        staging: {"MEMORY": 6000, "_CHUNK": 400, "_BATCH": 3000},
+        changes: {"BUFFER_BYTES": 8000, "_DELETE_BATCH": 16},
     }.items():
         for name, value in limits.items():
             monkeypatch.setattr(module, name, value)

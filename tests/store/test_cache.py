@@ -8,8 +8,9 @@ from itertools import islice
 import pytest
 
 import keystore
-from keystore import _bounded, _snapshots
 from keystore._blocks import cache, writer
+from keystore._support import bounded
+from keystore._tables import snapshots
 from tests.store.generated import noise, pairs, urls, words
 
 STEM = random.Random(0).randbytes(700)
@@ -116,12 +117,12 @@ def test_a_commit_frees_the_cache_of_the_one_before(db):
 
 
 def test_loaded_snapshots_stay_within_a_limit_however_many_tables_are_read(db, monkeypatch):
-    monkeypatch.setattr(_bounded, "LIMIT", 100_000)
+    monkeypatch.setattr(bounded, "LIMIT", 100_000)
     gc.collect()
-    held = len(_snapshots._loaded)
+    held = len(snapshots._loaded)
     for n in range(40):
         db.table(str(n)).update(pairs(words(100, seed=n)))
     for n in [*range(40), *range(40)]:
         assert list(db.table(str(n))) == sorted(words(100, seed=n))
     gc.collect()
-    assert 1 < len(_snapshots._loaded) - held <= 100_000 // 8192 + 1
+    assert 1 < len(snapshots._loaded) - held <= 100_000 // 8192 + 1

@@ -11,8 +11,9 @@ from contextlib import ExitStack
 import pytest
 
 import keystore
-from keystore import _epochs, _folder
 from keystore._blocks import writer
+from keystore._epochs import schedule
+from keystore._storage import folder
 
 from .processes import Child, at_call, contents, entries, in_child, make
 
@@ -84,7 +85,7 @@ def kill_in(phase, path, copy, rng, writers):
 
 
 def read_all(path):
-    _folder.check_pages(path)
+    folder.check_pages(path)
     with keystore.open(path, readonly=True) as db:
         db.verify()
         return db.table("steps")["last"], dict(db.items())
@@ -92,7 +93,7 @@ def read_all(path):
 
 def test_killed_writers_lose_no_acknowledged_commit_and_leave_no_partial_one(tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "BLOCK_SIZE", 255)
-    monkeypatch.setattr(_epochs, "MIN_MOVE", 2048)
+    monkeypatch.setattr(schedule, "MIN_MOVE", 2048)
     path, copy = tmp_path / "db", tmp_path / "copy"
     with keystore.open(path) as db:
         db.table("steps", keys="str", values="json")["last"] = 0

@@ -10,11 +10,14 @@ import lmdb
 import pytest
 
 import keystore
-from keystore import _connection, _epochs, _folder, _layout
 from keystore._blocks import writer
 from keystore._blocks.block import pack, unpack
 from keystore._blocks.entries import Entries
-from keystore._blocks.seal import seal, unseal
+from keystore._epochs import schedule
+from keystore._storage import connection
+from keystore._storage import folder as _folder
+from keystore._support.seal import seal, unseal
+from keystore._tables import layout
 
 from .processes import contents, entries, files, make
 
@@ -27,7 +30,7 @@ def original(tmp_path_factory):
     folder = tmp_path_factory.mktemp("damage")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(writer, "BLOCK_SIZE", 255)
-        patch.setattr(_epochs, "MIN_MOVE", 4096)
+        patch.setattr(schedule, "MIN_MOVE", 4096)
         with keystore.open(folder / "source", sync=False, value_codec="dynamic") as db:
             db.update(CONTENT)
             db.table("ages", keys="str", values="json")["Ada"] = 36
@@ -86,11 +89,11 @@ def read_rightly_or_not_at_all(db, content):
 
 
 KINDS = {
-    "header": (_layout.HEADER, "header"),
-    "table": (_layout.TABLES, "table"),
-    "snapshot": (_layout.SNAPSHOTS, "snapshot"),
-    "large value": (_layout.LARGE_VALUES, "large value"),
-    "block": (_layout.RUNS, r"epoch \d.*(block|marker)"),
+    "header": (layout.HEADER, "header"),
+    "table": (layout.TABLES, "table"),
+    "snapshot": (layout.SNAPSHOTS, "snapshot"),
+    "large value": (layout.LARGE_VALUES, "large value"),
+    "block": (layout.RUNS, r"epoch \d.*(block|marker)"),
 }
 
 
@@ -125,7 +128,7 @@ def test_a_flipped_bit_in_any_record_is_reported_and_never_read_as_data(path, ki
 
 
 def test_a_damaged_block_costs_only_its_own_keys_and_stops_writes_to_it(path):
-    blocks = [value for _, value in spans(path, _layout.RUNS) if len(value) > 100]
+    blocks = [value for _, value in spans(path, layout.RUNS) if len(value) > 100]
     with flipped(path, blocks[3][50], 1), keystore.open(path) as db:
         assert 3 < read_rightly_or_not_at_all(db, CONTENT) < len(CONTENT) // 3
         for change in (lambda: db.update(dict.fromkeys(CONTENT, b"")), db.compact):
@@ -220,19 +223,19 @@ def misplace(txn, name, held):
 
 
 def miscount(txn, name, held):
-    key = _layout.table_key("")
+    key = layout.table_key("")
     body = unseal(key, txn.get(key), "")
-    counters = _layout.Counters.unpack(body)
+    counters = layout.Counters.unpack(body)
     counters.totals[0] = counters.totals[0].plus((1, 0, 0, 0, 0))
-    txn.put(key, seal(key, counters.pack() + body[_layout.COUNTERS_SIZE :]))
+    txn.put(key, seal(key, counters.pack() + body[layout.COUNTERS_SIZE :]))
 
 
 def add_stray(txn, name, held):
-    txn.put(_layout.large_values_prefix(0) + b"\xff" * 8, b"nobody's")
+    txn.put(layout.large_values_prefix(0) + b"\xff" * 8, b"nobody's")
 
 
 def garble_setup(txn, name, held):
-    key = _layout.table_key("ages")
+    key = layout.table_key("ages")
     txn.put(key, seal(key, unseal(key, txn.get(key), "")[:-5]))
 
 
@@ -248,7 +251,7 @@ def garble_setup(txn, name, held):
     ],
 )
 def test_verify_finds_faults_under_valid_checksums(path, fault, message):
-    name, block = [r for r in records(path).items() if r[0] > _layout.RUNS and len(r[1]) > 100][2]
+    name, block = [r for r in records(path).items() if r[0] > layout.RUNS and len(r[1]) > 100][2]
     with raw(path) as txn:
         fault(txn, name, unpack(block, Entries()))
     with pytest.raises(keystore.CorruptionError, match=message):
@@ -272,7 +275,7 @@ def test_a_file_truncated_anywhere_is_refused_and_left_untouched(path):
 
 
 def test_a_file_that_a_crash_left_short_of_its_free_last_pages_opens(tmp_path, monkeypatch):
-    monkeypatch.setattr(_connection.Connection, "extend_file", lambda self: None)
+    monkeypatch.setattr(connection.Connection, "extend_file", lambda self: None)
     for size in range(10_000, 100_000, 10_000):
         path = tmp_path / str(size)
         with keystore.open(path, sync=False) as db:
@@ -306,9 +309,9 @@ def test_a_file_of_another_kind_is_refused_and_left_untouched(path):
 
 def test_a_newer_format_is_refused_and_left_untouched(path):
     with raw(path) as txn:
-        body = (_layout.VERSION + 1).to_bytes(4, "little") + b"whatever follows then"
-        txn.put(_layout.HEADER, seal(_layout.HEADER, body))
-    assert_refused(path, keystore.Error, f"format version {_layout.VERSION + 1}.*upgrade")
+        body = (layout.VERSION + 1).to_bytes(4, "little") + b"whatever follows then"
+        txn.put(layout.HEADER, seal(layout.HEADER, body))
+    assert_refused(path, keystore.Error, f"format version {layout.VERSION + 1}.*upgrade")
 
 
 def test_a_missing_store_is_not_created_by_a_reader(tmp_path):

@@ -2,8 +2,8 @@ import random
 
 import pytest
 
-from keystore import _epochs, _move, _survey
-from keystore._records import Records
+from keystore._epochs import move, schedule, survey
+from keystore._storage.records import Records
 from tests.store.generated import batches, noise, pairs, sentences, urls, uuids, words, write
 from tests.store.processes import Child, in_child
 
@@ -24,14 +24,14 @@ def excess(open_store):
 @pytest.fixture
 def moved(monkeypatch):
     """The number of entries that each step of a move re-encoded."""
-    steps, take = [], _move._take
+    steps, take = [], move._take
 
     def counting(*args):
         result = take(*args)
         steps.append(len(result[0]))
         return result
 
-    monkeypatch.setattr(_move, "_take", counting)
+    monkeypatch.setattr(move, "_take", counting)
     return steps
 
 
@@ -50,14 +50,14 @@ def test_the_model_follows_keys_that_drift(db, excess, moved):
     db.update(pairs(words(10_000)))
     write(db, urls(4000) + uuids(10_000))
     assert excess(db) < 1.15
-    assert 0 < sum(moved) <= _epochs.CREDIT * 14_000
+    assert 0 < sum(moved) <= schedule.CREDIT * 14_000
 
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_the_model_follows_keys_written_in_sorted_order(db, excess, moved, reverse):
     write(db, sorted(words(20_000), reverse=reverse))
     assert excess(db) < 1.15
-    assert sum(moved) <= _epochs.CREDIT * 20_000
+    assert sum(moved) <= schedule.CREDIT * 20_000
 
 
 def test_single_writes_train_a_model(db, excess):
@@ -117,11 +117,11 @@ def test_another_process_reads_rightly_in_mid_move_and_in_an_older_snapshot(open
 
 
 def test_a_survey_is_kept_from_one_open_to_the_next(open_store, excess, monkeypatch, spy):
-    monkeypatch.setattr(_epochs, "SURVEY_BLOCKS", 1)
+    monkeypatch.setattr(schedule, "SURVEY_BLOCKS", 1)
     with open_store() as db:
         db.update(pairs(uuids(3000)))
         db.range(b"8").delete()
-    places, reviews = set(), spy(_epochs, "_review")
+    places, reviews = set(), spy(schedule, "_review")
     for batch in batches(pairs(urls(1200)), 5):
         with open_store() as db:
             db.update(batch)
@@ -146,7 +146,7 @@ def test_steady_or_incompressible_keys_start_no_epoch(db, kind):
 def test_overwriting_reviews_nothing(db, spy):
     keys = words(2000)
     db.update(pairs(keys))
-    reviews = spy(_epochs, "_review")
+    reviews = spy(schedule, "_review")
     write(db, keys * 3)
     assert not reviews
 
@@ -178,16 +178,16 @@ def test_keys_that_never_stop_changing_cost_a_constant_a_write(db, moved):
                     del txn[key]
             changes += len(batch)
     assert db.stats().epoch > 5
-    assert sum(moved) <= _epochs.CREDIT * changes
+    assert sum(moved) <= schedule.CREDIT * changes
 
 
 @pytest.mark.parametrize("size", [10_000, 40_000])
 def test_no_commit_does_work_in_proportion_to_the_table(db, size, spy, monkeypatch):
-    monkeypatch.setattr(_epochs, "SURVEY_BLOCKS", 20)
+    monkeypatch.setattr(schedule, "SURVEY_BLOCKS", 20)
     db.update(pairs(uuids(size)))
-    writes, reads = spy(Records, "_change"), spy(_survey, "unpack")
+    writes, reads = spy(Records, "_change"), spy(survey, "unpack")
     keys = urls(size // 3)
-    monkeypatch.setattr("keystore._sample.KEY_BYTES", 20_000)
+    monkeypatch.setattr("keystore._tables.sample.KEY_BYTES", 20_000)
     for batch in batches(pairs(keys), 20):
         db.update(batch)
         assert len(writes) < 150 and len(reads) < 60

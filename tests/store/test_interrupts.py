@@ -13,7 +13,7 @@ from contextlib import nullcontext
 import pytest
 
 import keystore
-from keystore import _folder
+from keystore._storage import folder as _folder
 
 from .processes import Child, at_call, contents, entries, in_thread, isolated, make, wait_until
 

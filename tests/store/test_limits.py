@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 
 import keystore
-from keystore import _copy, _engine, _environment, _folder, _scratch
+from keystore._storage import engine, environment, folder
+from keystore._support import scratch
+from keystore._upkeep import backup
 
 from .processes import PATIENCE, contents, entries, in_child, in_thread, isolated, make, wait_until
 
@@ -88,10 +90,10 @@ def test_a_map_grows_once_other_transactions_have_ended(tmp_path):
         db.update(blobs(0, 1))
         with db.transaction() as txn:
             in_child(grow, tmp_path, 1, 28)
-            _environment._PATIENCE = 0.01
+            environment._PATIENCE = 0.01
             with pytest.raises(keystore.Error, match="end them, or raise ulimit -v"):
                 len(db)
-            _environment._PATIENCE = PATIENCE
+            environment._PATIENCE = PATIENCE
             counting = in_thread(len, db)
             wait_until(lambda: db._handle.environment._remapping)
             assert holds_blobs(txn, 1)
@@ -110,7 +112,7 @@ def test_without_a_limit_open_snapshots_never_hinder_growth(tmp_path):
 @isolated
 def test_a_backup_needs_no_memory_in_proportion_to_the_store(tmp_path):
     in_child(grow, tmp_path / "db", 0, 40)
-    _copy._COMMIT = 2 * MB
+    backup._COMMIT = 2 * MB
     limit_address_space(150 * MB)
     with keystore.open(tmp_path / "db") as db:
         db.backup(tmp_path / "copy")
@@ -149,13 +151,13 @@ def test_a_full_disk_fails_the_transaction_and_nothing_else(tmp_path, room, valu
         assert in_child(contents, tmp_path) == dict(db.items()) == content
         db.update(batch)
         assert dict(snapshot.items()) == before
-    _folder.check_pages(tmp_path)
+    folder.check_pages(tmp_path)
     assert contents(tmp_path) == content | batch
 
 
 @isolated
 def test_a_full_disk_under_a_writes_temporary_file_leaves_the_transaction_usable(tmp_path):
-    _scratch._IN_MEMORY = 10_000
+    scratch._IN_MEMORY = 10_000
     with keystore.open(tmp_path) as db, db.transaction(write=True) as txn:
         txn[b"kept"] = b""
         with full_disk(100_000), is_full():
@@ -198,7 +200,7 @@ def test_a_store_without_a_lock_file_can_be_read_on_a_full_disk(tmp_path):
 
 
 def test_a_map_without_a_limit_grows_too(open_store, monkeypatch):
-    monkeypatch.setattr(_engine, "AMPLE_ROOM", 8 * MB)
+    monkeypatch.setattr(engine, "AMPLE_ROOM", 8 * MB)
     db = open_store()
     for key, value in blobs(0, 20):
         db[key] = value

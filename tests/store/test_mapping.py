@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keystore
-from keystore import _staging, _types
-from keystore._route import Converter
+from keystore._tables import staging
+from keystore._tables.route import Converter
+from keystore._types import options
 from tests.store.generated import pairs, words
 
 ANIMALS = {"ant": "1", "bee": "2", "beetle": "3", "cat": "4"}
@@ -109,7 +110,7 @@ def test_a_wrong_type_or_size_is_named_and_changes_nothing(animals):
 
 
 def test_a_value_past_the_limit_is_refused(open_store, monkeypatch):
-    monkeypatch.setitem(_types.VALUE_TYPES, "bytes", Converter("bytes", "a value", 5000))
+    monkeypatch.setitem(options.VALUE_TYPES, "bytes", Converter("bytes", "a value", 5000))
     with open_store().transaction(write=True) as txn:
         with pytest.raises(ValueError, match="5,001 bytes is over the limit of 5,000"):
             txn[b"key"] = bytes(5001)
@@ -147,7 +148,7 @@ def test_update_takes_a_range(animals, open_store):
 def test_an_update_that_outgrows_memory_is_sorted_in_pieces(db, small_limits, spy):
     r, keys = random.Random(0), words(1500)
     given = [(r.choice(keys), r.randbytes(2500 if i % 50 == 0 else 4)) for i in range(4000)]
-    spills = spy(_staging.Staging, "_spill")
+    spills = spy(staging.Staging, "_spill")
     db.update(iter(given))
     assert len(spills) > 30
     assert list(db.items()) == sorted(dict(given).items())

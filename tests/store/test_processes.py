@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import keystore
-from keystore import _engine
+from keystore._storage import engine
 
 from .processes import (
     PATIENCE,
@@ -211,7 +211,7 @@ def test_a_process_killed_as_it_resets_lmdbs_lock_file_misleads_no_other(tmp_pat
             os.pwrite(lock, bytes(8), 48)
             os.kill(os.getpid(), signal.SIGSTOP)
 
-        _engine.connect = reset
+        engine.connect = reset
         keystore.open(tmp_path)
 
     def is_waiting():
@@ -249,7 +249,7 @@ def test_a_thousand_readers_hold_their_snapshots(tmp_path):
 def test_live_readers_can_take_all_slots_but_killed_ones_cannot(tmp_path):
     make(tmp_path, {b"key": b"1"})
     with keystore.open(tmp_path) as db:
-        with Child(hold_readers, tmp_path, _engine.MAX_READERS) as child:
+        with Child(hold_readers, tmp_path, engine.MAX_READERS) as child:
             next(child)
             with pytest.raises(keystore.Error, match="reader slots"):
                 db.get(b"key")
@@ -261,7 +261,7 @@ def test_the_slots_of_killed_readers_do_not_add_up(tmp_path):
     with Child(hold_readers, tmp_path, 0) as idle:
         next(idle)
         for _ in range(3):
-            with Child(hold_readers, tmp_path, _engine.MAX_READERS // 2) as child:
+            with Child(hold_readers, tmp_path, engine.MAX_READERS // 2) as child:
                 next(child)
             assert contents(tmp_path) == {b"key": b"1"}
 

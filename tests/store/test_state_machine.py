@@ -17,9 +17,10 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 from sortedcontainers import SortedDict
 
 import keystore
-from keystore import _move, _staging
 from keystore._blocks import labels, writer
-from keystore._table_state import TableState
+from keystore._epochs import move
+from keystore._tables import staging
+from keystore._tables.state import TableState
 from keystore.codec import coder
 
 NAMES = ["", "", "", "a", "b"]
@@ -220,7 +221,7 @@ class World:
         table.new_epoch()
         assert table.stats().epoch == before + 1
         with table.transaction(write=True) as txn:
-            _move.move(txn._table, r.randrange(3000))
+            move.move(txn._table, r.randrange(3000))
         check_reads(r, table, model)
 
     def compact(self, r):
@@ -333,8 +334,8 @@ def test_long_walks_agree_and_reach_the_rare_states(small_limits, spy):
         "split": spy(writer.RunWriter, "_put_before"),
         "merge": spy(writer.RunWriter, "_join_next"),
         "label": spy(labels, "_label"),
-        "external sort": spy(_staging.Staging, "_merge"),
-        "large value": spy(_staging.Staging, "_hold"),
+        "external sort": spy(staging.Staging, "_merge"),
+        "large value": spy(staging.Staging, "_hold"),
         "finished move": spy(TableState, "end_old_epoch"),
     }
     setups = spy(TableState, "change_setup")

@@ -3,7 +3,7 @@
 import pytest
 
 import keystore
-from keystore import _work
+from keystore._txn import changes
 from tests.store.generated import pairs, record_count, urls, words
 
 
@@ -65,7 +65,7 @@ def test_the_write_buffer_is_bounded_over_all_tables(db, small_limits):
         tables = [txn.table(str(i)) for i in range(20)]
         for i, key in enumerate(words(600)):
             tables[i % 20][key] = key
-            assert sum(table._lookup.pending_bytes for table in tables) <= _work.BUFFER_BYTES
+            assert sum(table._lookup.pending_bytes for table in tables) <= changes.BUFFER_BYTES
     assert sum(len(db.table(name)) for name in db.tables()) == 600
 
 

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import keystore
-from keystore import _folder
+from keystore._storage import folder
 
 from .processes import (
     PATIENCE,
@@ -60,7 +60,7 @@ def test_a_store_that_is_deleted_while_open_does_not_touch_its_successor(tmp_pat
 
 @isolated
 def test_opening_a_folder_whose_data_file_was_deleted_in_use_raises(tmp_path):
-    _folder._PATIENCE = 0.05
+    folder._PATIENCE = 0.05
     with keystore.open(tmp_path):
         (tmp_path / "data.mdb").unlink()
         with pytest.raises(keystore.Error, match="still has it open"):

@@ -5,7 +5,8 @@ import sys
 import pytest
 
 import keystore
-from keystore.codec import _values, coder
+from keystore.codec import coder
+from keystore.codec._values import snapshot
 from tests.store.generated import noise, sentences, words
 
 CODERS = [
@@ -75,7 +76,7 @@ def test_without_zstandard_the_error_names_the_extra(open_store, tmp_path, monke
     with open_store(value_codec="zstd") as db:
         db.update(TEXT)
     monkeypatch.setitem(sys.modules, "zstandard", None)
-    monkeypatch.setattr("keystore._snapshots._loaded", {})  # as in a new process
+    monkeypatch.setattr("keystore._tables.snapshots._loaded", {})  # as in a new process
     db, missing = open_store(), r"pip install 'shannon-keystore\[zstd\]'"
     for attempt in (
         lambda: keystore.open(tmp_path / "new", value_codec="zstd"),
@@ -91,7 +92,7 @@ def test_without_zstandard_the_error_names_the_extra(open_store, tmp_path, monke
 
 
 def test_keys_and_counts_decode_no_value(open_store, spy):
-    decoded = spy(_values.ValueSnapshot, "decode")
+    decoded = spy(snapshot.ValueSnapshot, "decode")
     db, keys = open_store(value_codec="dynamic"), sorted(TEXT | ODD)
     db.update(TEXT | ODD)
     assert list(db) == list(db.range().keys()) == keys

@@ -6,9 +6,9 @@ import random
 import lmdb
 import pytest
 
-from keystore import _epochs
 from keystore._blocks import labels, writer
-from keystore._records import Records
+from keystore._epochs import schedule
+from keystore._storage.records import Records
 from tests.store.generated import batches, pairs, record_count, urls, uuids, write
 
 
@@ -61,7 +61,7 @@ ORDERS = {
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_keys_that_share_more_than_lmdb_holds_cost_few_writes_each(db, spy, monkeypatch, order):
-    monkeypatch.setattr(_epochs, "MIN_ENTRIES", 10**9)  # a model would learn the stem away
+    monkeypatch.setattr(schedule, "MIN_ENTRIES", 10**9)  # a model would learn the stem away
     monkeypatch.setattr(writer, "BLOCK_SIZE", 96)
     stem, count = random.Random(0).randbytes(700), 1200
     keys = [stem + i.to_bytes(2, "big") for i in ORDERS[order](count)]

@@ -10,7 +10,7 @@ import click
 
 from keystore._cli._terminal import Progress
 from keystore._errors import CorruptionError, Error
-from keystore._types import KEY_TYPES, VALUE_TYPES
+from keystore._types.options import KEY_TYPES, VALUE_TYPES
 
 Pair = tuple[Any, Any]
 TYPES = {**KEY_TYPES, **VALUE_TYPES}

@@ -16,12 +16,12 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, BinaryIO
 
-from keystore import _tuples
 from keystore._cli._notation import parse_hex, tuple_from_json, tuple_to_json
 from keystore._cli.sources._base import TYPES, Pair, Part, require_types, unpack
 from keystore._cli.sources._jsonl import Record, read_records
 from keystore._cli.sources._text import Text, TextSource
-from keystore._types import DEFAULTS, KEY_TYPES, VALUE_TYPES, check_options
+from keystore._types import tuples
+from keystore._types.options import DEFAULTS, KEY_TYPES, VALUE_TYPES, check_options
 from keystore.codec import coder
 
 VERSION = 1
@@ -64,7 +64,7 @@ def _to_json(item: Any, kind: str) -> Any:
     if kind != "tuple":
         return item
     array = tuple_to_json(item)
-    if _tuples.pack(tuple_from_json(array)) != _tuples.pack(item):
+    if tuples.pack(tuple_from_json(array)) != tuples.pack(item):
         raise ValueError("the array loses the sign or payload of a NaN")
     return array
 

@@ -7,13 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from keystore import _folder, _layout
-from keystore._blocks.seal import unseal
 from keystore._cli._notation import to_bytes, to_text
 from keystore._cli._terminal import Progress, note
 from keystore._cli.sources._base import TYPES, DatabaseSource, Pair, Part, unpack
-from keystore._engine import lmdb
 from keystore._errors import CorruptionError, Error
+from keystore._storage import folder
+from keystore._storage.engine import lmdb
+from keystore._support.seal import unseal
+from keystore._tables import layout
 
 MAX_KEY_BYTES = 511
 MAX_TABLES = 4096
@@ -35,7 +36,7 @@ def is_lmdb(path: Path) -> bool:
         return False
     with path.open("rb") as file:
         head = file.read(32)
-    return any(head.startswith(_folder.LMDB_MAGIC, offset) for offset in _MAGIC_OFFSETS)
+    return any(head.startswith(folder.LMDB_MAGIC, offset) for offset in _MAGIC_OFFSETS)
 
 
 @contextmanager
@@ -60,16 +61,16 @@ def open_lmdb(path: Path) -> Iterator["lmdb.Environment"]:
         lmdb.open(str(path), subdir=subdir, readonly=True, lock=shared, max_dbs=MAX_TABLES) as env,
     ):
         # Reading a page past the end of the file would kill the process.
-        if _folder.used_bytes(env) > data.stat().st_size:
+        if folder.used_bytes(env) > data.stat().st_size:
             raise Error(f"{data} is truncated")
         yield env
 
 
 def holds_store(env: "lmdb.Environment") -> bool:
     """Whether a database has a store's header or, if damage took that, its default table."""
-    key = _layout.table_key("")
+    key = layout.table_key("")
     with env.begin() as txn:
-        header, table = txn.get(_layout.HEADER), txn.get(key)
+        header, table = txn.get(layout.HEADER), txn.get(key)
     try:
         unseal(key, table, "")  # the key is so short that anyone's database may have it
     except CorruptionError:
@@ -179,6 +180,6 @@ def _append(env: "lmdb.Environment", db: Any, batch: list[tuple[bytes, bytes]]) 
 
 
 def _reserve(env: "lmdb.Environment", room: int) -> None:
-    needed = _folder.used_bytes(env) + room
+    needed = folder.used_bytes(env) + room
     if needed > env.info()["map_size"]:
         env.set_mapsize(needed + room)

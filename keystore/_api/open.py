@@ -1,0 +1,96 @@
+"""`keystore.open`, with the overloads by which a store's types follow its options."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+from keystore._api.store import Store, StrPath, real_path
+from keystore._storage.environment import Handle
+from keystore._types.options import Bytes, Codecs, Tuple, check_options
+from keystore.codec import Coder
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class _Settings(Codecs, total=False):
+    readonly: bool
+    sync: bool
+
+
+@overload
+def open(
+    path: StrPath, *, keys: Bytes = ..., values: Bytes = ..., **rest: Unpack[_Settings]
+) -> Store[bytes, bytes]: ...
+@overload
+def open(
+    path: StrPath, *, keys: Bytes = ..., values: Literal["str"], **rest: Unpack[_Settings]
+) -> Store[bytes, str]: ...
+@overload
+def open(
+    path: StrPath, *, keys: Bytes = ..., values: Literal["json"], **rest: Unpack[_Settings]
+) -> Store[bytes, Any]: ...
+@overload
+def open(
+    path: StrPath, *, keys: Literal["str"], values: Bytes = ..., **rest: Unpack[_Settings]
+) -> Store[str, bytes]: ...
+@overload
+def open(
+    path: StrPath, *, keys: Literal["str"], values: Literal["str"], **rest: Unpack[_Settings]
+) -> Store[str, str]: ...
+@overload
+def open(
+    path: StrPath, *, keys: Literal["str"], values: Literal["json"], **rest: Unpack[_Settings]
+) -> Store[str, Any]: ...
+@overload
+def open(
+    path: StrPath, *, keys: Literal["tuple"], values: Bytes = ..., **rest: Unpack[_Settings]
+) -> Store[Tuple, bytes]: ...
+@overload
+def open(
+    path: StrPath, *, keys: Literal["tuple"], values: Literal["str"], **rest: Unpack[_Settings]
+) -> Store[Tuple, str]: ...
+@overload
+def open(
+    path: StrPath, *, keys: Literal["tuple"], values: Literal["json"], **rest: Unpack[_Settings]
+) -> Store[Tuple, Any]: ...
+@overload
+def open(
+    path: StrPath, *, keys: str | None = ..., values: str | None = ..., **rest: Unpack[_Settings]
+) -> Store[Any, Any]: ...
+def open(
+    path: StrPath,
+    *,
+    readonly: bool = False,
+    sync: bool = True,
+    keys: str | None = None,
+    values: str | None = None,
+    key_codec: str | None = None,
+    value_codec: str | Coder | None = None,
+) -> Store[Any, Any]:
+    """Open the store in the folder `path`, and create it unless `readonly`.
+
+    With `sync=False` a commit does not wait for the disk. It survives a killed process, but a
+    power cut may lose it or damage the store.
+
+    The other options are recorded at creation. Reopening needs none, and one that differs raises.
+
+    keys         "bytes" (default), "str" or "tuple"
+    values       "bytes" (default), "str" or "json"
+    key_codec    "context" (default) or "alphabetic"
+    value_codec  "none" (default), "zstd", a coder's name, or a `keystore.codec.coder`
+
+    >>> with keystore.open("titles.db", keys="str") as titles:
+    ...     titles["Ada_Lovelace"] = b"1815"
+    ...     list(titles.range(prefix="Ada").items())
+    [('Ada_Lovelace', b'1815')]
+    """
+    options = check_options(
+        {"keys": keys, "values": values, "key_codec": key_codec, "value_codec": value_codec}
+    )
+    handle = Handle(real_path(path), bool(readonly), bool(sync), create=not readonly)
+    try:
+        return Store(handle, "", options, create=not readonly)
+    except BaseException:
+        handle.close()
+        raise

@@ -1,0 +1,67 @@
+"""What `stats()` returns."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+from keystore._storage import folder
+from keystore._tables.state import TableState
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Sizes:
+    entries: int
+    key_bytes: int
+    encoded_key_bytes: int  # each key's code alone, before blocks drop shared prefixes
+    value_bytes: int
+    encoded_value_bytes: int
+
+    @property
+    def key_ratio(self) -> float:
+        """Raw bytes over encoded bytes, or 1.0 if there are none."""
+        return self.key_bytes / self.encoded_key_bytes if self.encoded_key_bytes else 1.0
+
+    @property
+    def value_ratio(self) -> float:
+        return self.value_bytes / self.encoded_value_bytes if self.encoded_value_bytes else 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class EpochStats(_Sizes):
+    """The entries that are at home in one epoch, and the size of its snapshots."""
+
+    __module__ = "keystore"
+
+    number: int
+    model_bytes: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stats(_Sizes):
+    """One table's sizes, and the size of the file that all tables share."""
+
+    __module__ = "keystore"
+
+    file_bytes: int
+    epoch: int  # the newest
+    epochs: tuple[EpochStats, ...]  # the live ones, oldest first
+
+    @property
+    def moved(self) -> float:
+        """The share of the entries that are in the newest epoch."""
+        return self.epochs[-1].entries / self.entries if self.entries else 1.0
+
+
+def collect(table: TableState) -> Stats:
+    live = zip(table.setup.epochs, table.loaded.snapshots, table.counters.totals, strict=False)
+    epochs = [
+        EpochStats(number=epoch.number, model_bytes=snapshots.size, **totals._asdict())
+        for epoch, snapshots, totals in live
+    ]
+    return Stats(
+        file_bytes=os.path.getsize(folder.data_file(table.records.source.path)),
+        epoch=epochs[0].number,
+        epochs=tuple(reversed(epochs)),
+        **table.totals._asdict(),
+    )

@@ -1,0 +1,127 @@
+"""An open store."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
+
+from keystore._api.table import Table
+from keystore._api.transaction import Transaction
+from keystore._errors import InvalidError
+from keystore._support.progress import Callback
+from keystore._types.options import Bytes, Codecs, Tuple, check_options
+from keystore._upkeep import backup as _copy
+from keystore._upkeep import verify as _verify
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+StrPath = str | os.PathLike[str]
+
+
+class Store(Table[K, V]):
+    """What `open` returns: the default table, and the way to the others.
+
+    `compact` on a store covers all of its tables. Everything else of `Table` is about the default
+    table alone. A store can be inherited through `fork`, and pickled to other processes.
+    """
+
+    __module__ = "keystore"
+
+    @overload
+    def table(
+        self, name: str, *, keys: Bytes = ..., values: Bytes = ..., **rest: Unpack[Codecs]
+    ) -> Table[bytes, bytes]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Bytes = ..., values: Literal["str"], **rest: Unpack[Codecs]
+    ) -> Table[bytes, str]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Bytes = ..., values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> Table[bytes, Any]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["str"], values: Bytes = ..., **rest: Unpack[Codecs]
+    ) -> Table[str, bytes]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["str"], values: Literal["str"], **rest: Unpack[Codecs]
+    ) -> Table[str, str]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["str"], values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> Table[str, Any]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["tuple"], values: Bytes = ..., **rest: Unpack[Codecs]
+    ) -> Table[Tuple, bytes]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["tuple"], values: Literal["str"], **rest: Unpack[Codecs]
+    ) -> Table[Tuple, str]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["tuple"], values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> Table[Tuple, Any]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: str | None = ..., values: str | None = ..., **rest: Unpack[Codecs]
+    ) -> Table[Any, Any]: ...
+    def table(self, name: str, **options: Any) -> Table[Any, Any]:
+        """A named table, created if need be. It takes `open`'s last four options.
+
+        >>> ages = db.table("ages", keys="str", values="json")
+        >>> ages["Ada"] = 36
+        >>> db.table("ages")["Ada"]
+        36
+        """
+        return Table(self._handle, name, check_options(options), create=not self._handle.readonly)
+
+    def tables(self) -> list[str]:
+        """The names of the named tables, in order."""
+        with self.transaction() as txn:
+            return txn.tables()
+
+    def drop_table(self, name: str) -> None:
+        """Delete a named table with all that it holds."""
+        with self.transaction(write=True) as txn:
+            txn.drop_table(name)
+
+    def _compacted_tables(self, txn: Transaction[K, V]) -> list[str]:
+        return [self._name, *txn.tables()]
+
+    def verify(self, *, progress: Callback | None = None) -> None:
+        """Check every table's checksums, order and counts, or raise `CorruptionError`. O(n)."""
+        with self._handle.begin() as records:
+            _verify.verify(records, progress)
+
+    def backup(self, path: StrPath, *, progress: Callback | None = None) -> None:
+        """Write one snapshot of all tables to a new or empty folder, as a store of least size.
+
+        Writers go on meanwhile. The backup appears whole or not at all. O(n).
+        """
+        _copy.backup(self._handle, real_path(path), progress)
+
+    def close(self) -> None:
+        """End this store's transactions and iterators, and let go of its files.
+
+        A write transaction of this thread rolls back. One of another thread is waited for.
+        """
+        self._handle.close()
+
+    def __enter__(self) -> Store[K, V]:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def real_path(path: StrPath) -> str:
+    """A path that stays right if the process changes its folder."""
+    if not (name := os.fsdecode(path)):
+        raise InvalidError("the path is empty")
+    return os.path.realpath(name)

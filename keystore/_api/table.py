@@ -1,0 +1,219 @@
+"""A table outside any transaction: each call is a transaction of its own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from keystore._api import stats as _stats
+from keystore._api.mapping import OrderedMap
+from keystore._api.stats import Stats
+from keystore._api.transaction import Transaction
+from keystore._errors import Error, InvalidError
+from keystore._storage.environment import Handle
+from keystore._storage.records import Records
+from keystore._support.progress import Callback
+from keystore._tables import catalog, layout
+from keystore._tables.catalog import Loaded
+from keystore._tables.lookup import Lookup, get_cached
+from keystore._tables.scan import Scan
+from keystore._tables.state import TableState
+from keystore._txn.changes import Work
+from keystore._types.options import Options
+from keystore._upkeep import compact as _compact
+from keystore.codec import Coder
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+_MISSING: Any = object()
+
+
+class Table(OrderedMap[K, V]):
+    """A persistent mapping in key order, with its own options and epochs. Threads may share it.
+
+    Each call is atomic, and each write durable. An iterator reads the snapshot that it began on,
+    whatever is written meanwhile. A lookup or write costs O(log n), and `len` O(1). For many
+    calls, one `transaction` is several times faster.
+    """
+
+    __module__ = "keystore"
+
+    def __init__(self, handle: Handle, name: str, options: dict[str, str], create: bool) -> None:
+        self._handle, self._name = handle, name
+        with handle.begin() as records, Work(records) as work:
+            create = create and work.find(name) is None
+        with handle.begin(write=create) as records, Work(records) as work:
+            table = work.table(name, options)
+        self._id = table.setup.id
+        self._keys = table.loaded.route.keys
+
+    @property
+    def name(self) -> str:
+        return self._name
+
+    @property
+    def options(self) -> Options:
+        """The table's options, in the form that `open` and `table` take."""
+        with self.transaction() as txn:
+            return txn.options
+
+    def transaction(self, write: bool = False) -> Transaction[K, V]:
+        """Begin a transaction. A writer waits for other writers, and never for readers."""
+        records = self._handle.begin(write)
+        try:
+            work = Work(records)
+            return Transaction(work, self._state(work))
+        except BaseException:
+            records.end()
+            raise
+
+    def _state(self, work: Work) -> TableState:
+        table = work.find(self._name)
+        if table is None or table.setup.id != self._id:
+            raise self._dropped()
+        return table
+
+    def _loaded(self, records: Records) -> Loaded:
+        """What single reads need, at less cost than a whole transaction."""
+        found = catalog.find(records, self._name)
+        if found is None or found[0].setup.id != self._id:
+            raise self._dropped()
+        return found[0]
+
+    def _dropped(self) -> Error:
+        return InvalidError(f"{layout.describe_table(self._name)} has been dropped")
+
+    def _find(self, key: object, default: Any, want_value: bool) -> Any:
+        cache = self._handle.environment.current_cache(self._handle)
+        found = cache and cache.tables.get(self._name)
+        if cache and found and found[0].setup.id == self._id:
+            value = get_cached(cache, found[0].route, key, default, want_value)
+            if value is not NotImplemented:
+                return value
+        records = self._handle.begin()
+        try:
+            return Lookup(records.cursor, self._loaded(records).route).get(key, default, want_value)
+        finally:
+            records.end()
+
+    def __getitem__(self, key: K) -> V:
+        value: V = self._find(key, _MISSING, True)
+        if value is _MISSING:
+            raise KeyError(key)
+        return value
+
+    def __contains__(self, key: object) -> bool:
+        return self._find(key, _MISSING, False) is not _MISSING
+
+    def get_many(self, keys: Iterable[K]) -> list[V | None]:
+        """The values of `keys` from one snapshot, with None where one is missing."""
+        with self.transaction() as txn:
+            return txn.get_many(keys)
+
+    def __setitem__(self, key: K, value: V) -> None:
+        with self.transaction(write=True) as txn:
+            txn[key] = value
+
+    def __delitem__(self, key: K) -> None:
+        with self.transaction(write=True) as txn:
+            del txn[key]
+
+    if not TYPE_CHECKING:  # the signatures are MutableMapping's
+
+        def get(self, key, default=None):
+            """The value of `key`, or `default`."""
+            return self._find(key, default, True)
+
+        def pop(self, key, default=_MISSING):
+            with self.transaction(write=True) as txn:
+                return txn.pop(key) if default is _MISSING else txn.pop(key, default)
+
+        def setdefault(self, key, default=None):
+            with self.transaction(write=True) as txn:
+                return txn.setdefault(key, default)
+
+    def popitem(self) -> tuple[K, V]:
+        """Remove and return the entry with the greatest key."""
+        with self.transaction(write=True) as txn:
+            return txn.popitem()
+
+    def clear(self) -> None:
+        """Delete all entries, and the snapshots that were trained on them."""
+        with self.transaction(write=True) as txn:
+            txn.clear()
+
+    def _load(self, pairs: Iterable[tuple[K, V]]) -> int:
+        with self.transaction(write=True) as txn:
+            return txn._load(pairs)
+
+    def _scan(
+        self, low: bytes, high: bytes | None, reverse: bool, mode: int, just_one: bool = False
+    ) -> Iterator[Any]:
+        records = self._handle.begin()
+        try:
+            route = self._loaded(records).route
+            return Scan(records.cursor, route, low, high, reverse, mode, just_one, records.end)
+        except BaseException:
+            records.end()
+            raise
+
+    def _count(self, low: bytes, high: bytes | None) -> int:
+        with self.transaction() as txn:
+            return txn._count(low, high)
+
+    def _delete(self, low: bytes, high: bytes | None) -> int:
+        with self.transaction(write=True) as txn:
+            return txn._delete(low, high)
+
+    def stats(self) -> Stats:
+        """Sizes before and after compression, and the live epochs. O(1)."""
+        with self.transaction() as txn:
+            return _stats.collect(txn._table)
+
+    def new_epoch(self) -> None:
+        """Train on the table as it is, and start an epoch whether or not it pays.
+
+        A move under way is finished first. Entries move with later writes, or with `compact`.
+        """
+        _compact.new_epoch(self._handle, self._state)
+
+    def compact(
+        self, *, value_codec: str | Coder | None = None, progress: Callback | None = None
+    ) -> bool:
+        """Finish re-encoding, retrain if that pays, and repack. O(n), in many transactions.
+
+        `value_codec` changes the table's coder. `progress(done, total)` is told of the work.
+        Returns whether the file was also rewritten at its least size, which needs that no other
+        process has it open, and no transaction or iterator is under way. Otherwise the space that
+        is freed stays in the file, for later writes. The rewrite copies all tables.
+        """
+        with self.transaction() as txn:
+            names = self._compacted_tables(txn)
+        return _compact.compact(self._handle, names, value_codec, progress)
+
+    def _compacted_tables(self, txn: Transaction[K, V]) -> list[str]:
+        return [self._name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the path, and not the data: the copy opens the same table."""
+        handle = self._handle
+        if handle.closed:
+            raise InvalidError("the store is closed")
+        return _reopen, (type(self), handle.path, handle.readonly, handle.sync, self._name)
+
+    def __repr__(self) -> str:
+        table = f", table {self._name!r}" if self._name else ""
+        try:
+            with self.transaction() as txn:
+                options = ", ".join(f"{name}={value!r}" for name, value in txn.options.items())
+                state = f"{len(txn):,} entries, {options}" + ", read-only" * self._handle.readonly
+        except Error as error:
+            state = "closed" if self._handle.closed else str(error)
+        return f"<keystore.{type(self).__name__} {self._handle.path!r}{table}, {state}>"
+
+
+def _reopen(
+    kind: type[Table[K, V]], path: str, readonly: bool, sync: bool, name: str
+) -> Table[K, V]:
+    return kind(Handle(path, readonly, sync, create=False), name, {}, create=False)

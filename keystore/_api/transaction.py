@@ -1,0 +1,187 @@
+"""Transactions, and tables as a transaction sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
+
+from keystore._api.mapping import OrderedMap
+from keystore._support.interrupts import always_exits
+from keystore._tables.lookup import Lookups
+from keystore._tables.scan import Scan
+from keystore._tables.state import TableState
+from keystore._txn.changes import Work
+from keystore._txn.writer_scan import WriterScan
+from keystore._types.options import Bytes, Codecs, Options, Tuple, check_options
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+class TransactionTable(Lookups[K, V], OrderedMap[K, V]):
+    """A table within a transaction: a mapping in key order, until the transaction ends."""
+
+    __module__ = "keystore"
+
+    def __init__(self, work: Work, table: TableState) -> None:
+        self._work, self._table = work, table
+        self._lookup = table.lookup
+        self._keys = table.loaded.route.keys
+
+    @property
+    def name(self) -> str:
+        return self._table.name
+
+    @property
+    def options(self) -> Options:
+        """The table's options, in the form that `open` and `table` take."""
+        return self._table.loaded.options()
+
+    def __setitem__(self, key: K, value: V) -> None:
+        self._work.require_write()
+        self._lookup.put(key, value)
+        self._work.buffered(self._table)
+
+    def __delitem__(self, key: K) -> None:
+        self._work.require_write()
+        if not self._lookup.contains(key):
+            raise KeyError(key)
+        self._lookup.delete(key)
+        self._work.buffered(self._table)
+
+    def popitem(self) -> tuple[K, V]:
+        """Remove and return the entry with the greatest key."""
+        item = self.last()
+        if item is None:
+            raise KeyError("popitem(): the table is empty")
+        del self[item[0]]
+        return item
+
+    def clear(self) -> None:
+        self._work.clear(self._table)
+
+    def _load(self, pairs: Iterable[tuple[K, V]]) -> int:
+        route = self._lookup.live_route()
+        return self._work.update(self._table, pairs, route.keys, route.values)
+
+    def _scan(
+        self, low: bytes, high: bytes | None, reverse: bool, mode: int, just_one: bool = False
+    ) -> Iterator[Any]:
+        records, route = self._work.records, self._lookup.live_route()
+        if records.write:
+            return WriterScan(self._table, self._work.flush, low, high, reverse, mode, just_one)
+        return Scan(records.cursor, route, low, high, reverse, mode, just_one, None, records)
+
+    def _count(self, low: bytes, high: bytes | None) -> int:
+        return self._work.count(self._table, low, high)
+
+    def _delete(self, low: bytes, high: bytes | None) -> int:
+        return self._work.delete_range(self._table, low, high)
+
+    def __reduce__(self) -> str:
+        raise TypeError("a transaction cannot be pickled or copied, but its store can")
+
+    def __repr__(self) -> str:
+        records = self._work.records
+        state = "ended" if records.cursor.closed else "writing" if records.write else "reading"
+        table = f", table {self.name!r}" if self.name else ""
+        return f"<keystore.{type(self).__name__} {records.source.path!r}{table}, {state}>"
+
+
+@always_exits
+class Transaction(TransactionTable[K, V]):
+    """One snapshot of the whole store, and the mapping of the table that it was begun on.
+
+    As a context manager it commits, or rolls back on an error. A writer sees its own writes, and
+    belongs to its thread. Threads may share a reader.
+
+    >>> with db.transaction(write=True) as txn:
+    ...     txn["ant"] = b"1"
+    ...     txn.table("log", keys="tuple")[1, "added"] = b"ant"
+    >>> db.tables()
+    ['log']
+    """
+
+    __module__ = "keystore"
+
+    _settled = False
+
+    @overload
+    def table(
+        self, name: str, *, keys: Bytes = ..., values: Bytes = ..., **rest: Unpack[Codecs]
+    ) -> TransactionTable[bytes, bytes]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Bytes = ..., values: Literal["str"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[bytes, str]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Bytes = ..., values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[bytes, Any]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["str"], values: Bytes = ..., **rest: Unpack[Codecs]
+    ) -> TransactionTable[str, bytes]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["str"], values: Literal["str"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[str, str]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["str"], values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[str, Any]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["tuple"], values: Bytes = ..., **rest: Unpack[Codecs]
+    ) -> TransactionTable[Tuple, bytes]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["tuple"], values: Literal["str"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[Tuple, str]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: Literal["tuple"], values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[Tuple, Any]: ...
+    @overload
+    def table(
+        self, name: str, *, keys: str | None = ..., values: str | None = ..., **rest: Unpack[Codecs]
+    ) -> TransactionTable[Any, Any]: ...
+    def table(self, name: str, **options: Any) -> TransactionTable[Any, Any]:
+        """Another table in this transaction. A writer creates it if need be; "" is the default."""
+        return TransactionTable(self._work, self._work.table(name, check_options(options)))
+
+    def tables(self) -> list[str]:
+        """The names of the named tables, in order."""
+        return self._work.table_names()
+
+    def drop_table(self, name: str) -> None:
+        """Delete a named table with all that it holds."""
+        self._work.drop(name)
+
+    def commit(self) -> None:
+        """End the transaction, and make its writes durable. If this raises, none was made."""
+        self._work.records.cursor.check()
+        self._settled = True
+        self._work.commit()
+
+    def rollback(self) -> None:
+        """End the transaction, and discard its writes. Harmless once it has ended."""
+        records = self._work.records
+        if not records.cursor.closed:
+            records.cursor.check()
+        self._settled = True
+        records.end()
+
+    def __enter__(self) -> Transaction[K, V]:
+        self._work.records.cursor.check()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        try:
+            if kind is None and self._work.records.write and not self._settled:
+                self.commit()
+        finally:
+            self.rollback()

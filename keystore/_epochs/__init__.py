@@ -1,0 +1,1 @@
+"""When a table trains a new model, and how its entries move to that model's codes."""

@@ -1,0 +1,1 @@
+"""LMDB and the folder, behind one interface: ordered records in a transaction."""

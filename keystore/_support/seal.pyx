@@ -1,0 +1,52 @@
+"""Checksums. A sealed record is 4 bytes of CRC-32C, little-endian, and then its body.
+
+The checksum covers the record's LMDB key and then the body, so a record under the wrong key fails.
+"""
+
+from libc.stdint cimport uint8_t
+
+from keystore._support.buffer cimport load_le32, span_of
+
+from keystore._errors import CorruptionError
+
+cdef extern from "keystore/_support/crc32c.h":
+    void crc_prepare()
+    uint32_t crc_update(uint32_t, const uint8_t*, size_t)
+    uint32_t crc_portable(uint32_t, const uint8_t*, size_t)
+
+cdef uint32_t ONES = 0xFFFFFFFFU
+
+crc_prepare()
+
+
+cdef uint32_t checksum(Span name, Span body) noexcept:
+    return ~crc_update(crc_update(ONES, name.data, name.size), body.data, body.size)
+
+
+cdef bint is_sealed(bytes name, bytes record) noexcept:
+    cdef Span span = span_of(record)
+    return span.size >= SEAL_SIZE and load_le32(span.data) == checksum(
+        span_of(name), Span(span.data + SEAL_SIZE, span.size - SEAL_SIZE)
+    )
+
+
+def crc32c(bytes name not None, bytes body not None):
+    return checksum(span_of(name), span_of(body))
+
+
+def crc32c_portable(bytes data not None):
+    """What a processor without the instruction computes."""
+    return <uint32_t>~crc_portable(ONES, span_of(data).data, len(data))
+
+
+def seal(bytes name not None, bytes body not None):
+    return crc32c(name, body).to_bytes(SEAL_SIZE, "little") + body
+
+
+def unseal(bytes name not None, bytes record, str what):
+    """A record's body. `what` names the record if it is missing or damaged."""
+    if record is None:
+        raise CorruptionError(f"{what} is missing")
+    if not is_sealed(name, record):
+        raise CorruptionError(f"{what} fails its checksum")
+    return record[SEAL_SIZE:]

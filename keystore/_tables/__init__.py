@@ -1,0 +1,1 @@
+"""One table: its record, its lookups and scans, and the changes to it."""

@@ -1,0 +1,1 @@
+"""What a transaction holds, and its commit."""

@@ -1,0 +1,1 @@
+"""The types that keys and values can have, and their bytes."""

@@ -1,0 +1,95 @@
+"""The types that keys and values can have, and the options that name them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any, Literal, TypedDict
+
+from keystore._blocks.entries import MAX_KEY
+from keystore._errors import CorruptionError, InvalidError
+from keystore._tables.route import Converter
+from keystore._types import tuples
+from keystore.codec import Coder
+from keystore.codec._keys.key_codec import Kind, check_kind, prefix_end
+from keystore.codec._values import snapshot
+
+MAX_VALUE = 1 << 30
+
+_encode_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
+
+
+def _pack_json(value: object) -> bytes:
+    try:
+        return _encode_json(value).encode("utf-8", "surrogatepass")
+    except (ValueError, RecursionError) as error:
+        raise InvalidError(f"a value is not JSON: {error}") from None
+
+
+def _unpack_json(data: bytes) -> Any:
+    try:
+        return json.loads(data.decode("utf-8", "surrogatepass"))
+    except ValueError as error:
+        raise CorruptionError(f"a stored value is not JSON: {error}") from None
+
+
+def _pack_tuple(key: object) -> bytes:
+    if not isinstance(key, tuple):
+        raise TypeError(f"a key must be tuple, not {type(key).__name__}")
+    return tuples.pack(key)
+
+
+KEY_TYPES = {
+    "bytes": Converter("bytes", "a key", MAX_KEY),
+    "str": Converter("str", "a key", MAX_KEY),
+    "tuple": Converter("tuple", "a key", MAX_KEY, _pack_tuple, tuples.unpack),
+}
+VALUE_TYPES = {
+    "bytes": Converter("bytes", "a value", MAX_VALUE),
+    "str": Converter("str", "a value", MAX_VALUE),
+    "json": Converter("json", "a value", MAX_VALUE, _pack_json, _unpack_json),
+}
+
+
+def prefix_range(keys: Converter, prefix: object) -> tuple[bytes, bytes | None]:
+    """The raw bounds of the keys that start with `prefix`."""
+    low = keys.pack_unlimited(prefix)
+    # No tuple element starts with 0xff, but the rest of a string with a zero byte in it does.
+    return low, low + b"\xff" if keys.name == "tuple" else prefix_end(low)
+
+
+class Codecs(TypedDict, total=False):
+    key_codec: Kind | None
+    value_codec: str | Coder | None
+
+
+class Options(TypedDict):
+    keys: Literal["bytes", "str", "tuple"]
+    values: Literal["bytes", "str", "json"]
+    key_codec: Kind
+    value_codec: str | Coder
+
+
+DEFAULTS = {"keys": "bytes", "values": "bytes", "key_codec": "context", "value_codec": "none"}
+
+
+def check_options(given: Mapping[str, Any]) -> dict[str, str]:
+    """The options that were given, as a table records them. None counts as not given."""
+    if unknown := given.keys() - DEFAULTS:
+        raise TypeError(f"unknown option {min(unknown)!r}; choose from {', '.join(DEFAULTS)}")
+    options = {name: value for name, value in given.items() if value is not None}
+    for name, value in options.items():
+        if name == "value_codec":
+            options[name] = snapshot.describe(value)
+        elif not isinstance(value, str):
+            raise TypeError(f"{name}= takes a name, such as {DEFAULTS[name]!r}, not {value!r}")
+        elif name == "key_codec":
+            check_kind(value)
+        elif value not in (types := KEY_TYPES if name == "keys" else VALUE_TYPES):
+            raise InvalidError(f"unknown {name}={value!r}; choose from {', '.join(types)}")
+    return options
+
+
+# For the overloads by which key and value types follow the options.
+Bytes = Literal["bytes"] | None
+Tuple = tuple[Any, ...]

@@ -1,0 +1,85 @@
+"""Upkeep on request: finishing moves, starting epochs, and giving space back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from keystore._epochs import move, schedule
+from keystore._storage.environment import Handle
+from keystore._support.progress import Callback, Progress
+from keystore._tables.state import NEW, OLD, TableState
+from keystore._txn.changes import Work
+from keystore._upkeep import backup
+from keystore.codec import Coder
+from keystore.codec._values import snapshot
+
+Find = Callable[[Work], TableState | None]
+
+_MIN_STEP = 256 << 10
+
+
+def new_epoch(handle: Handle, find: Find) -> None:
+    _after_move(handle, find, Progress(None, 0), lambda table: schedule.review_now(table, True))
+
+
+def compact(
+    handle: Handle, names: list[str], value_codec: str | Coder | None, callback: Callback | None
+) -> bool:
+    """Compact the tables. `value_codec` is for the first."""
+    spec = None if value_codec is None else snapshot.describe(value_codec)
+    with handle.begin(write=True) as records, Work(records) as work:
+        tables = [table for name in names if (table := work.find(name))]
+        progress = Progress(
+            callback, sum(t.counters.totals[OLD].entries + t.totals.entries for t in tables)
+        )
+
+    def restart(name: str, start: Callable[[TableState], bool]) -> bool:
+        """Let `start` begin a move if it will, and see that through."""
+
+        def start_and_count(table: TableState) -> bool:
+            started = start(table)
+            progress.total += table.counters.totals[OLD].entries
+            return started
+
+        started = _after_move(handle, lambda work: work.find(name), progress, start_and_count)
+        _after_move(handle, lambda work: work.find(name), progress, lambda table: False)
+        return started
+
+    unpacked = []
+    for name in names:
+        wanted = spec if name == names[0] else None
+        if not restart(name, partial(schedule.review_now, force=False, value_codec=wanted)):
+            unpacked.append(name)
+    shrunk = backup.shrink(handle, progress)
+    if not shrunk:
+        for name in unpacked:
+            restart(name, _repack)
+    progress.finish()
+    return shrunk
+
+
+def _repack(table: TableState) -> bool:
+    """A move within the epoch, to a new run, whose blocks and pages are full."""
+    table.begin_epoch(table.loaded.snapshots[NEW], table.setup.epochs[NEW].number)
+    return True
+
+
+def _after_move(
+    handle: Handle, find: Find, progress: Progress, action: Callable[[TableState], bool]
+) -> bool:
+    """Finish a table's move, and call `action` in a transaction that finds it finished.
+
+    Each step commits, so other writers get their turn and the pages that it frees are reused.
+    """
+    while True:
+        with handle.begin(write=True) as records, Work(records) as work, work.changing():
+            table = find(work)
+            if table is None:
+                return False
+            if not table.moving:
+                return action(table)
+            totals, left = table.totals, table.counters.totals[OLD].entries
+            size = totals.encoded_key_bytes + totals.encoded_value_bytes
+            move.move(table, min(max(size // 8, _MIN_STEP), move.STEP))
+        progress.advance(left - table.counters.totals[OLD].entries)

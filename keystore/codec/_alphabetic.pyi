@@ -1,3 +1,0 @@
-from keystore.codec._stream import Model
-
-class AlphabeticModel(Model): ...

@@ -1,0 +1,1 @@
+"""The paper's five one-pass coders, their streams, and the static codes."""

@@ -1,0 +1,3 @@
+from keystore.codec._coders.model import Model
+
+class AlphabeticModel(Model): ...

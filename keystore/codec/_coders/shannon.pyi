@@ -1,0 +1,16 @@
+from collections.abc import Sequence
+
+from keystore.codec._coders.model import Model
+from keystore.codec._trees.minimax import MinimaxTree
+
+def shannon_length(count: int, total: int) -> int: ...
+
+class TreeModel(Model):
+    @property
+    def tree(self) -> MinimaxTree: ...
+
+class SimpleModel(TreeModel): ...
+class DynamicModel(TreeModel): ...
+
+class RestrictedModel(DynamicModel):
+    def __init__(self, counts: Sequence[int], ell: int, distinct: bool) -> None: ...

@@ -1,0 +1,1 @@
+"""The two key codecs, and the training of their snapshots."""

@@ -1,0 +1,57 @@
+"""What both key codecs' kernels offer: spans to other kernels, and bytes objects to Python."""
+
+from keystore._support.buffer cimport bytes_of, contents, span_of
+
+
+cdef bytes as_bytes(object data, str what):
+    if type(data) is bytes:
+        return <bytes>data
+    if isinstance(data, (bytes, bytearray, memoryview)):
+        return bytes(memoryview(data))
+    raise TypeError(f"{what} must be bytes, not {type(data).__name__}")
+
+
+cdef class KeyKernel:
+    cdef int encode_into(self, Span key, Buffer out) except -1:
+        """Append a key's code to `out`."""
+        raise NotImplementedError
+
+    cdef int decode_spans(self, Span* spans, int count, Buffer scratch, bint ascending) except -1:
+        """Replace each code by its key, which lives in `scratch` until that is used again.
+
+        `ascending` promises that the codes are sorted, which may save work.
+        """
+        raise NotImplementedError
+
+    def encode(self, key):
+        cdef Buffer out = Buffer()
+        data = as_bytes(key, "a key")
+        self.encode_into(span_of(data), out)
+        return bytes_of(contents(out))
+
+    def encode_many(self, keys):
+        cdef Buffer out = Buffer()
+        codes = []
+        for key in keys:
+            data = as_bytes(key, "a key")
+            out.size = 0
+            self.encode_into(span_of(data), out)
+            codes.append(bytes_of(contents(out)))
+        return codes
+
+    def decode_many(self, codes):
+        cdef Buffer scratch = Buffer()
+        cdef Span spans[LANES]
+        cdef list given = [as_bytes(code, "a code") for code in codes]
+        cdef Py_ssize_t done = 0
+        cdef int i, count
+        keys = []
+        while done < len(given):
+            count = min(<Py_ssize_t>LANES, len(given) - done)
+            for i in range(count):
+                spans[i] = span_of(given[done + i])
+            self.decode_spans(spans, count, scratch, False)
+            for i in range(count):
+                keys.append(bytes_of(spans[i]))
+            done += count
+        return keys

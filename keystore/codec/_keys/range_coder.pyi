@@ -1,0 +1,4 @@
+from keystore.codec._keys.kernel import KeyKernel
+
+class ContextKernel(KeyKernel):
+    def __init__(self, shape: bytes, levels: bytes, vectors: bool = True) -> None: ...

@@ -1,0 +1,1 @@
+"""The trees that hold the coders' counts."""

@@ -1,0 +1,1 @@
+"""Compressing a store's values, one at a time."""
