@@ -16,8 +16,8 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from keystore._api.range import Range
-from keystore._tables.route import Converter
 from keystore._tables.scan import ITEMS, KEYS, VALUES
+from keystore._types.converter import Converter
 from keystore._types.options import prefix_range
 
 K = TypeVar("K")

@@ -9,7 +9,6 @@ cpdef enum:
     INLINE = 0
     LARGE = 1  # the value stands for one that is kept elsewhere
     DELETED = 2
-    MAX_KEY = 65535
     MAX_INLINE = 1900  # a larger value would push its block onto overflow pages
 
 

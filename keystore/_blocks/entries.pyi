@@ -6,7 +6,6 @@ from keystore.codec._keys.kernel import KeyKernel
 INLINE: Final[int]
 LARGE: Final[int]
 DELETED: Final[int]
-MAX_KEY: Final[int]
 MAX_INLINE: Final[int]
 
 class Entries:

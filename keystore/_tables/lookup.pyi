@@ -4,7 +4,8 @@ from typing import Any, Generic, TypeVar, overload
 from keystore._blocks.cache import BlockCache
 from keystore._blocks.entries import Entries
 from keystore._storage.cursor import Cursor
-from keystore._tables.route import Converter, Route
+from keystore._tables.route import Route
+from keystore._types.converter import Converter
 
 class Lookup:
     route: Route | None

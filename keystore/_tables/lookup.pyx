@@ -8,7 +8,8 @@ from keystore._blocks.block cimport Found
 from keystore._blocks.cache cimport BlockCache
 from keystore._storage.cursor cimport Cursor
 from keystore._blocks.entries cimport DELETED, INLINE, LARGE, MAX_INLINE, Entries, push
-from keystore._tables.route cimport Converter, Home, Route
+from keystore._tables.route cimport Home, Route
+from keystore._types.converter cimport Converter
 from keystore._support.buffer cimport Buffer, compare, contents, span_of
 
 from keystore._errors import InvalidError

@@ -3,21 +3,8 @@ cimport cython
 from keystore._storage.cursor cimport Cursor
 from keystore._blocks.run cimport Run
 from keystore._support.buffer cimport Span
+from keystore._types.converter cimport Converter
 from keystore.codec._keys.kernel cimport KeyKernel
-
-
-@cython.final
-cdef class Converter:
-    cdef readonly str name
-    cdef str _what
-    cdef Py_ssize_t _limit
-    cdef object _pack, _unpack
-    cdef bint _is_bytes, _is_str
-
-    cpdef bytes pack_unlimited(self, object item)
-    cpdef bytes pack(self, object item)
-    cpdef object unpack(self, bytes data)
-    cdef object from_span(self, Span span)
 
 
 @cython.final

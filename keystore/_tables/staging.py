@@ -12,11 +12,12 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
-from keystore._blocks.entries import LARGE, MAX_INLINE, MAX_KEY, Entries
+from keystore._blocks.entries import LARGE, MAX_INLINE, Entries
 from keystore._support.scratch import Scratch
 from keystore._tables.lookup import collect
-from keystore._tables.route import Converter
 from keystore._tables.sample import VALUE_PREFIX, Sample
+from keystore._types.converter import Converter
+from keystore._types.options import MAX_KEY
 from keystore.codec._keys.key_codec import TRAINED_PREFIX
 
 MEMORY = 128 << 20

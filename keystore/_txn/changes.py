@@ -11,10 +11,10 @@ from keystore._errors import CorruptionError, Error, InvalidError
 from keystore._storage.records import Records
 from keystore._tables import catalog, layout
 from keystore._tables import scan as _scan
-from keystore._tables.route import Converter
 from keystore._tables.scan import KEYS, Scan
 from keystore._tables.staging import Staging
 from keystore._tables.state import TableState
+from keystore._types.converter import Converter
 from keystore._types.options import DEFAULTS
 
 BUFFER_BYTES = 64 << 20  # of single writes, over all tables, before they are merged into blocks

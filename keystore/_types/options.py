@@ -6,14 +6,14 @@ import json
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
-from keystore._blocks.entries import MAX_KEY
 from keystore._errors import CorruptionError, InvalidError
-from keystore._tables.route import Converter
 from keystore._types import tuples
+from keystore._types.converter import Converter
 from keystore.codec import Coder
 from keystore.codec._keys.key_codec import Kind, check_kind, prefix_end
 from keystore.codec._values import snapshot
 
+MAX_KEY = 65535
 MAX_VALUE = 1 << 30
 
 _encode_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import keystore
 from keystore._tables import staging
-from keystore._tables.route import Converter
 from keystore._types import options
+from keystore._types.converter import Converter
 from tests.store.generated import pairs, words
 
 ANIMALS = {"ant": "1", "bee": "2", "beetle": "3", "cat": "4"}
