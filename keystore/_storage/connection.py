@@ -10,9 +10,8 @@ from contextlib import suppress
 
 from keystore._blocks.cache import BlockCache
 from keystore._errors import Error
-from keystore._storage import engine, folder
+from keystore._storage import engine, folder, header
 from keystore._storage.engine import lmdb
-from keystore._tables import layout
 
 _connections: weakref.WeakSet[Connection] = weakref.WeakSet()
 
@@ -59,7 +58,7 @@ class Connection:
         self.sweep_readers()
         if not quiet and not self.lockless:
             with env.begin() as txn:
-                layout.read_header(txn.get(layout.HEADER), self.path)
+                header.read(txn.get(header.KEY), self.path)
 
     def _open_lock_file(self) -> None:
         """It stays open while LMDB has it, since closing it would release LMDB's locks on it.

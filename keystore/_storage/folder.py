@@ -15,10 +15,9 @@ from contextlib import suppress
 from itertools import islice
 
 from keystore._errors import CorruptionError, Error
-from keystore._storage import engine
+from keystore._storage import engine, header
 from keystore._storage.engine import lmdb
 from keystore._support.interrupts import always_exits
-from keystore._tables import layout
 
 DATA = "data.mdb"
 LOCK = "lock.mdb"
@@ -115,7 +114,7 @@ def create(path: str) -> None:
             os.remove(draft)
         env = engine.connect(draft, 1 << 20, subdir=False, lock=False)
         with env, env.begin(write=True) as txn:
-            txn.put(layout.HEADER, layout.pack_header(0))
+            txn.put(header.KEY, header.pack(0))
         install(draft, path)
 
 
@@ -142,12 +141,12 @@ def inspect(path: str, env: lmdb.Environment) -> None:
     if size < used and engine.page_problems(path):
         raise CorruptionError(f"{data_file(path)} is truncated: {size:,} of {used:,} bytes remain")
     with env.begin() as txn:
-        header = txn.get(layout.HEADER)
+        record = txn.get(header.KEY)
         # Two keys, and found without a search, so that damage does not pass for another's data.
         first_keys = set(islice(txn.cursor().iternext(values=False), 2))
-        if header is None and not first_keys & {layout.HEADER, layout.table_key("")}:
+        if record is None and not first_keys & {header.KEY, header.FOLLOWING_KEY}:
             raise Error(f"{path} is an LMDB database, but no keystore; `keystore load` imports one")
-    layout.read_header(header, path)
+    header.read(record, path)
 
 
 def has_lmdb_users(path: str) -> bool:

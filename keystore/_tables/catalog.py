@@ -7,6 +7,7 @@ from typing import Any, cast
 
 from keystore._blocks.run import Run
 from keystore._errors import CorruptionError, Error
+from keystore._storage import header
 from keystore._storage.cursor import Cursor
 from keystore._storage.records import Records
 from keystore._support.seal import unseal
@@ -100,8 +101,8 @@ def remember(records: Records, name: str, loaded: Loaded) -> None:
 
 def names(records: Records) -> list[str]:
     """Of all tables, the default one first."""
-    layout.read_header(records.cursor.get(layout.HEADER), records.source.path)
-    found, record = [], records.cursor.after(layout.HEADER)
+    header.read(records.cursor.get(header.KEY), records.source.path)
+    found, record = [], records.cursor.after(header.KEY)
     # Up to the first snapshot, so that a damaged key neither ends the list nor drops out of it.
     while record is not None and not layout.is_snapshot_key(record[0]):
         unseal(*record, f"the record of table {record[0][1:]!r}")
@@ -116,6 +117,6 @@ def names(records: Records) -> list[str]:
 
 def new_number(records: Records) -> int:
     """A number for a table or a run. A new run sorts last, where LMDB fills its pages."""
-    number = layout.read_header(records.cursor.get(layout.HEADER), records.source.path)
-    records.put(layout.HEADER, layout.pack_header(number + 1))
+    number = header.read(records.cursor.get(header.KEY), records.source.path).next_number
+    records.put(header.KEY, header.pack(number + 1))
     return number

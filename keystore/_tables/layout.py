@@ -8,12 +8,8 @@ from dataclasses import asdict, dataclass, field
 from operator import add, sub
 from typing import Any, NamedTuple
 
-from keystore._errors import CorruptionError, Error, InvalidError
-from keystore._support.seal import seal, unseal
+from keystore._errors import InvalidError
 
-VERSION = 1
-
-HEADER = b"\x00keystore"
 TABLES = b"\x01"
 SNAPSHOTS = b"\x02"
 LARGE_VALUES = b"\x03"
@@ -21,25 +17,7 @@ RUNS = b"\x10"
 
 MAX_NAME = 255
 
-_HEADER = struct.Struct("<II")
 _COUNTERS = struct.Struct("<15Q")
-
-
-def pack_header(next_number: int) -> bytes:
-    """`next_number` is the next to be given to a table or a run."""
-    return seal(HEADER, _HEADER.pack(VERSION, next_number))
-
-
-def read_header(record: bytes | None, path: str) -> int:
-    body = unseal(HEADER, record, f"{path}: the store's header")
-    version = int.from_bytes(body[:4], "little")
-    if version > VERSION:
-        raise Error(
-            f"{path} has format version {version}, and this keystore reads up to {VERSION}: upgrade"
-        )
-    if version < 1 or len(body) != _HEADER.size:
-        raise CorruptionError(f"{path}: the store's header is malformed")
-    return int(_HEADER.unpack(body)[1])
 
 
 def table_key(name: str) -> bytes:

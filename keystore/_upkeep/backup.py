@@ -13,7 +13,7 @@ from keystore._blocks.entries import Entries
 from keystore._blocks.run import Run
 from keystore._blocks.writer import RunWriter
 from keystore._errors import Error
-from keystore._storage import engine, folder
+from keystore._storage import engine, folder, header
 from keystore._storage.environment import Handle
 from keystore._storage.records import Records
 from keystore._support.interrupts import always_exits
@@ -121,7 +121,7 @@ def _write(source: Records, path: str, progress: Progress) -> None:
     handle = Handle(path, readonly=False, sync=True, create=True)
     try:
         target = _Target(handle)
-        for key, record in source.between(layout.HEADER, layout.RUNS):
+        for key, record in source.between(header.KEY, layout.RUNS):
             if not key.startswith(layout.LARGE_VALUES):  # their blocks have their checksums
                 unseal(key, record, f"record {key.hex()}")
             target.with_room(len(record)).put(key, record, append=True)

@@ -6,10 +6,10 @@ from keystore._blocks.block import unpack
 from keystore._blocks.entries import INLINE, LARGE, Entries
 from keystore._blocks.run import Run
 from keystore._errors import CorruptionError
+from keystore._storage import header
 from keystore._storage.records import Records
 from keystore._support.progress import Callback, Progress
 from keystore._support.seal import unseal
-from keystore._tables import layout
 from keystore._tables import snapshots as _snapshots
 from keystore._tables.layout import Totals
 from keystore._tables.state import NEW, TableState
@@ -17,7 +17,7 @@ from keystore._upkeep import backup
 
 
 def verify(records: Records, callback: Callback | None) -> None:
-    layout.read_header(records.cursor.get(layout.HEADER), records.source.path)
+    header.read(records.cursor.get(header.KEY), records.source.path)
     tables = backup.tables(records)
     progress = Progress(callback, sum(table.totals.entries for table in tables))
     accounted = 1 + sum(_TableCheck(table, progress).run() for table in tables)
@@ -67,7 +67,7 @@ class _TableCheck:
 
     def _check_search(self, name: bytes) -> None:
         """LMDB searches from its root only for a key beyond the cursor's page: come from afar."""
-        for end in (b"\xff", layout.HEADER):
+        for end in (b"\xff", header.KEY):
             self._cursor.at_or_after(end)
             if self._cursor.get(name) is None:
                 raise CorruptionError("LMDB's pages lead a search for it astray")

@@ -14,7 +14,7 @@ from keystore._blocks import writer
 from keystore._blocks.block import pack, unpack
 from keystore._blocks.entries import Entries
 from keystore._epochs import schedule
-from keystore._storage import connection
+from keystore._storage import connection, header
 from keystore._storage import folder as _folder
 from keystore._support.seal import seal, unseal
 from keystore._tables import layout
@@ -89,7 +89,7 @@ def read_rightly_or_not_at_all(db, content):
 
 
 KINDS = {
-    "header": (layout.HEADER, "header"),
+    "header": (header.KEY, "header"),
     "table": (layout.TABLES, "table"),
     "snapshot": (layout.SNAPSHOTS, "snapshot"),
     "large value": (layout.LARGE_VALUES, "large value"),
@@ -309,9 +309,9 @@ def test_a_file_of_another_kind_is_refused_and_left_untouched(path):
 
 def test_a_newer_format_is_refused_and_left_untouched(path):
     with raw(path) as txn:
-        body = (layout.VERSION + 1).to_bytes(4, "little") + b"whatever follows then"
-        txn.put(layout.HEADER, seal(layout.HEADER, body))
-    assert_refused(path, keystore.Error, f"format version {layout.VERSION + 1}.*upgrade")
+        body = (header.VERSION + 1).to_bytes(4, "little") + b"whatever follows then"
+        txn.put(header.KEY, seal(header.KEY, body))
+    assert_refused(path, keystore.Error, f"format version {header.VERSION + 1}.*upgrade")
 
 
 def test_a_missing_store_is_not_created_by_a_reader(tmp_path):

@@ -11,7 +11,7 @@ from keystore._cli._notation import to_bytes, to_text
 from keystore._cli._terminal import Progress, note
 from keystore._cli.sources._base import TYPES, DatabaseSource, Pair, Part, unpack
 from keystore._errors import CorruptionError, Error
-from keystore._storage import folder
+from keystore._storage import folder, header
 from keystore._storage.engine import lmdb
 from keystore._support.seal import unseal
 from keystore._tables import layout
@@ -70,11 +70,11 @@ def holds_store(env: "lmdb.Environment") -> bool:
     """Whether a database has a store's header or, if damage took that, its default table."""
     key = layout.table_key("")
     with env.begin() as txn:
-        header, table = txn.get(layout.HEADER), txn.get(key)
+        first, table = txn.get(header.KEY), txn.get(key)
     try:
         unseal(key, table, "")  # the key is so short that anyone's database may have it
     except CorruptionError:
-        return header is not None
+        return first is not None
     return True
 
 

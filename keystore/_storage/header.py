@@ -1,0 +1,35 @@
+"""The first record of a store, which marks the file as ours and names its format."""
+
+import struct
+from typing import NamedTuple
+
+from keystore._errors import CorruptionError, Error
+from keystore._support.seal import seal, unseal
+
+VERSION = 2
+
+KEY = b"\x00keystore"
+FOLLOWING_KEY = b"\x01"  # of the record that comes next in every store that has a table
+
+_BODY = struct.Struct("<II")
+
+
+class Header(NamedTuple):
+    version: int
+    next_number: int  # the next to be given to a table or a run
+
+
+def pack(next_number: int) -> bytes:
+    return seal(KEY, _BODY.pack(VERSION, next_number))
+
+
+def read(record: bytes | None, path: str) -> Header:
+    body = unseal(KEY, record, f"{path}: the store's header")
+    version = int.from_bytes(body[:4], "little")
+    if version > VERSION:
+        raise Error(
+            f"{path} has format version {version}, and this keystore reads up to {VERSION}: upgrade"
+        )
+    if version < 1 or len(body) != _BODY.size:
+        raise CorruptionError(f"{path}: the store's header is malformed")
+    return Header._make(_BODY.unpack(body))
