@@ -15,7 +15,7 @@ from keystore._storage.records import Records
 from keystore._support.progress import Callback
 from keystore._tables import catalog, layout
 from keystore._tables.catalog import Loaded
-from keystore._tables.lookup import Lookup, get_cached
+from keystore._tables.lookup import Lookup
 from keystore._tables.scan import Scan
 from keystore._tables.state import TableState
 from keystore._txn.changes import Work
@@ -85,12 +85,6 @@ class Table(OrderedMap[K, V]):
         return InvalidError(f"{layout.describe_table(self._name)} has been dropped")
 
     def _find(self, key: object, default: Any, want_value: bool) -> Any:
-        cache = self._handle.environment.current_cache(self._handle)
-        found = cache and cache.tables.get(self._name)
-        if cache and found and found[0].setup.id == self._id:
-            value = get_cached(cache, found[0].route, key, default, want_value)
-            if value is not NotImplemented:
-                return value
         records = self._handle.begin()
         try:
             return Lookup(records.cursor, self._loaded(records).route).get(key, default, want_value)

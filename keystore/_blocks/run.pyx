@@ -21,7 +21,6 @@ from libc.string cimport memcmp, memcpy
 cimport cython
 
 from keystore._blocks.block cimport count_entries, find
-from keystore._blocks.cache cimport BlockCache
 from keystore._support.seal cimport is_sealed
 from keystore._support.buffer cimport bytes_of, span_of
 
@@ -85,16 +84,9 @@ cdef class Run:
 
     cdef tuple lookup(self, Cursor cursor, Span code, Found* found):
         """Search the block where a code belongs. Return (name, block), which `found` points into."""
-        cdef BlockCache cache = cursor.cache
-        record = None if cache is None else cache.search(self.tag, code, found)
-        if record is not None:
-            return record
         record = self._locate(cursor, code)
         find(span_of(record[1]), code, found)
-        if found.rank or found.exact:
-            if cache is not None and len(<bytes>record[0]) <= TAG_SIZE + MAX_BOUND:
-                cache.offer(self.tag, code, record)
-        else:
+        if not (found.rank or found.exact):
             # Damage that lowered the bound before would lead here too, and hide the key.
             before = self.preceding(cursor, record[0])
             if before is not None and before[0][TAG_SIZE : TAG_SIZE + MAX_BOUND] > bytes_of(code):
@@ -114,13 +106,8 @@ cdef class Run:
 
     cdef tuple step(self, Cursor cursor, bytes name):
         """As `following`, with the number of entries in place of the block."""
-        cdef BlockCache cache = cursor.cache
-        cdef tuple step = None if cache is None else cache.step(name)
-        if step is None and (record := self.following(cursor, name)) is not None:
-            step = record[0], count_entries(span_of(record[1]))
-            if cache is not None:
-                cache.offer_step(name, step)
-        return step
+        record = self.following(cursor, name)
+        return record and (record[0], count_entries(span_of(record[1])))
 
     cpdef tuple preceding(self, Cursor cursor, bytes name):
         """The name and block before `name`, or None before the first. Before `end` is the last."""

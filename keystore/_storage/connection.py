@@ -8,7 +8,6 @@ import time
 import weakref
 from contextlib import suppress
 
-from keystore._blocks.cache import BlockCache
 from keystore._errors import Error
 from keystore._storage import engine, folder, header
 from keystore._storage.engine import lmdb
@@ -26,7 +25,6 @@ class Connection:
         self.room = 0  # the map's bytes beyond the file's end, when it was made
         self._size = 0  # a size that the file is known to have
         self._swept = 0.0
-        self._blocks: BlockCache | None = None
         self._fds: list[int] = []  # of the folder, the data file, and LMDB's lock file
         data, lock = folder.data_file(path), os.path.join(path, folder.LOCK)
         self.lockless = not _may_write(lock if os.path.exists(lock) else path)
@@ -125,22 +123,6 @@ class Connection:
         if self.env is None:
             return False
         return self.env.info()["map_size"] - folder.used_bytes(self.env) < self.room // 2
-
-    def block_cache(self, version: int) -> BlockCache:
-        """For readers of that commit. Those of earlier ones keep their cache until they end."""
-        if self._blocks is None or self._blocks.version != version:
-            self._blocks = BlockCache(version)
-        return self._blocks
-
-    def current_cache(self) -> BlockCache | None:
-        cache = self._blocks
-        try:
-            return cache if cache and self.env and self.env.begin().id() == cache.version else None
-        except lmdb.Error:  # which beginning a real transaction will deal with
-            return None
-
-    def drop_cache(self) -> None:
-        self._blocks = None
 
     def sweep_readers(self) -> None:
         """Now and then, free the slots of killed readers: they keep old pages from reuse."""

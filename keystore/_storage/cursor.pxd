@@ -1,6 +1,11 @@
 cimport cython
 
-from keystore._blocks.cache cimport BlockCache
+from keystore._support.buffer cimport Span
+
+
+cdef struct Record:
+    Span key
+    Span value
 
 
 @cython.final
@@ -10,11 +15,12 @@ cdef class Cursor:
     cdef unsigned long _thread
     cdef readonly bint busy
     cdef readonly str closed
-    cdef public BlockCache cache  # None in a write transaction
+    cdef readonly dict memo  # for what callers work out of this commit. None in a writer.
 
     cpdef int check(self) except -1
     cdef int _enter(self) except -1
     cdef tuple _move(self, bytes key, int direction)
+    cdef object seek(self, Span key, int direction, Record* out)
     cpdef tuple at_or_after(self, bytes key)
     cpdef tuple after(self, bytes key)
     cpdef tuple before(self, bytes key)

@@ -1,9 +1,8 @@
 from collections.abc import Callable
-
-from keystore._blocks.cache import BlockCache
+from typing import Any
 
 class Cursor:
-    cache: BlockCache | None
+    memo: dict[Any, Any] | None
     busy: bool
     closed: str | None
     def __init__(self, translate: Callable[[Exception], Exception], write: bool) -> None: ...

@@ -7,7 +7,7 @@ objects, so they can be replaced when the map grows, and dropped in a forked chi
 
 cimport cython
 
-from keystore._support.buffer cimport compare, span_of
+from keystore._support.buffer cimport bytes_of, compare, span_of
 
 from keystore._errors import CorruptionError, InvalidError
 
@@ -24,6 +24,7 @@ cdef class Cursor:
         """`translate` turns py-lmdb's exceptions into ours."""
         self._thread = PyThread_get_thread_ident() if write else 0
         self._translate = translate
+        self.memo = None if write else {}
         self.closed = "the transaction has not begun"
 
     def attach(self, cursor):
@@ -33,7 +34,7 @@ cdef class Cursor:
 
     def close(self, str reason not None, bint wait=True):
         """Let go of py-lmdb's cursor, once no other thread is using it. Reads raise `reason`."""
-        self.closed, self.cache = reason, None
+        self.closed = reason
         while wait and self.busy:
             with nogil:
                 sched_yield()
@@ -89,6 +90,17 @@ cdef class Cursor:
                 f"records are out of order near {found[:24].hex()}: a key or LMDB's page is damaged"
             )
         return found, value
+
+    cdef object seek(self, Span key, int direction, Record* out):
+        """Find the nearest record after `key` (1), before it (-1), or at or after it (0).
+
+        Return None if there is none. Otherwise `out` may be read for as long as the returned
+        object lives, and holds the record until the transaction ends.
+        """
+        cdef tuple record = self._move(bytes_of(key), direction)
+        if record is not None:
+            out.key, out.value = span_of(record[0]), span_of(record[1])
+        return record
 
     cpdef tuple at_or_after(self, bytes key):
         """The first record whose key is at least `key`, as (key, value), or None."""

@@ -15,7 +15,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from keystore._blocks.cache import BlockCache
 from keystore._errors import Error, InvalidError
 from keystore._storage import engine, folder
 from keystore._storage.connection import Connection
@@ -141,13 +140,6 @@ class Environment:
             raise
         return records
 
-    def current_cache(self, handle: Handle) -> BlockCache | None:
-        """What readers have cached of the last commit. Using it keeps no transaction open."""
-        with self._lock:
-            if handle.closed or self._connection is None:
-                return None
-            return self._connection.current_cache()
-
     def _become_writer(self, records: Records, handle: Handle) -> None:
         """Wait on our own locks, since a wait for LMDB's could not be interrupted."""
         if not hasattr(_this_thread, "watch"):
@@ -207,9 +199,7 @@ class Environment:
             except lmdb.ReadersFullError:
                 if not env.reader_check():
                     raise
-        if not records.write:
-            records.cursor.cache = connection.block_cache(records.txn.id())
-        elif connection.room < engine.AMPLE_ROOM:
+        if records.write and connection.room < engine.AMPLE_ROOM:
             records.keep_journal()
 
     def enlarge(self, records: Records) -> None:
@@ -241,7 +231,6 @@ class Environment:
 
     def committed(self, records: Records) -> None:
         connection = self._connection or self._connect()
-        connection.drop_cache()
         connection.extend_file()
         if connection.env and self._handles[id(records.owner)] and not connection.sync:
             connection.env.sync(True)

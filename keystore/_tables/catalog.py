@@ -59,12 +59,12 @@ class Loaded:
 
 def find(records: Records, name: str) -> tuple[Loaded, bytes] | None:
     """A table as this transaction's snapshot has it, and the body of its record."""
-    cache = records.cursor.cache
-    if cache is None or type(name) is not str:
+    memo = records.cursor.memo
+    if memo is None or type(name) is not str:
         return _read(records, name)
-    found: tuple[Loaded, bytes] | None = cache.tables.get(name)
+    found: tuple[Loaded, bytes] | None = memo.get(name)
     if found is None and (found := _read(records, name)):
-        cache.tables[name] = found
+        memo[name] = found
     return found
 
 
@@ -95,8 +95,8 @@ def _read(records: Records, name: str) -> tuple[Loaded, bytes] | None:
 def remember(records: Records, name: str, loaded: Loaded) -> None:
     """Keep a table's snapshots loaded for later transactions, in place of others if need be."""
     for dropped in records.source.cache.put(name, loaded, loaded.memory):
-        if (cache := records.cursor.cache) is not None:
-            cache.tables.pop(dropped, None)
+        if (memo := records.cursor.memo) is not None:
+            memo.pop(dropped, None)
 
 
 def names(records: Records) -> list[str]:

@@ -1,7 +1,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar, overload
 
-from keystore._blocks.cache import BlockCache
 from keystore._blocks.entries import Entries
 from keystore._storage.cursor import Cursor
 from keystore._tables.route import Route
@@ -37,9 +36,6 @@ class Lookups(Generic[_K, _V]):
     def __contains__(self, key: object) -> bool: ...
     def get_many(self, keys: Iterable[_K]) -> list[_V | None]: ...
 
-def get_cached(
-    cache: BlockCache, route: Route, key: object, default: object, want_value: bool
-) -> Any: ...
 def collect(
     pairs: Iterator[tuple[Any, Any]],
     out: Entries,

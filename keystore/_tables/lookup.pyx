@@ -5,7 +5,6 @@ from types import GenericAlias
 cimport cython
 
 from keystore._blocks.block cimport Found
-from keystore._blocks.cache cimport BlockCache
 from keystore._storage.cursor cimport Cursor
 from keystore._blocks.entries cimport DELETED, INLINE, LARGE, MAX_INLINE, Entries, push
 from keystore._tables.route cimport Home, Route
@@ -126,21 +125,6 @@ cdef class Lookups:
         if isinstance(keys, (str, bytes)):
             raise TypeError(f"get_many takes an iterable of keys, not one {type(keys).__name__}")
         return [lookup._find(key, None, True) for key in keys]
-
-
-def get_cached(BlockCache cache not None, Route route not None, key, default, bint want_value):
-    """A lookup without a transaction. `NotImplemented` if it needs more than the cache holds."""
-    cdef bytes raw = route.keys.pack(key)
-    cdef Home home = route.home(span_of(raw))
-    cdef Buffer code = Buffer.__new__(Buffer)
-    cdef Found found
-    home.kernel.encode_into(span_of(raw), code)
-    block = cache.search(home.run.tag, contents(code), &found)
-    if block is None or (found.exact and found.kind != INLINE):
-        return NotImplemented
-    if not found.exact:
-        return default
-    return home.value(None, found.value, INLINE, route.values) if want_value else None
 
 
 def collect(pairs, Entries out not None, Py_ssize_t memory, Converter keys, Converter values, hold):
