@@ -35,6 +35,11 @@ class TableState:
         return found and TableState(records, name, found[0], Counters.unpack(found[1]))
 
     @staticmethod
+    def all(records: Records) -> list[TableState]:
+        found = (TableState.find(records, name) for name in catalog.names(records))
+        return [table for table in found if table is not None]
+
+    @staticmethod
     def create(
         records: Records, name: str, options: dict[str, Any], snapshots: Snapshots
     ) -> TableState:

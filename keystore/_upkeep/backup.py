@@ -5,26 +5,17 @@ from __future__ import annotations
 import fcntl
 import os
 import shutil
-from collections.abc import Iterator
 from contextlib import suppress
 
-from keystore._blocks.block import unpack
-from keystore._blocks.entries import Entries
-from keystore._blocks.run import Run
-from keystore._blocks.writer import RunWriter
 from keystore._errors import Error
-from keystore._storage import engine, folder, header
+from keystore._storage import engine, folder
 from keystore._storage.environment import Handle
-from keystore._storage.records import Records
 from keystore._support.interrupts import always_exits
 from keystore._support.progress import Callback, Progress
-from keystore._support.seal import unseal
-from keystore._tables import catalog, layout
 from keystore._tables.state import TableState
+from keystore._upkeep import copy
 
 _DRAFT = "copy.tmp"
-_BATCH = 8 << 20
-_COMMIT = 32 << 20  # bytes in one commit of a copy, as LMDB keeps them in memory until then
 
 
 def backup(handle: Handle, path: str, callback: Callback | None) -> None:
@@ -34,12 +25,12 @@ def backup(handle: Handle, path: str, callback: Callback | None) -> None:
             existed = os.path.lexists(path)
             if existed and not (os.path.isdir(path) and set(os.listdir(path)) <= {_DRAFT}):
                 raise refusal
-        progress = Progress(callback, sum(table.totals.entries for table in tables(source)))
+        progress = Progress(callback, sum(table.totals.entries for table in TableState.all(source)))
         try:
             with _Draft(path) as draft:
                 if draft is None:
                     raise Error(f"another backup to {path} is under way")
-                _write(source, draft, progress)
+                copy.write(source, draft, progress)
                 with engine.translated(path), folder.Opened(path) as fd:
                     # A store may have been created there meanwhile.
                     if not folder.try_lock(fd, fcntl.LOCK_EX) or os.listdir(path) != [_DRAFT]:
@@ -63,7 +54,7 @@ def shrink(handle: Handle, progress: Progress) -> bool:
             return False
         with handle.begin() as source:
             version = source.version()
-            _write(source, draft, progress)
+            copy.write(source, draft, progress)
 
         def replace() -> bool:
             if folder.version(path) != version:
@@ -73,10 +64,6 @@ def shrink(handle: Handle, progress: Progress) -> bool:
             return True
 
         return environment.if_alone(replace)
-
-
-def tables(records: Records) -> list[TableState]:
-    return [table for name in catalog.names(records) if (table := TableState.find(records, name))]
 
 
 @always_exits
@@ -108,55 +95,3 @@ class _Draft:
             self._ours = False
             shutil.rmtree(self._folder, ignore_errors=True)
         self._lock.__exit__()
-
-
-def _write(source: Records, path: str, progress: Progress) -> None:
-    """Copy in key order, so that LMDB appends. Every checksum is checked on the way."""
-    runs = [
-        (run, table)
-        for table in tables(source)
-        for run in (*table.loaded.runs, table.survey_run())
-        if run is not None
-    ]
-    handle = Handle(path, readonly=False, sync=True, create=True)
-    try:
-        target = _Target(handle)
-        for key, record in source.between(header.KEY, layout.RUNS):
-            if not key.startswith(layout.LARGE_VALUES):  # their blocks have their checksums
-                unseal(key, record, f"record {key.hex()}")
-            target.with_room(len(record)).put(key, record, append=True)
-        for run, table in sorted(runs, key=lambda pair: pair[0].tag):
-            RunWriter(target.records, run).create()
-            for entries in batches(source, run):
-                for reference in entries.large_values():
-                    table.loaded.large.load(source.cursor, reference)
-                RunWriter(target.with_room(entries.memory), run).apply(entries)
-                progress.advance(len(entries))
-        target.records.commit()
-    finally:
-        handle.close()
-
-
-class _Target:
-    """A series of write transactions of bounded size."""
-
-    def __init__(self, handle: Handle) -> None:
-        self._handle, self._size = handle, 0
-        self.records = handle.begin(write=True)
-
-    def with_room(self, size: int) -> Records:
-        if self._size > _COMMIT:
-            self.records.commit()
-            self.records, self._size = self._handle.begin(write=True), 0
-        self._size += size
-        return self.records
-
-
-def batches(records: Records, run: Run) -> Iterator[Entries]:
-    entries, name = Entries(), run.tag
-    while record := run.following(records.cursor, name):
-        name, block = record
-        if unpack(block, entries).memory > _BATCH:
-            yield entries
-            entries = Entries()
-    yield entries

@@ -13,12 +13,11 @@ from keystore._support.seal import unseal
 from keystore._tables import snapshots as _snapshots
 from keystore._tables.layout import Totals
 from keystore._tables.state import NEW, TableState
-from keystore._upkeep import backup
 
 
 def verify(records: Records, callback: Callback | None) -> None:
     header.read(records.cursor.get(header.KEY), records.source.path)
-    tables = backup.tables(records)
+    tables = TableState.all(records)
     progress = Progress(callback, sum(table.totals.entries for table in tables))
     accounted = 1 + sum(_TableCheck(table, progress).run() for table in tables)
     if accounted != records.count():
