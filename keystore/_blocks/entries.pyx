@@ -211,7 +211,7 @@ cdef class Entries:
         cdef Py_ssize_t i, start
         for i in range(max(low, 0), min(high, self.count)):
             start = out.arena.size
-            kernel.encode_into(key_at(self, i), out.arena)
+            kernel.encode_into(key_at(self, i), out.arena, False)
             finish_entry(
                 out, out.arena.size - start, value_at(self, i), entry(self, i).kind,
                 entry(self, i).key_size,

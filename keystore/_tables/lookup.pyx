@@ -52,7 +52,7 @@ cdef class Lookup:
         cdef Found found
         self._code = None
         code.size = 0
-        home.kernel.encode_into(span_of(raw), code)
+        home.kernel.encode_into(span_of(raw), code, False)
         block = home.run.lookup(self._cursor, contents(code), &found)
         self._code = code
         if not found.exact:

@@ -20,7 +20,7 @@ cdef class Home:
 
     cdef bytes code(self, bytes key):
         cdef Buffer out = Buffer.__new__(Buffer)
-        self.kernel.encode_into(span_of(key), out)
+        self.kernel.encode_into(span_of(key), out, False)
         return bytes_of(contents(out))
 
     cdef object value(self, Cursor cursor, Span stored, int kind, Converter values):

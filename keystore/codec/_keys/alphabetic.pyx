@@ -77,7 +77,7 @@ cdef class AlphabeticKernel(KeyKernel):
                 symbol += 1
             self.first[top] = symbol
 
-    cdef int encode_into(self, Span key, Buffer out) except -1:
+    cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1:
         cdef uint8_t* at = room(out, 5 * (key.size + 1))
         cdef uint64_t pending = 0
         cdef int held = 0, symbol

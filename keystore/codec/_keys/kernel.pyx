@@ -12,9 +12,27 @@ cdef bytes as_bytes(object data, str what):
 
 
 cdef class KeyKernel:
-    cdef int encode_into(self, Span key, Buffer out) except -1:
-        """Append a key's code to `out`."""
+    cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1:
+        """Append a key's code to `out`.
+
+        Where a codec has a choice among codes of the fewest bytes, `fewest_bits` takes the one that
+        ends in the most zero bits. Both kinds decode alike, but they must not be compared.
+        """
         raise NotImplementedError
+
+    cdef int encode_spans(self, Span* spans, int count, Buffer scratch, bint fewest_bits) except -1:
+        """Replace each key by its code, which lives in `scratch` until that is used again."""
+        cdef Py_ssize_t start = 0
+        cdef int i
+        scratch.size = 0
+        for i in range(count):
+            self.encode_into(spans[i], scratch, fewest_bits)
+            spans[i].size, start = scratch.size - start, scratch.size
+        start = 0
+        for i in range(count):
+            spans[i].data = scratch.data + start
+            start += spans[i].size
+        return 0
 
     cdef int decode_spans(self, Span* spans, int count, Buffer scratch, bint ascending) except -1:
         """Replace each code by its key, which lives in `scratch` until that is used again.
@@ -26,7 +44,7 @@ cdef class KeyKernel:
     def encode(self, key):
         cdef Buffer out = Buffer()
         data = as_bytes(key, "a key")
-        self.encode_into(span_of(data), out)
+        self.encode_into(span_of(data), out, False)
         return bytes_of(contents(out))
 
     def encode_many(self, keys):
@@ -35,7 +53,7 @@ cdef class KeyKernel:
         for key in keys:
             data = as_bytes(key, "a key")
             out.size = 0
-            self.encode_into(span_of(data), out)
+            self.encode_into(span_of(data), out, False)
             codes.append(bytes_of(contents(out)))
         return codes
 

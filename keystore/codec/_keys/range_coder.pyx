@@ -160,7 +160,7 @@ cdef class ContextKernel(KeyKernel):
                 rows[j] = table[LINE * <size_t>rows[j] + NEXT + self.slot_of[at[0]]]
                 at += PART
 
-    cdef int encode_into(self, Span key, Buffer out) except -1:
+    cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1:
         cdef uint8_t* code = room(out, 4 * key.size + 32)  # a symbol costs under 25 bits
         cdef Encoder e = Encoder(0, WHOLE, code)
         cdef const uint16_t* rows = self.rows
@@ -183,7 +183,13 @@ cdef class ContextKernel(KeyKernel):
 
         # The interval holds a multiple of 2**24, and at most one of 2**32: the shortest string.
         cdef uint32_t rise = -<uint32_t>e.low
-        add(&e, rise if rise < e.width else rise & 0xFFFFFF)
+        cdef uint32_t last = <uint32_t>e.low + e.width - 1
+        if rise >= e.width and fewest_bits:
+            # Clear the bits below the highest in which the interval's ends differ.
+            rise += last & (WHOLE << (63 - leading_zeros(last ^ ~rise)))
+        elif rise >= e.width:
+            rise &= 0xFFFFFF
+        add(&e, rise)
         cdef Py_ssize_t size = e.at - code + 1
         memmove(code, code + 4, size)
         while size and code[size - 1] == 0:
