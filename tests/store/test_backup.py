@@ -8,7 +8,7 @@ import pytest
 
 import keystore
 from keystore._storage import folder
-from keystore._upkeep import backup
+from keystore._upkeep import copy
 
 from .processes import Child, churn, contents, entries, files, in_child, isolated, make
 
@@ -37,8 +37,8 @@ def thinned(tmp_path):
 
 
 def test_a_backup_holds_all_tables_in_mid_move_over_many_commits(tmp_path, monkeypatch):
-    monkeypatch.setattr(backup, "_BATCH", 10_000)
-    monkeypatch.setattr(backup, "_COMMIT", 30_000)
+    monkeypatch.setattr(copy, "_BATCH", 10_000)
+    monkeypatch.setattr(copy, "_COMMIT", 30_000)
     with keystore.open(tmp_path / "db", sync=False, value_codec="dynamic") as db:
         db.update(entries(3000) | entries(20, seed=1, size=9000))
         db.table("empty", keys="tuple")

@@ -11,7 +11,7 @@ import pytest
 import keystore
 from keystore._storage import engine, environment, folder
 from keystore._support import scratch
-from keystore._upkeep import backup
+from keystore._upkeep import copy
 
 from .processes import PATIENCE, contents, entries, in_child, in_thread, isolated, make, wait_until
 
@@ -112,7 +112,7 @@ def test_without_a_limit_open_snapshots_never_hinder_growth(tmp_path):
 @isolated
 def test_a_backup_needs_no_memory_in_proportion_to_the_store(tmp_path):
     in_child(grow, tmp_path / "db", 0, 40)
-    backup._COMMIT = 2 * MB
+    copy._COMMIT = 2 * MB
     limit_address_space(150 * MB)
     with keystore.open(tmp_path / "db") as db:
         db.backup(tmp_path / "copy")
