@@ -18,3 +18,7 @@ class InvalidError(Error, ValueError):
 
     Callers catch it as `keystore.Error` or as `ValueError`.
     """
+
+
+class TimedOutError(Error, TimeoutError):
+    """A wait for the writers' lock ran out. Callers catch `keystore.Error` or `TimeoutError`."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from keystore._api.store import Store, StrPath, real_path
-from keystore._storage.environment import Handle
+from keystore._storage.handle import Handle
 from keystore._types.options import Bytes, Codecs, Tuple, check_options
 from keystore.codec import Coder
 

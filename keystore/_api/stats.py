@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
-from keystore._storage import folder
 from keystore._tables.state import TableState
 
 
@@ -60,7 +58,7 @@ def collect(table: TableState) -> Stats:
         for epoch, snapshots, totals in live
     ]
     return Stats(
-        file_bytes=os.path.getsize(folder.data_file(table.records.source.path)),
+        file_bytes=table.records.file_size(),
         epoch=epochs[0].number,
         epochs=tuple(reversed(epochs)),
         **table.totals._asdict(),

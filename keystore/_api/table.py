@@ -10,7 +10,7 @@ from keystore._api.mapping import OrderedMap
 from keystore._api.stats import Stats
 from keystore._api.transaction import Transaction
 from keystore._errors import Error, InvalidError
-from keystore._storage.environment import Handle
+from keystore._storage.handle import Handle
 from keystore._storage.records import Records
 from keystore._support.progress import Callback
 from keystore._tables import catalog, layout

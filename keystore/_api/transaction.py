@@ -88,7 +88,7 @@ class TransactionTable(Lookups[K, V], OrderedMap[K, V]):
         records = self._work.records
         state = "ended" if records.cursor.closed else "writing" if records.write else "reading"
         table = f", table {self.name!r}" if self.name else ""
-        return f"<keystore.{type(self).__name__} {records.source.path!r}{table}, {state}>"
+        return f"<keystore.{type(self).__name__} {records.path!r}{table}, {state}>"
 
 
 @always_exits

@@ -28,8 +28,8 @@ class RunWriter:
 
     def create(self) -> None:
         run = self._run
-        self._records.put(run.tag, seal(run.tag, b""), append=True)
-        self._records.put(run.last, pack(Entries(), 0, 0, run.last), append=True)
+        self._records.put(run.tag, seal(run.tag, b""))
+        self._records.put(run.last, pack(Entries(), 0, 0, run.last))
 
     def erase(self) -> None:
         self._records.delete_range(self._run.tag, self._run.end)
@@ -117,13 +117,13 @@ class RunWriter:
                 high -= 1  # the name is longer than usual
                 name = self._name(last, entries, high)[0]
                 block = pack(entries, low, high, name)
-            self._records.put(name, block, append=True)
+            self._records.put(name, block)
             taken = _RECORD_OVERHEAD + len(name) + len(block)
             left = left - taken if taken <= left else page - min(taken, page // 2)
             low = high
             if left < BLOCK_SIZE // 8:
                 left = page
-        self._records.put(last, pack(entries, low, count, last), append=True)
+        self._records.put(last, pack(entries, low, count, last))
 
     def _cut(self, entries: Entries, low: int, size: int) -> int:
         """Where a block from `low` ends. It takes one entry at least."""

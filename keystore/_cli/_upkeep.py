@@ -11,7 +11,7 @@ import keystore
 from keystore._cli import _options as options
 from keystore._cli._stores import Store, browse_table, open_existing, open_table
 from keystore._cli._terminal import columns, counted, progress_bar, say, size, write_rows
-from keystore._storage.environment import check_pages
+from keystore._storage.handle import check_pages
 
 
 def _figures(stats: keystore.Stats | keystore.EpochStats) -> dict[str, Any]:

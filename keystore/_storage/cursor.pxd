@@ -18,6 +18,7 @@ cdef class Cursor:
     cdef readonly dict memo  # for what callers work out of this commit. None in a writer.
 
     cpdef int check(self) except -1
+    cpdef bint is_current(self) noexcept
     cdef int _enter(self) except -1
     cdef tuple _move(self, bytes key, int direction)
     cdef object seek(self, Span key, int direction, Record* out)

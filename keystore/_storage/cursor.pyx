@@ -52,6 +52,9 @@ cdef class Cursor:
             raise InvalidError("a write transaction belongs to the thread that began it")
         return 0
 
+    cpdef bint is_current(self) noexcept:
+        return False
+
     cdef int _enter(self) except -1:
         # py-lmdb lets go of the GIL, and threads may share a transaction. The GIL guards `busy`.
         while self.busy and self.closed is None:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 from keystore._errors import Error
+from keystore._storage import folder
 from keystore._storage.cursor import Cursor
 from keystore._storage.engine import lmdb
 from keystore._support.bounded import Bounded
 from keystore._support.interrupts import always_exits, end_if_open
 from keystore._support.scratch import Scratch
 
+PAGE = 4080  # a value of this size exactly fills one overflow page of 4 KiB
 ENDED = "the transaction has ended"
 
 
@@ -59,6 +62,25 @@ class Records:
         self.cursor = Cursor(source.translate, write)
         self.is_open = True  # until the source has released it
 
+    @property
+    def path(self) -> str:
+        return self.source.path
+
+    @property
+    def cache(self) -> Bounded[Any]:
+        return self.source.cache
+
+    def file_size(self) -> int:
+        return os.path.getsize(folder.data_file(self.path))
+
+    def commit_and_continue(self) -> None:
+        self.cursor.check()
+        assert self.txn is not None
+        self.txn.commit()
+        self.source.committed(self)
+        self.txn = self.source._connection.env.begin(write=True)  # type: ignore[attr-defined]
+        self.attach()
+
     def attach(self) -> None:
         """Start to read `txn`. As an argument it would live on in an interrupt's traceback."""
         assert self.txn is not None
@@ -89,9 +111,8 @@ class Records:
             yield record
             record = self.cursor.after(record[0])
 
-    def put(self, key: bytes, value: bytes, append: bool = False) -> None:
-        """`append` says that the key is likely the greatest, which lets LMDB fill its pages."""
-        self._change(key, value, append)
+    def put(self, key: bytes, value: bytes) -> None:
+        self._change(key, value, True)
 
     def delete(self, key: bytes) -> None:
         self._change(key, None, False)

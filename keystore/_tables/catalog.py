@@ -79,7 +79,7 @@ def _read(records: Records, name: str) -> tuple[Loaded, bytes] | None:
         return None
     body = unseal(key, record[1], f"the record of {layout.describe_table(name)}")
     packed = body[layout.COUNTERS_SIZE :]
-    loaded: Loaded | None = records.source.cache.get(name)
+    loaded: Loaded | None = records.cache.get(name)
     if loaded is None or loaded.packed != packed:
         try:
             loaded = Loaded(cursor, name, Setup.unpack(packed), packed)
@@ -94,14 +94,14 @@ def _read(records: Records, name: str) -> tuple[Loaded, bytes] | None:
 
 def remember(records: Records, name: str, loaded: Loaded) -> None:
     """Keep a table's snapshots loaded for later transactions, in place of others if need be."""
-    for dropped in records.source.cache.put(name, loaded, loaded.memory):
+    for dropped in records.cache.put(name, loaded, loaded.memory):
         if (memo := records.cursor.memo) is not None:
             memo.pop(dropped, None)
 
 
 def names(records: Records) -> list[str]:
     """Of all tables, the default one first."""
-    header.read(records.cursor.get(header.KEY), records.source.path)
+    header.read(records.cursor.get(header.KEY), records.path)
     found, record = [], records.cursor.after(header.KEY)
     # Up to the first snapshot, so that a damaged key neither ends the list nor drops out of it.
     while record is not None and not layout.is_snapshot_key(record[0]):
@@ -117,6 +117,6 @@ def names(records: Records) -> list[str]:
 
 def new_number(records: Records) -> int:
     """A number for a table or a run. A new run sorts last, where LMDB fills its pages."""
-    number = header.read(records.cursor.get(header.KEY), records.source.path).next_number
+    number = header.read(records.cursor.get(header.KEY), records.path).next_number
     records.put(header.KEY, header.pack(number + 1))
     return number

@@ -160,7 +160,7 @@ class TableState:
         for side in range(len(self.setup.epochs)):
             self._erase_epoch(side)
         self.records.delete(layout.table_key(self.name))
-        self.records.source.cache.discard(self.name)
+        self.records.cache.discard(self.name)
         self.lookup.route = None
 
     def _erase_epoch(self, side: int) -> None:

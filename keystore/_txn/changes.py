@@ -100,7 +100,7 @@ class Work:
             self.flush(table)
 
     def _staging(self, table: TableState) -> Staging:
-        return Staging(self.records.source.path, table.setup.value_codec != "none")
+        return Staging(self.records.path, table.setup.value_codec != "none")
 
     def update(
         self, table: TableState, pairs: Iterable[Any], keys: Converter, values: Converter

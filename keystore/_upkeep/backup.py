@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from keystore._errors import Error
 from keystore._storage import engine, folder
-from keystore._storage.environment import Handle
+from keystore._storage.handle import Handle
 from keystore._support.interrupts import always_exits
 from keystore._support.progress import Callback, Progress
 from keystore._tables.state import TableState

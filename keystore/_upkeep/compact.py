@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import partial
 
 from keystore._epochs import move, schedule
-from keystore._storage.environment import Handle
+from keystore._storage.handle import Handle
 from keystore._support.progress import Callback, Progress
 from keystore._tables.state import NEW, OLD, TableState
 from keystore._txn.changes import Work

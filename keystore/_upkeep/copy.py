@@ -9,7 +9,7 @@ from keystore._blocks.entries import Entries
 from keystore._blocks.run import Run
 from keystore._blocks.writer import RunWriter
 from keystore._storage import header
-from keystore._storage.environment import Handle
+from keystore._storage.handle import Handle
 from keystore._storage.records import Records
 from keystore._support.progress import Progress
 from keystore._support.seal import unseal
@@ -34,7 +34,7 @@ def write(source: Records, path: str, progress: Progress) -> None:
         for key, record in source.between(header.KEY, layout.RUNS):
             if not key.startswith(layout.LARGE_VALUES):  # their blocks have their checksums
                 unseal(key, record, f"record {key.hex()}")
-            target.with_room(len(record)).put(key, record, append=True)
+            target.with_room(len(record)).put(key, record)
         for run, table in sorted(runs, key=lambda pair: pair[0].tag):
             RunWriter(target.records, run).create()
             for entries in batches(source, run):

@@ -16,7 +16,7 @@ from keystore._tables.state import NEW, TableState
 
 
 def verify(records: Records, callback: Callback | None) -> None:
-    header.read(records.cursor.get(header.KEY), records.source.path)
+    header.read(records.cursor.get(header.KEY), records.path)
     tables = TableState.all(records)
     progress = Progress(callback, sum(table.totals.entries for table in tables))
     accounted = 1 + sum(_TableCheck(table, progress).run() for table in tables)

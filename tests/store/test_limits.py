@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import keystore
-from keystore._storage import engine, environment, folder
+from keystore._storage import engine, folder
+from keystore._storage import handle as environment
 from keystore._support import scratch
 from keystore._upkeep import copy
 

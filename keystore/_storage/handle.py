@@ -18,6 +18,7 @@ from typing import Any
 from keystore._errors import Error, InvalidError
 from keystore._storage import engine, folder
 from keystore._storage.connection import Connection
+from keystore._storage.cursor import Cursor
 from keystore._storage.engine import lmdb
 from keystore._storage.folder import Identity
 from keystore._storage.folder import check_pages as check_pages
@@ -54,10 +55,17 @@ class Handle:
                 self.environment = _registry.setdefault(identity, Environment(identity))
             self.environment.join(self)
 
-    def begin(self, write: bool = False) -> Records:
+    def begin(self, write: bool = False, timeout: float | None = None) -> Records:
         if write and self.readonly and not self.closed:
             raise InvalidError(f"{self.path} was opened read-only")
         return self.environment.begin(self, write)
+
+    def peek(self) -> Cursor | None:
+        return None
+
+    def flush(self) -> None:
+        with engine.translated(self.path), folder.Opened(folder.data_file(self.path)) as fd:
+            os.fsync(fd)
 
     def close(self) -> None:
         if not self.closed:
