@@ -50,21 +50,15 @@ class KeyCodec:
         """Learn from `keys`, in one pass and bounded memory: `context` samples a few megabytes."""
         check_kind(kind)
         if kind == "alphabetic":
-            return cls._from_snapshot(kind, count_symbols(keys))
-        sample, weight = _sample(keys)
-        return cls._fit(sample, kind, weight * _ASSUMED_WEIGHT)
+            snapshot = count_symbols(keys)
+        else:
+            sample, weight = _sample(keys)
+            snapshot = training.train(sample, weight * _ASSUMED_WEIGHT)
+        return cls.from_bytes(_saved_form(kind, snapshot))
 
     @classmethod
     def _fit(cls, sample: list[bytes], kind: Kind, weight: float) -> KeyCodec:
-        """Train on a sample in which each key stands for `weight` keys, which sizes the model."""
-        if kind == "alphabetic":
-            return cls._from_snapshot(kind, count_symbols(sample))
-        return cls._from_snapshot(kind, training.train(sample, weight))
-
-    @classmethod
-    def _from_snapshot(cls, kind: Kind, snapshot: bytes) -> KeyCodec:
-        body = _MAGIC + bytes([_VERSION, KINDS.index(kind)]) + snapshot
-        return cls.from_bytes(body + zlib.crc32(body).to_bytes(4, "little"))
+        return fit(sample, kind, weight)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> KeyCodec:
@@ -135,6 +129,20 @@ class KeyCodec:
         return f"<KeyCodec {self._kind}, {len(self._saved):,} bytes>"
 
 
+# The functions below serve the store. `keystore.codec` does not export them.
+
+
+def fit(sample: list[bytes], kind: Kind, weight: float) -> KeyCodec:
+    """Train on a sample in which each key stands for `weight` keys, which sizes the model."""
+    snapshot = count_symbols(sample) if kind == "alphabetic" else training.train(sample, weight)
+    return KeyCodec.from_bytes(_saved_form(kind, snapshot))
+
+
+def kernel_of(codec: KeyCodec) -> KeyKernel:
+    """The compiled encoder and decoder, which other kernels call without making Python objects."""
+    return codec._kernel
+
+
 def check_kind(kind: object) -> None:
     if kind not in KINDS:
         raise InvalidError(f"unknown key codec {kind!r}: choose 'context' or 'alphabetic'")
@@ -144,6 +152,11 @@ def prefix_end(prefix: bytes) -> bytes | None:
     """The least byte string above all that start with `prefix`, if there is one."""
     stem = prefix.rstrip(b"\xff")
     return stem[:-1] + bytes([stem[-1] + 1]) if stem else None
+
+
+def _saved_form(kind: Kind, snapshot: bytes) -> bytes:
+    body = _MAGIC + bytes([_VERSION, KINDS.index(kind)]) + snapshot
+    return body + zlib.crc32(body).to_bytes(4, "little")
 
 
 def _sample(keys: Iterable[bytes]) -> tuple[list[bytes], int]:
