@@ -1,36 +1,43 @@
-"""Generated keys of the kinds that users have."""
+"""Seeded keys of the kinds that users have. Each function gives `count` distinct ones."""
 
 import random
 import uuid
 
+_SYLLABLES = [c + v for c in "bdfgklmnprstvz" for v in ("a", "e", "i", "o", "ou", "an", "er")]
+_WEIGHTS = [1 / (1 + i * 37 % len(_SYLLABLES)) for i in range(len(_SYLLABLES))]
+
+
+def _word(r):
+    return "".join(r.choices(_SYLLABLES, _WEIGHTS, k=r.randint(2, 5)))
+
+
+def _distinct(make, count, seed):
+    r, found = random.Random(seed), {}
+    while len(found) < count:
+        found[make(r)] = None
+    return list(found)
+
 
 def words(count, seed=0):
-    rng = random.Random(seed)
-    syllables = [a + b for a in [*"bdfgklmnprstv", "ch", "st", "th"] for b in "aeiou"]
-    weights = [1 / rank for rank in range(1, len(syllables) + 1)]
-    return [
-        "".join(rng.choices(syllables, weights, k=rng.randint(2, 6))).encode() for _ in range(count)
-    ]
+    return _distinct(lambda r: _word(r).encode(), count, seed)
 
 
 def urls(count, seed=0):
-    rng, names = random.Random(seed), words(300, seed)
-    return [
-        b"https://%s.example/%s?page=%d"
-        % (
-            rng.choice(names[:20]),
-            b"/".join(rng.choices(names, k=rng.randint(1, 4))),
-            rng.randrange(999),
-        )
-        for _ in range(count)
-    ]
+    def url(r):
+        section = r.choice(["NEWS", "SHOP/ITEM", "WIKI"])
+        return f"HTTPS://EXAMPLE.ORG/{section}/{r.randrange(10**7)}.HTML".encode()
+
+    return _distinct(url, count, seed)
 
 
 def uuids(count, seed=0):
-    rng = random.Random(seed)
-    return [str(uuid.UUID(int=rng.getrandbits(128), version=4)).encode() for _ in range(count)]
+    return _distinct(lambda r: str(uuid.UUID(int=r.getrandbits(128))).encode(), count, seed)
 
 
 def noise(count, seed=0):
-    rng = random.Random(seed)
-    return [rng.randbytes(16) for _ in range(count)]
+    return _distinct(lambda r: r.randbytes(16), count, seed)
+
+
+def sentences(count, seed=0):
+    vocabulary = words(200)
+    return _distinct(lambda r: b" ".join(r.choices(vocabulary, k=r.randint(6, 14))), count, seed)

@@ -1,11 +1,7 @@
 import pytest
 
 import keystore
-from keystore._blocks import writer
-from keystore._epochs import move, schedule
-from keystore._tables import staging
-from keystore._txn import changes
-from keystore._upkeep import compact
+from tests.limits import shrink_limits
 
 
 @pytest.fixture
@@ -30,16 +26,7 @@ def db(open_store):
 @pytest.fixture
 def small_limits(monkeypatch):
     """Makes a few hundred entries behave as millions do."""
-    for module, limits in {
-        writer: {"BLOCK_SIZE": 96},
-        schedule: {"MIN_ENTRIES": 16, "MIN_MOVE": 64, "MOVE_SPEED": 1, "SURVEY_BLOCKS": 2},
-        move: {"STEP": 4096},
-        compact: {"_MIN_STEP": 2048},
-        staging: {"MEMORY": 6000, "_CHUNK": 400, "_BATCH": 3000},
-        changes: {"BUFFER_BYTES": 8000, "_DELETE_BATCH": 16},
-    }.items():
-        for name, value in limits.items():
-            monkeypatch.setattr(module, name, value)
+    shrink_limits(monkeypatch.setattr)
 
 
 @pytest.fixture

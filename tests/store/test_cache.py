@@ -8,7 +8,8 @@ import pytest
 import keystore
 from keystore._support import bounded
 from keystore._tables import snapshots
-from tests.store.generated import noise, pairs, urls, words
+from tests.keysets import noise, urls, words
+from tests.store.writing import pairs
 
 STEM = random.Random(0).randbytes(700)
 KEYS = {

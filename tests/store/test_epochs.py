@@ -4,8 +4,9 @@ import pytest
 
 from keystore._epochs import move, schedule, survey
 from keystore._storage.records import Records
-from tests.store.generated import batches, noise, pairs, sentences, urls, uuids, words, write
+from tests.keysets import noise, sentences, urls, uuids, words
 from tests.store.processes import Child, in_child
+from tests.store.writing import batches, pairs, write
 
 
 @pytest.fixture

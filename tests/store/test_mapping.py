@@ -13,7 +13,8 @@ import keystore
 from keystore._tables import staging
 from keystore._types import options
 from keystore._types.converter import Converter
-from tests.store.generated import pairs, words
+from tests.keysets import words
+from tests.store.writing import pairs
 
 ANIMALS = {"ant": "1", "bee": "2", "beetle": "3", "cat": "4"}
 

@@ -4,7 +4,8 @@ import pytest
 
 import keystore
 from keystore._txn import changes
-from tests.store.generated import pairs, record_count, urls, words
+from tests.keysets import urls, words
+from tests.store.writing import pairs, record_count
 
 
 def test_tables_have_their_own_options_and_epochs(open_store):

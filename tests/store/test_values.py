@@ -7,7 +7,7 @@ import pytest
 import keystore
 from keystore.codec import coder
 from keystore.codec._values import snapshot
-from tests.store.generated import noise, sentences, words
+from tests.keysets import noise, sentences, words
 
 CODERS = [
     "simple",

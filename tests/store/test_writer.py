@@ -9,7 +9,8 @@ import pytest
 from keystore._blocks import labels, writer
 from keystore._epochs import schedule
 from keystore._storage.records import Records
-from tests.store.generated import batches, pairs, record_count, urls, uuids, write
+from tests.keysets import urls, uuids
+from tests.store.writing import batches, pairs, record_count, write
 
 
 def test_thin_blocks_merge(db):

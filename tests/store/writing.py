@@ -1,0 +1,20 @@
+"""Ways to write generated keys to a store."""
+
+
+def pairs(keys):
+    return [(key, key[-4:].ljust(4)) for key in keys]
+
+
+def batches(items, size=100):
+    return (items[i : i + size] for i in range(0, len(items), size))
+
+
+def write(table, keys, size=100):
+    """Write `keys` in transactions of `size`."""
+    for batch in batches(pairs(keys), size):
+        table.update(batch)
+
+
+def record_count(db):
+    with db.transaction() as txn:
+        return txn._work.records.count()
