@@ -1,63 +1,17 @@
-"""`keystore.open`, with the overloads by which a store's types follow its options."""
+"""`keystore.open`."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import Any
 
+from keystore._api.overloads import types_of_open
 from keystore._api.store import Store, StrPath, real_path
 from keystore._storage.handle import Handle
-from keystore._types.options import Bytes, Codecs, Tuple, check_options
+from keystore._types.options import check_options
 from keystore.codec import Coder
 
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
-
-class _Settings(Codecs, total=False):
-    readonly: bool
-    sync: bool
-
-
-@overload
-def open(
-    path: StrPath, *, keys: Bytes = ..., values: Bytes = ..., **rest: Unpack[_Settings]
-) -> Store[bytes, bytes]: ...
-@overload
-def open(
-    path: StrPath, *, keys: Bytes = ..., values: Literal["str"], **rest: Unpack[_Settings]
-) -> Store[bytes, str]: ...
-@overload
-def open(
-    path: StrPath, *, keys: Bytes = ..., values: Literal["json"], **rest: Unpack[_Settings]
-) -> Store[bytes, Any]: ...
-@overload
-def open(
-    path: StrPath, *, keys: Literal["str"], values: Bytes = ..., **rest: Unpack[_Settings]
-) -> Store[str, bytes]: ...
-@overload
-def open(
-    path: StrPath, *, keys: Literal["str"], values: Literal["str"], **rest: Unpack[_Settings]
-) -> Store[str, str]: ...
-@overload
-def open(
-    path: StrPath, *, keys: Literal["str"], values: Literal["json"], **rest: Unpack[_Settings]
-) -> Store[str, Any]: ...
-@overload
-def open(
-    path: StrPath, *, keys: Literal["tuple"], values: Bytes = ..., **rest: Unpack[_Settings]
-) -> Store[Tuple, bytes]: ...
-@overload
-def open(
-    path: StrPath, *, keys: Literal["tuple"], values: Literal["str"], **rest: Unpack[_Settings]
-) -> Store[Tuple, str]: ...
-@overload
-def open(
-    path: StrPath, *, keys: Literal["tuple"], values: Literal["json"], **rest: Unpack[_Settings]
-) -> Store[Tuple, Any]: ...
-@overload
-def open(
-    path: StrPath, *, keys: str | None = ..., values: str | None = ..., **rest: Unpack[_Settings]
-) -> Store[Any, Any]: ...
+@types_of_open
 def open(
     path: StrPath,
     *,
@@ -75,8 +29,8 @@ def open(
 
     The other options are recorded at creation. Reopening needs none, and one that differs raises.
 
-    keys         "bytes" (default), "str" or "tuple"
-    values       "bytes" (default), "str" or "json"
+    keys         "bytes" (default), "str", "int" or "tuple"
+    values       "bytes" (default), "str", "int" or "json"
     key_codec    "context" (default) or "alphabetic"
     value_codec  "none" (default), "zstd", a coder's name, or a `keystore.codec.coder`
 

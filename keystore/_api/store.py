@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
+from typing import Any, TypeVar
 
+from keystore._api.overloads import types_of_table
 from keystore._api.table import Table
 from keystore._api.transaction import Transaction
 from keystore._errors import InvalidError
 from keystore._support.progress import Callback
-from keystore._types.options import Bytes, Codecs, Tuple, check_options
+from keystore._types.options import check_options
 from keystore._upkeep import backup as _copy
 from keystore._upkeep import verify as _verify
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -31,46 +29,7 @@ class Store(Table[K, V]):
 
     __module__ = "keystore"
 
-    @overload
-    def table(
-        self, name: str, *, keys: Bytes = ..., values: Bytes = ..., **rest: Unpack[Codecs]
-    ) -> Table[bytes, bytes]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Bytes = ..., values: Literal["str"], **rest: Unpack[Codecs]
-    ) -> Table[bytes, str]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Bytes = ..., values: Literal["json"], **rest: Unpack[Codecs]
-    ) -> Table[bytes, Any]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["str"], values: Bytes = ..., **rest: Unpack[Codecs]
-    ) -> Table[str, bytes]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["str"], values: Literal["str"], **rest: Unpack[Codecs]
-    ) -> Table[str, str]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["str"], values: Literal["json"], **rest: Unpack[Codecs]
-    ) -> Table[str, Any]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["tuple"], values: Bytes = ..., **rest: Unpack[Codecs]
-    ) -> Table[Tuple, bytes]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["tuple"], values: Literal["str"], **rest: Unpack[Codecs]
-    ) -> Table[Tuple, str]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["tuple"], values: Literal["json"], **rest: Unpack[Codecs]
-    ) -> Table[Tuple, Any]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: str | None = ..., values: str | None = ..., **rest: Unpack[Codecs]
-    ) -> Table[Any, Any]: ...
+    @types_of_table
     def table(self, name: str, **options: Any) -> Table[Any, Any]:
         """A named table, created if need be. It takes `open`'s last four options.
 

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
+from typing import Any, TypeVar
 
 from keystore._api.mapping import OrderedMap
+from keystore._api.overloads import types_of_transaction_table
 from keystore._support.interrupts import always_exits
 from keystore._tables.lookup import Lookups
 from keystore._tables.scan import Scan
 from keystore._tables.state import TableState
 from keystore._txn.changes import Work
 from keystore._txn.writer_scan import WriterScan
-from keystore._types.options import Bytes, Codecs, Options, Tuple, check_options
-
-if TYPE_CHECKING:
-    from typing_extensions import Unpack
+from keystore._types.options import Options, check_options
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -109,46 +107,7 @@ class Transaction(TransactionTable[K, V]):
 
     _settled = False
 
-    @overload
-    def table(
-        self, name: str, *, keys: Bytes = ..., values: Bytes = ..., **rest: Unpack[Codecs]
-    ) -> TransactionTable[bytes, bytes]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Bytes = ..., values: Literal["str"], **rest: Unpack[Codecs]
-    ) -> TransactionTable[bytes, str]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Bytes = ..., values: Literal["json"], **rest: Unpack[Codecs]
-    ) -> TransactionTable[bytes, Any]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["str"], values: Bytes = ..., **rest: Unpack[Codecs]
-    ) -> TransactionTable[str, bytes]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["str"], values: Literal["str"], **rest: Unpack[Codecs]
-    ) -> TransactionTable[str, str]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["str"], values: Literal["json"], **rest: Unpack[Codecs]
-    ) -> TransactionTable[str, Any]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["tuple"], values: Bytes = ..., **rest: Unpack[Codecs]
-    ) -> TransactionTable[Tuple, bytes]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["tuple"], values: Literal["str"], **rest: Unpack[Codecs]
-    ) -> TransactionTable[Tuple, str]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: Literal["tuple"], values: Literal["json"], **rest: Unpack[Codecs]
-    ) -> TransactionTable[Tuple, Any]: ...
-    @overload
-    def table(
-        self, name: str, *, keys: str | None = ..., values: str | None = ..., **rest: Unpack[Codecs]
-    ) -> TransactionTable[Any, Any]: ...
+    @types_of_transaction_table
     def table(self, name: str, **options: Any) -> TransactionTable[Any, Any]:
         """Another table in this transaction. A writer creates it if need be; "" is the default."""
         return TransactionTable(self._work, self._work.table(name, check_options(options)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import operator
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
@@ -16,7 +17,18 @@ from keystore.codec._values import snapshot
 MAX_KEY = 65535
 MAX_VALUE = 1 << 30
 
-_encode_json = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
+
+def _json_int(item: Any) -> int:
+    """What JSON does with a type that it does not know: anything with `__index__` is an int."""
+    try:
+        return operator.index(item)
+    except TypeError:
+        raise TypeError(f"Object of type {type(item).__name__} is not JSON serializable") from None
+
+
+_encode_json = json.JSONEncoder(
+    ensure_ascii=False, allow_nan=False, separators=(",", ":"), default=_json_int
+).encode
 
 
 def _pack_json(value: object) -> bytes:
@@ -33,29 +45,38 @@ def _unpack_json(data: bytes) -> Any:
         raise CorruptionError(f"a stored value is not JSON: {error}") from None
 
 
-def _pack_tuple(key: object) -> bytes:
-    if not isinstance(key, tuple):
-        raise TypeError(f"a key must be tuple, not {type(key).__name__}")
-    return tuples.pack(key)
-
-
 KEY_TYPES = {
     "bytes": Converter("bytes", "a key", MAX_KEY),
     "str": Converter("str", "a key", MAX_KEY),
-    "tuple": Converter("tuple", "a key", MAX_KEY, _pack_tuple, tuples.unpack),
+    "int": Converter("int", "a key", MAX_KEY),
+    "tuple": Converter("tuple", "a key", MAX_KEY, tuples.pack, tuples.unpack),
 }
 VALUE_TYPES = {
     "bytes": Converter("bytes", "a value", MAX_VALUE),
     "str": Converter("str", "a value", MAX_VALUE),
+    "int": Converter("int", "a value", MAX_VALUE),
     "json": Converter("json", "a value", MAX_VALUE, _pack_json, _unpack_json),
 }
 
 
+def require_prefixes(keys: Converter) -> None:
+    if keys.name == "int":
+        raise InvalidError("int keys have no prefixes; select them by a start and a stop")
+
+
 def prefix_range(keys: Converter, prefix: object) -> tuple[bytes, bytes | None]:
     """The raw bounds of the keys that start with `prefix`."""
+    require_prefixes(keys)
     low = keys.pack_unlimited(prefix)
     # No tuple element starts with 0xff, but the rest of a string with a zero byte in it does.
     return low, low + b"\xff" if keys.name == "tuple" else prefix_end(low)
+
+
+def is_prefix(keys: Converter, prefix: bytes, key: bytes) -> bool:
+    """Whether the raw `key` lies in the `prefix_range` of the raw `prefix`."""
+    if not key.startswith(prefix):
+        return False
+    return keys.name != "tuple" or not key.startswith(b"\xff", len(prefix))
 
 
 class Codecs(TypedDict, total=False):
@@ -64,8 +85,8 @@ class Codecs(TypedDict, total=False):
 
 
 class Options(TypedDict):
-    keys: Literal["bytes", "str", "tuple"]
-    values: Literal["bytes", "str", "json"]
+    keys: Literal["bytes", "str", "int", "tuple"]
+    values: Literal["bytes", "str", "int", "json"]
     key_codec: Kind
     value_codec: str | Coder
 
@@ -88,8 +109,3 @@ def check_options(given: Mapping[str, Any]) -> dict[str, str]:
         elif value not in (types := KEY_TYPES if name == "keys" else VALUE_TYPES):
             raise InvalidError(f"unknown {name}={value!r}; choose from {', '.join(types)}")
     return options
-
-
-# For the overloads by which key and value types follow the options.
-Bytes = Literal["bytes"] | None
-Tuple = tuple[Any, ...]

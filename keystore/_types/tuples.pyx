@@ -13,8 +13,12 @@ A tuple is its elements, joined. Each is a type code and a body; numbers are big
     21 body           a double, with its sign bit inverted, or every bit if it is negative
     26, 27            False, True
     30 body           a UUID
+    40 body           a date: the days since 0001-01-01, in 3 bytes
+    41 body           a naive datetime: the microseconds since 0001-01-01 00:00, in 8 bytes
+    42 body           an aware datetime: the same, of its instant in UTC
 
-FoundationDB's integers end at 255 bytes. Codes 0a and 1e are ours, and its bindings reject them.
+FoundationDB's integers end at 255 bytes, and it leaves the codes 40 to 4f to its users. So 0a, 1e
+and 40 to 42 are ours, and its bindings reject them.
 
 Invariant: packed tuples sort element by element, first by type code and then by value. A tuple
 has one packed form, and `unpack` accepts no other. No element starts with ff, so the tuples
@@ -22,16 +26,24 @@ that start with the elements of p lie from pack(p) up to pack(p) + ff.
 """
 
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_Resize
-from cpython.long cimport PyLong_AsLongLongAndOverflow
+from cpython.datetime cimport import_datetime, timedelta_new
+from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_FromLongLong
+from cpython.number cimport PyIndex_Check, PyNumber_Index
 from cpython.unicode cimport PyUnicode_AsEncodedString, PyUnicode_DecodeUTF8
-from libc.stdint cimport uint8_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memchr, memcpy
 
 cimport cython
 
+from keystore._support.buffer cimport Span, bytes_of, leading_zeros, store_be64
+
+from datetime import date, datetime, timezone
 from uuid import UUID
 
 from keystore._errors import CorruptionError, InvalidError
+from keystore._types.buffers import buffer_bytes, scalar_kind
+
+import_datetime()
 
 cdef enum:
     NONE = 0x00
@@ -44,6 +56,9 @@ cdef enum:
     FALSE = 0x26
     TRUE = 0x27
     UUID_CODE = 0x30
+    DATE = 0x40
+    NAIVE = 0x41
+    AWARE = 0x42
     ESCAPE = 0xFF
 
     # An int's code is ZERO plus or minus its rank: its length up to 8, or else one of these.
@@ -57,9 +72,14 @@ cdef uint64_t SIGN = 1ULL << 63
 # FoundationDB's Python binding gives this number the long form, though it fits in 8 bytes.
 cdef object FIRST_LONG = 0xFFFF_FFFF_FFFF_FFFF
 
+cdef int64_t SECOND = 1_000_000, DAY = 86_400 * SECOND
+cdef int64_t ALL_DAYS = date.max.toordinal()
+cdef object FIRST_DATE = date.min, FIRST_NAIVE = datetime.min
+cdef object FIRST_AWARE = datetime.min.replace(tzinfo=timezone.utc)
+
 
 def pack(items):
-    """The bytes of a tuple of None, bytes, str, int, float, bool, UUID and such tuples."""
+    """The bytes of a tuple whose elements have the types listed above."""
     if not isinstance(items, tuple):
         raise TypeError(f"a key must be a tuple, not {type(items).__name__}")
     cdef bytearray out = bytearray()
@@ -77,6 +97,36 @@ def unpack(bytes data not None):
     while reader.at < reader.end:
         items.append(reader.element(0))
     return tuple(items)
+
+
+cdef bytes pack_int(object number):
+    """The bytes of the tuple `(number,)`, for an int that is no bool."""
+    cdef int overflow
+    cdef uint8_t[9] packed
+    cdef long long small = PyLong_AsLongLongAndOverflow(number, &overflow)
+    if overflow:
+        return pack((number,))
+    return bytes_of(Span(&packed[0], put_small_int(packed, small)))
+
+
+cdef object unpack_int(Span span):
+    """The int that `pack_int` turned into these bytes. Any others raise `CorruptionError`."""
+    cdef Py_ssize_t size = span.size - 1, i
+    cdef uint8_t invert
+    cdef int64_t magnitude = 0
+    if 0 <= size < 8 and (span.data[0] == ZERO + size or span.data[0] == ZERO - size):
+        invert = 0xFF if span.data[0] < ZERO else 0
+        if size == 0 or span.data[1] != invert:
+            for i in range(1, size + 1):
+                magnitude = magnitude << 8 | (span.data[i] ^ invert)
+            return PyLong_FromLongLong(-magnitude if invert else magnitude)
+    try:
+        items = unpack(bytes_of(span))
+    except CorruptionError:
+        items = ()
+    if len(items) != 1 or type(items[0]) is not int:
+        raise CorruptionError("a key is not a packed int")
+    return items[0]
 
 
 cdef int write_element(bytearray out, item, int depth) except -1:
@@ -108,12 +158,43 @@ cdef int write_element(bytearray out, item, int depth) except -1:
     elif isinstance(item, UUID):
         out.append(UUID_CODE)
         out.extend(item.bytes)
+    elif isinstance(item, datetime):
+        write_datetime(out, item)
+    elif isinstance(item, date):
+        write_word(out, DATE, date.toordinal(item) - 1, 3)
     else:
+        write_element(out, as_builtin(item), depth)
+    return 0
+
+
+cdef as_builtin(item):
+    """The bool, int or bytes that an object of another type stands for."""
+    if scalar_kind(item) == "b":
+        return bool(item)
+    if PyIndex_Check(item):
+        try:
+            return PyNumber_Index(item)
+        except TypeError:
+            pass  # every numpy array has `__index__`, but it works only on a lone integer
+    data = buffer_bytes(item)
+    if data is None:
         raise TypeError(
             f"a tuple key cannot hold {type(item).__name__}: "
-            "use None, bytes, str, int, float, bool, UUID or a nested tuple"
+            "use None, bytes, str, int, float, bool, UUID, date, datetime or a nested tuple"
         )
-    return 0
+    return data
+
+
+cdef int write_datetime(bytearray out, item) except -1:
+    # pandas's Timestamp is a datetime with more digits. To drop them would merge distinct keys.
+    if type(item) is not datetime and getattr(item, "nanosecond", 0):
+        raise InvalidError(f"a tuple key holds whole microseconds, which {item!r} is not")
+    cdef bint aware = item.utcoffset() is not None
+    since = datetime.__sub__(item, FIRST_AWARE if aware else FIRST_NAIVE)
+    cdef int64_t days = since.days, seconds = since.seconds, microseconds = since.microseconds
+    if not 0 <= days < ALL_DAYS:
+        raise InvalidError(f"in UTC, {item} is outside the years 1 to 9999")
+    return write_word(out, AWARE if aware else NAIVE, days * DAY + seconds * SECOND + microseconds, 8)
 
 
 cdef int write_escaped(bytearray out, int code, data) except -1:
@@ -140,16 +221,27 @@ cdef int write_word(bytearray out, int code, uint64_t word, int size) except -1:
 
 
 cdef int write_int(bytearray out, item) except -1:
-    cdef int overflow, size = 0
+    cdef int overflow
+    cdef uint8_t[9] packed
     cdef long long small = PyLong_AsLongLongAndOverflow(item, &overflow)
     if overflow:
         return write_big_int(out, abs(item), overflow)
-    cdef uint64_t magnitude = -<uint64_t>small if small < 0 else <uint64_t>small
-    while size < 8 and magnitude >> (8 * size):
-        size += 1
-    if small < 0:
-        return write_word(out, ZERO - size, ~magnitude, size)
-    return write_word(out, ZERO + size, magnitude, size)
+    cdef Py_ssize_t used = len(out), size = put_small_int(packed, small)
+    PyByteArray_Resize(out, used + size)
+    memcpy(PyByteArray_AS_STRING(out) + used, packed, size)
+    return 0
+
+
+cdef inline int put_small_int(uint8_t* out, long long number) noexcept:
+    """Write an int's code and body where there is room for 9 bytes, and return their length."""
+    if number == 0:
+        out[0] = ZERO
+        return 1
+    cdef uint64_t magnitude = -<uint64_t>number if number < 0 else <uint64_t>number
+    cdef int size = 8 - (leading_zeros(magnitude) >> 3)
+    out[0] = ZERO - size if number < 0 else ZERO + size
+    store_be64(out + 1, (~magnitude if number < 0 else magnitude) << (64 - 8 * size))
+    return 1 + size
 
 
 cdef int write_big_int(bytearray out, magnitude, int sign) except -1:
@@ -220,6 +312,10 @@ cdef class Reader:
             return self.nested(depth + 1)
         if code == UUID_CODE:
             return UUID(bytes=self.take(16)[:16])
+        if code == DATE:
+            return self.moment(FIRST_DATE, self.word(3, 0) * DAY)
+        if code == NAIVE or code == AWARE:
+            return self.moment(FIRST_AWARE if code == AWARE else FIRST_NAIVE, self.word(8, 0))
         self.at -= 1
         raise self.damaged(f"the unknown type code {code:#04x}")
 
@@ -247,6 +343,13 @@ cdef class Reader:
         bits = bits ^ SIGN if bits & SIGN else ~bits
         memcpy(&number, &bits, 8)
         return number
+
+    cdef moment(self, first, uint64_t microseconds):
+        if microseconds >= <uint64_t>(ALL_DAYS * DAY):
+            raise self.damaged("a date past the year 9999 ending")
+        return first + timedelta_new(
+            microseconds // DAY, microseconds % DAY // SECOND, microseconds % SECOND
+        )
 
     cdef integer(self, int rank, bint negative):
         cdef uint8_t invert = 0xFF if negative else 0

@@ -94,7 +94,7 @@ def test_subclasses_pack_as_their_base():
     assert pack(point(level.LOW, point(colour.RED, 2))) == pack((1, ("red", 2)))
 
 
-@pytest.mark.parametrize("item", [[1], {}, 1j, bytearray(), datetime.date.min])
+@pytest.mark.parametrize("item", [[1], {}, 1j, datetime.time(), datetime.timedelta()])
 def test_an_unsupported_type_is_named(item):
     with pytest.raises(TypeError, match=f"cannot hold {type(item).__name__}"):
         pack(("a", (item,)))

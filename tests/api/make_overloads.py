@@ -1,0 +1,63 @@
+"""Writes keystore/_api/overloads.pyi. Run `python -m tests.api.make_overloads` after a change."""
+
+from itertools import product
+from pathlib import Path
+
+import keystore
+from keystore._types.options import KEY_TYPES, VALUE_TYPES
+
+STUB = Path(keystore.__file__).parent / "_api" / "overloads.pyi"
+
+HINTS = {"tuple": "tuple[Any, ...]", "json": "Any"}  # the other types' names are their hints
+
+# Each decorator's call: its first parameter, its other options, and the class that it returns.
+CALLS = {
+    "types_of_open": ("path: StrPath", "_Settings", "Store"),
+    "types_of_table": ("name: str", "Codecs", "Table"),
+    "types_of_transaction_table": ("name: str", "Codecs", "TransactionTable"),
+}
+
+HEAD = """\
+# Written by `python -m tests.api.make_overloads`. Do not edit.
+# fmt: off
+from typing import Any, Literal, Protocol, overload
+
+from typing_extensions import Unpack
+
+from keystore._api.store import Store, StrPath
+from keystore._api.table import Table
+from keystore._api.transaction import TransactionTable
+from keystore._types.options import Codecs
+
+class _Settings(Codecs, total=False):
+    readonly: bool
+    sync: bool
+"""
+
+
+def choices(names):
+    """For each type, the annotation of the option that chooses it, and its hint."""
+    for name in names:
+        default = " | None = ..." if name == "bytes" else ""
+        yield f'Literal["{name}"]{default}', HINTS.get(name, name)
+
+
+def render():
+    unknown = ("str | None = ...", "Any")
+    pairs = [*product(choices(KEY_TYPES), choices(VALUE_TYPES)), (unknown, unknown)]
+    lines = [HEAD]
+    for decorator, (first, rest, result) in CALLS.items():
+        lines.append(f"class Open{result}(Protocol):")
+        for (keys, key), (values, value) in pairs:
+            lines += [
+                "    @overload",
+                f"    def __call__(self, {first}, *, keys: {keys},",
+                f"        values: {values}, **rest: Unpack[{rest}]",
+                f"    ) -> {result}[{key}, {value}]: ...",
+            ]
+        lines.append(f"\ndef {decorator}(function: object) -> Open{result}: ...\n")
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    STUB.write_text(render())
