@@ -32,6 +32,9 @@ cdef class Buffer:
     cdef int _grow(self, Py_ssize_t capacity) except -1
 
 
+cpdef bytes as_bytes(object data, str what, bint any_buffer=*)
+
+
 cdef inline uint8_t* room(Buffer buffer, Py_ssize_t size) except NULL:
     """Make room for `size` more bytes and point at them. Older pointers into the buffer die."""
     if buffer.size + size >= buffer.capacity:

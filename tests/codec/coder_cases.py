@@ -84,7 +84,7 @@ def cost_of(bits, costs):
 
 
 @cache
-def _capacity(costs):
+def capacity(costs):
     low, high = math.log(2) / max(costs), math.log(2) / min(costs)
     for _ in range(200):
         middle = (low + high) / 2
@@ -97,7 +97,7 @@ def _capacity(costs):
 
 def krause_bound(count, total, costs):
     """The most that a codeword may cost, with room for the rounding of this sum."""
-    return (math.log(total / count) / _capacity(tuple(costs)) + max(costs)) * (1 + 1e-12)
+    return (math.log(total / count) / capacity(tuple(costs)) + max(costs)) * (1 + 1e-12)
 
 
 def assert_minimax(nodes):

@@ -1,7 +1,10 @@
-"""The paper's guarantees, checked symbol by symbol."""
+"""The paper's guarantees, checked symbol by symbol and on whole strings."""
 
+import math
+import random
 from collections import Counter
 from fractions import Fraction
+from itertools import combinations
 
 import pytest
 from hypothesis import given, settings
@@ -9,12 +12,14 @@ from hypothesis import strategies as st
 
 from keystore.codec import coder as make_coder
 from keystore.codec._coders.coder import primed_model
-from keystore.codec._coders.model import BitWriter
+from keystore.codec._codewords import BitWriter
 from tests.codec import coder_oracle
 from tests.codec.coder_cases import (
     CODERS,
+    HARD_INPUTS,
     assert_minimax,
     byte_strings,
+    capacity,
     cost_of,
     every_coder,
     every_hard_input,
@@ -60,6 +65,62 @@ def assert_code_is_sound(coder, model):
     assert is_prefix_free(code)
     if coder.name == "alphabetic":
         assert code == sorted(code)
+
+
+def theorem_bound(coder, data):
+    """The theorems' bounds on a whole string, with their O(n log m) terms worked out.
+
+    The sum of log2(i / c) over a string, with c = 1 at a first occurrence, is at most H m plus the
+    sum of the logarithms of the counts (Lemma 1). Putting i + n for i adds log2 C(m + n, n).
+    """
+    m, counts = len(data), Counter(data).values()
+    entropy = sum(count * math.log2(m / count) for count in counts)
+    ideal, literals = entropy + sum(map(math.log2, counts)), 8 * len(counts)
+    if coder.name == "simple":
+        return ideal + m + literals
+    if coder.name == "alphabetic":
+        return entropy + 2 * m + math.log2(math.comb(m + 255, 255))
+    if coder.name == "unequal-cost":
+        costs = tuple(coder.options["costs"])
+        return ideal * math.log(2) / capacity(costs) + (m + literals) * max(costs)
+    n = 2 * (len(counts) + 1) if coder.options.get("distinct") else 256
+    bound = ideal + m + literals + math.log2(math.comb(m + n, n))
+    if coder.name == "length-restricted":
+        bound += m / ((2 ** min(coder.options["ell"], 200) - 1) * math.log(2))
+    return bound
+
+
+# Long enough that the O(n log m) terms come to a small part of a bit for each symbol.
+LONG_INPUTS = {
+    "nearly constant": bytes(random.Random(0).choices(b"ab", [999, 1], k=60_000)),
+    "fibonacci": bytes(random.Random(1).choices(range(20), fibonacci(20), k=60_000)),
+    "zipf": bytes(random.Random(2).choices(range(256), [1 / r for r in range(1, 257)], k=60_000)),
+    "runs": b"".join(bytes([byte]) * 6000 for byte in range(10)),
+}
+
+
+@every_coder
+@pytest.mark.parametrize("name", [*HARD_INPUTS, *LONG_INPUTS])
+def test_a_whole_string_meets_its_theorems_bound(coder, name):
+    data = (HARD_INPUTS | LONG_INPUTS)[name]
+    assert coder.cost(data) <= theorem_bound(coder, data) * (1 + 1e-12)
+    if coder.name != "unequal-cost":
+        assert len(coder.encode(data)) == coder.cost(data) // 8 + 1
+
+
+@given(byte_strings, byte_strings)
+def test_alphabetic_codewords_without_the_stop_bit_sort_as_their_data_does(stem, data):
+    alphabetic = make_coder("alphabetic")
+    strings = sorted({stem, data, stem + data, stem + data[::-1], stem[:-1] + data})
+    bits = ["".join(alphabetic.codewords(string)) for string in strings]
+    assert bits == sorted(set(bits))
+    for low, high in combinations(strings, 2):
+        assert high.startswith(low) or alphabetic.encode(low) < alphabetic.encode(high)
+
+
+def test_an_alphabetic_stream_can_sort_after_that_of_its_extension():
+    alphabetic = make_coder("alphabetic")
+    assert (alphabetic.encode(b"a").hex(), alphabetic.encode(b"ab").hex()) == ("61c0", "61b190")
 
 
 @every_coder

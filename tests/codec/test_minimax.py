@@ -1,3 +1,5 @@
+import random
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -41,10 +43,30 @@ def test_the_tree_holds_every_symbol_at_either_extreme_of_weight(weight):
     assert tree.nodes()[0][0] == weight + 9
 
 
-def test_an_update_moves_only_a_path_of_nodes():
-    tree = MinimaxTree(dict.fromkeys(range(256), -8))
-    for symbol in range(0, 256, 5):
-        for update in (tree.increment, tree.decrement, tree.decrement):
-            before = tree.nodes()
-            update(symbol)
-            assert 0 < sum(a != b for a, b in zip(before, tree.nodes(), strict=True)) <= 2 * 10
+def depth_of(nodes, symbol):
+    links = [link for _, link in nodes]
+    position, depth = links.index(~symbol), 0
+    while position:
+        position, depth = links.index(position - 1 + position % 2), depth + 1
+    return depth
+
+
+SHAPES = {
+    "flat": [-8] * 256,
+    "a chain": list(range(-1, -51, -1)),
+    "a few heavy leaves over many light": [-2, -3, -3, -4] + [-30] * 250,
+    "zipf": [-2 - rank.bit_length() for rank in range(1, 257)],
+    "scattered": random.Random(0).choices(range(-40, -1), k=257),
+}
+
+
+@pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
+def test_an_update_changes_nodes_in_proportion_to_its_leafs_depth(shape):
+    tree, rng = MinimaxTree(dict(enumerate(shape))), random.Random(1)
+    for symbol in [*range(4)] * 10 + rng.choices(range(len(shape)), k=200):
+        before, weight = tree.nodes(), tree.weight(symbol)
+        rises = rng.random() < 0.5 if weight == shape[symbol] else weight < shape[symbol]
+        (tree.increment if rises else tree.decrement)(symbol)
+        changed = sum(a != b for a, b in zip(before, tree.nodes(), strict=True))
+        # A step swaps two nodes. Equal weights span two levels at most, so a level takes two steps.
+        assert 0 < changed <= 4 * (depth_of(before, symbol) + 1)

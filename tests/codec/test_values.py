@@ -1,5 +1,6 @@
 import contextlib
 import random
+import subprocess
 import sys
 import tracemalloc
 import zlib
@@ -78,6 +79,19 @@ def test_without_zstandard_a_snapshot_loads_and_only_coding_fails(monkeypatch):
         with pytest.raises(keystore.Error, match=r"shannon-keystore\[zstd\]") as caught:
             call()
         assert not isinstance(caught.value, CorruptionError)
+
+
+def test_zstd_training_survives_a_sample_that_starts_with_a_few_tiny_values():
+    # In a process of its own, since zstandard up to 0.25 crashes on such samples.
+    script = """
+from keystore.codec._values.snapshot import train
+large = bytes(range(256)) * 16
+for tiny in range(12):
+    for count in (1, 2, 3):
+        snapshot = train("zstd", [b""] * 100 + [b"1"] * tiny + [large] * count)
+        assert snapshot.decode(snapshot.encode(large)) == large
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=60)
 
 
 @every_spec

@@ -1,4 +1,4 @@
-"""Section IV-B: Mehlhorn's code, with its partial sums in the augmented splay tree.
+"""The paper's section IV-B: Mehlhorn's code, with its partial sums in an augmented splay tree.
 
 Each byte owns an interval as wide as its count plus 1, so there is no escape. Its codeword is the
 leading bits of the interval's midpoint. Invariant: whatever bits follow a codeword, the binary
@@ -14,13 +14,9 @@ from libc.string cimport memcpy, memset
 
 cimport cython
 
+from keystore.codec._coders.model cimport BYTES, INVALID, Model
+from keystore.codec._codewords cimport WORD, BitReader, BitWriter, peek_bits, put_bits, uint128
 from keystore.codec._trees.splay cimport Codeword, SplayTree, midpoint_codeword
-from keystore.codec._coders.model cimport (
-    BYTES, INVALID, WORD, BitReader, BitWriter, Model, peek_bits, put_bits
-)
-
-cdef extern from *:
-    ctypedef unsigned long long uint128 "unsigned __int128"
 
 cdef enum:
     GUESS_BITS = 10
@@ -43,19 +39,19 @@ cdef class AlphabeticModel(Model):
                 self.tree.add(byte, counts[byte])
                 self.node[byte] = self.tree.root
 
-    cdef inline uint64_t span(self) noexcept:
+    cdef inline uint64_t all_widths(self) noexcept:
         """The width of all the intervals together: i - 1 + n."""
         return self.total - 1 + BYTES
 
     cdef int put(self, int symbol, BitWriter writer) except -1:
         if self.node[symbol]:
             self.tree.splay(self.node[symbol])
-        cdef Codeword codeword = midpoint_codeword(self.tree.interval(symbol), self.span())
+        cdef Codeword codeword = midpoint_codeword(self.tree.interval(symbol), self.all_widths())
         return put_bits(writer, codeword.bits, codeword.length)
 
     cdef int get(self, BitReader* reader) noexcept:
         cdef uint64_t window = peek_bits(reader) >> (64 - WORD)
-        cdef uint64_t point = <uint64_t>((<uint128>window * self.span()) >> WORD)
+        cdef uint64_t point = <uint64_t>((<uint128>window * self.all_widths()) >> WORD)
         cdef uint16_t* guess = &self.guess[window >> (WORD - GUESS_BITS)]
         if guess[0]:
             self.tree.splay(guess[0])
@@ -63,7 +59,7 @@ cdef class AlphabeticModel(Model):
         guess[0] = self.node[symbol]
         if guess[0]:
             self.tree.splay(guess[0])
-        cdef Codeword codeword = midpoint_codeword(self.tree.interval(symbol), self.span())
+        cdef Codeword codeword = midpoint_codeword(self.tree.interval(symbol), self.all_widths())
         if window >> (WORD - codeword.length) != codeword.bits:
             reader.position += WORD
             return INVALID

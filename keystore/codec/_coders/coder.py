@@ -8,10 +8,11 @@ from typing import Any, NamedTuple, final
 from keystore._errors import InvalidError
 from keystore.codec._coders.alphabetic import AlphabeticModel
 from keystore.codec._coders.costs import checked_costs, letters
-from keystore.codec._coders.model import BitWriter, Model
+from keystore.codec._coders.model import Model
 from keystore.codec._coders.shannon import DynamicModel, RestrictedModel, SimpleModel
 from keystore.codec._coders.streams import BytesLike, Decoder, Encoder
 from keystore.codec._coders.unequal_cost import KrauseModel
+from keystore.codec._codewords import BitWriter
 
 
 class _Kind(NamedTuple):
@@ -148,7 +149,8 @@ def coder(name: str, **options: Any) -> Coder:
     - "dynamic": nearly the same code, updated in place. The one to start with.
     - "length-restricted": no codeword over 8 + `ell` bits (default 4). With `distinct=True`, the
       limit follows the number of distinct bytes seen.
-    - "alphabetic": codewords sort as their bytes do.
+    - "alphabetic": at each step, the codewords sort as their bytes do. Whole streams do not sort as
+      their data does: `KeyCodec` is for that.
     - "unequal-cost": a 0 costs `costs[0]` and a 1 `costs[1]` (default 1 each).
 
     An unknown name or a value out of range is a `ValueError`; an unknown option, a `TypeError`.

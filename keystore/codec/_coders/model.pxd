@@ -1,30 +1,11 @@
 from libc.stdint cimport uint8_t, uint64_t
 
-cimport cython
-
+from keystore.codec._codewords cimport BitReader, BitWriter
 
 cdef enum:
     BYTES = 256  # the paper's n
     ESCAPE = 256
-    SYMBOLS = 257
     INVALID = -1  # from Model.get: these bits begin no codeword
-    WORD = 56  # the most bits that one put_bits or peek_bits moves
-
-
-@cython.final
-cdef class BitWriter:
-    cdef uint8_t* data
-    cdef size_t size, capacity
-    cdef uint64_t pending  # its low `used` bits follow the `size` whole bytes
-    cdef int used
-
-    cdef int grow(self) except -1
-
-
-cdef struct BitReader:
-    const uint8_t* data
-    size_t size  # in bytes
-    size_t position  # in bits, and may pass the end
 
 
 cdef class Model:
@@ -36,32 +17,3 @@ cdef class Model:
     cdef int update(self, int byte) except -1
     cpdef Model copy(self)
     cdef inline int _advance(self, int byte) except -1
-
-
-cdef inline int put_bits(BitWriter writer, uint64_t bits, int length) except -1:
-    """Append a number of `length` <= WORD bits."""
-    if writer.capacity - writer.size < 8:
-        writer.grow()
-    cdef int i, used = writer.used + length
-    cdef uint64_t pending = writer.pending << length | bits
-    cdef uint64_t word = pending << (63 - used) << 1
-    cdef uint8_t* out = writer.data + writer.size
-    writer.pending = pending
-    writer.size += used >> 3
-    writer.used = used & 7
-    for i in range(8):
-        out[i] = <uint8_t>(word >> (56 - 8 * i))
-    return 0
-
-
-cdef inline uint64_t peek_bits(const BitReader* reader) noexcept:
-    """The next WORD bits or more, at the top of the result. Bits past the end read as 0."""
-    cdef size_t i, at = reader.position >> 3
-    cdef uint64_t word = 0
-    if at + 8 <= reader.size:
-        for i in range(8):
-            word |= <uint64_t>reader.data[at + i] << (56 - 8 * i)
-    else:
-        for i in range(at, reader.size):
-            word |= <uint64_t>reader.data[i] << (56 - 8 * (i - at))
-    return word << (reader.position & 7)

@@ -1,19 +1,20 @@
-"""What every coder shares: the bit order, the escape, and the loops over bytes.
+"""What every coder shares: the escape, and the loops over bytes.
 
-Bits fill each byte from the top. A byte that the model knows is sent as its codeword, and any
-other as the escape's codeword and then its own 8 bits. Then the model counts the byte. The
-decoder makes the same updates, so both sides hold the same code before every symbol.
+A byte that the model knows is sent as its codeword, and any other as the escape's codeword and
+then its own 8 bits. Then the model counts the byte.
+The decoder makes the same updates, so both sides hold the same code before every symbol.
 
 Invariant: a model's total stays below MAX_TOTAL, which keeps a tree's depth within WORD bits.
 """
 
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from cpython.exc cimport PyErr_CheckSignals
-from cpython.mem cimport PyMem_Free, PyMem_Realloc
 from libc.stdint cimport SIZE_MAX
 from libc.string cimport memcpy
 
 cimport cython
+
+from keystore.codec._codewords cimport peek_bits, put_bits
 
 from keystore._errors import CorruptionError, InvalidError
 
@@ -21,43 +22,6 @@ cdef uint64_t TOTAL_LIMIT = <uint64_t>1 << 54
 cdef uint64_t PAUSE_EVERY = 1 << 18
 
 MAX_TOTAL = TOTAL_LIMIT
-
-
-@cython.final
-cdef class BitWriter:
-    """A growing buffer of bits, emptied in whole bytes."""
-
-    def __dealloc__(self):
-        PyMem_Free(self.data)
-
-    cdef int grow(self) except -1:
-        cdef size_t capacity = self.capacity + self.capacity // 2 + 256
-        data = <uint8_t*>PyMem_Realloc(self.data, capacity)
-        if data == NULL:
-            raise MemoryError
-        self.data = data
-        self.capacity = capacity
-        return 0
-
-    def take(self):
-        """Remove and return the whole bytes."""
-        taken = PyBytes_FromStringAndSize(<char*>self.data, self.size)
-        self.size = 0
-        return taken
-
-    def tail(self):
-        """The 0 to 7 bits that follow the whole bytes, as (number, length)."""
-        return self.pending & ((1 << self.used) - 1), self.used
-
-    def take_text(self):
-        """Remove and return all the bits, as a string of 0s and 1s."""
-        bits, length = self.tail()
-        self.used = 0
-        return "".join([f"{byte:08b}" for byte in self.take()]) + bin(1 << length | bits)[3:]
-
-    def pad(self):
-        """Fill the last byte with zeros."""
-        put_bits(self, 0, -self.used & 7)
 
 
 cdef class Model:
@@ -76,7 +40,7 @@ cdef class Model:
         raise NotImplementedError
 
     cdef int get(self, BitReader* reader) noexcept:
-        """Return the next symbol or INVALID, and move past every bit that the answer rests on."""
+        """Return the next symbol or INVALID, and move past all the bits that were needed to tell."""
         return INVALID
 
     cdef int update(self, int byte) except -1:

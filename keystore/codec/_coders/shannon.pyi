@@ -3,7 +3,7 @@ from collections.abc import Sequence
 from keystore.codec._coders.model import Model
 from keystore.codec._trees.minimax import MinimaxTree
 
-def shannon_length(count: int, total: int) -> int: ...
+def shannon_lengths(counts: list[int]) -> list[int]: ...
 
 class TreeModel(Model):
     @property

@@ -10,21 +10,21 @@ from libc.string cimport memcpy
 
 cimport cython
 
+from keystore.codec._coders.model cimport BYTES, ESCAPE, Model
+from keystore.codec._codewords cimport SYMBOLS, BitReader, BitWriter, shannon_length
 from keystore.codec._trees.minimax cimport MinimaxTree, Node
-from keystore.codec._coders.model cimport BYTES, ESCAPE, SYMBOLS, BitReader, BitWriter, Model
 
 cdef extern from *:
     ctypedef long long int128 "__int128"
-    int __builtin_clzll(unsigned long long) nogil
 
 cdef enum:
     RING = 512  # a power of two with room for every symbol
 
 
-cpdef inline int shannon_length(uint64_t count, uint64_t total) noexcept:
-    """ceil(log2(total / count)), for 1 <= count <= total < 2**63."""
-    cdef int log = __builtin_clzll(count) - __builtin_clzll(total)
-    return log + ((count << log) < total)
+def shannon_lengths(counts):
+    """The length of each codeword in Shannon's code for a list of positive counts."""
+    total = sum(counts)
+    return [shannon_length(count, total) for count in counts]
 
 
 cdef class TreeModel(Model):
@@ -185,7 +185,8 @@ cdef class RestrictedModel(DynamicModel):
         if self.seen < BYTES:
             DynamicModel.admit(self, byte)
             return
-        # Nothing is left to escape to, so the last byte takes over that leaf and its turn.
+        # With all 256 bytes known the escape is never sent again, so this byte takes over its leaf
+        # and its place in the queue.
         self.tree.relabel(ESCAPE, byte)
         self.counts[ESCAPE] = 0
         cdef int i

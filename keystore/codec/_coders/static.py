@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from keystore._errors import InvalidError
 from keystore.codec._coders.costs import checked_costs, letters
 from keystore.codec._coders.model import MAX_TOTAL
-from keystore.codec._coders.shannon import shannon_length
+from keystore.codec._coders.shannon import shannon_lengths
 from keystore.codec._coders.unequal_cost import krause_codewords
 from keystore.codec._trees.minimax import minimax_codewords
 from keystore.codec._trees.splay import midpoint_codeword
@@ -27,8 +27,7 @@ def shannon_code(counts: Mapping[Symbol, int]) -> dict[Symbol, str]:
     present = {symbol: count for symbol, count in _checked(counts).items() if count}
     if not present:
         return {}
-    total = sum(present.values())
-    weights = [-shannon_length(count, total) for count in present.values()]
+    weights = [-length for length in shannon_lengths(list(present.values()))]
     return dict(zip(present, minimax_codewords(weights), strict=True))
 
 

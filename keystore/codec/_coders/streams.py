@@ -4,18 +4,11 @@ A stream is its codewords, then a stop bit of 1, then zeros to fill the last byt
 """
 
 from keystore._errors import CorruptionError, InvalidError
-from keystore.codec._coders.model import BitWriter, Model
+from keystore._support.buffer import as_bytes
+from keystore.codec._coders.model import Model
+from keystore.codec._codewords import BitWriter
 
 BytesLike = bytes | bytearray | memoryview
-
-
-def as_bytes(data: BytesLike) -> bytes:
-    if type(data) is bytes:
-        return data
-    try:
-        return memoryview(data).tobytes()
-    except TypeError:
-        raise TypeError(f"data must be bytes-like, not {type(data).__name__}") from None
 
 
 class _Stream:
@@ -23,7 +16,7 @@ class _Stream:
         self._model: Model | None = model
 
     def _take_model(self) -> Model:
-        """A step that succeeds puts the model back. After any other, the stream is over."""
+        """Callers put the model back when they succeed, so that a failure ends the stream."""
         model, self._model = self._model, None
         if model is None:
             raise InvalidError("the stream has finished or failed; start another from the coder")
@@ -43,7 +36,7 @@ class Encoder(_Stream):
 
     def feed(self, data: BytesLike) -> bytes:
         """Encode more data, and return every byte that is now complete. At most 7 bits wait."""
-        data = as_bytes(data)
+        data = as_bytes(data, "data", any_buffer=True)
         model = self._take_model()
         model.write(data, self._writer)
         encoded = self._writer.take()
@@ -81,7 +74,7 @@ class Decoder(_Stream):
 
         Each takes a bit of the stream at least. Raises `CorruptionError` at an invalid codeword.
         """
-        data = self._waiting + as_bytes(data)
+        data = self._waiting + as_bytes(data, "data", any_buffer=True)
         model = self._take_model()
         decoded, position = model.read(data, self._start, _certain_bits(data))
         self._waiting, self._start = data[position // 8 :], position % 8

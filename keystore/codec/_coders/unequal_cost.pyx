@@ -1,4 +1,4 @@
-"""Section IV-C: Krause's code for letters of unequal cost, on Moffat's table.
+"""The paper's section IV-C: Krause's code for letters of unequal cost, on Moffat's table.
 
 Symbols lie on a line in order of falling count, each as wide as its count. A codeword homes in on
 the point where its symbol starts. Each letter keeps one part of the interval, in proportion to
@@ -6,19 +6,19 @@ exp(-cost * C), with the cheap letter's part first. The codeword ends once the i
 than the symbol. Invariant: it then holds no other symbol's start, so the code is prefix-free.
 
 Everything is in fixed point. The line is stretched to fill 64 bits, and `share` is the cheap
-letter's part of 2**64. A share of 0 selects the unary code instead: see `_costs.py`.
+letter's part of 2**64. A share of 0 selects the unary code instead: see costs.py.
 """
 
 from libc.stdint cimport uint64_t
 
 cimport cython
 
+from keystore._support.buffer cimport leading_zeros
+from keystore.codec._coders.model cimport INVALID, Model
+from keystore.codec._codewords cimport (
+    WORD, BitReader, BitWriter, Interval, peek_bits, put_bits, uint128
+)
 from keystore.codec._trees.moffat cimport Entry, Table, append, increment, search, sum_before
-from keystore.codec._coders.model cimport INVALID, WORD, BitReader, BitWriter, Model, peek_bits, put_bits
-
-cdef extern from *:
-    ctypedef unsigned long long uint128 "unsigned __int128"
-    int __builtin_clzll(unsigned long long) nogil
 
 
 cdef struct Letters:
@@ -26,35 +26,30 @@ cdef struct Letters:
     int cheap  # 0 or 1
 
 
-cdef struct Span:
-    uint64_t start
-    uint64_t width
-
-
-cdef inline uint64_t cheap_width(Span span, Letters letters) noexcept:
+cdef inline uint64_t cheap_width(Interval part, Letters letters) noexcept:
     """From 1 to width - 1, for a width of 2 or more, since the share is at least a half."""
-    return <uint64_t>((<uint128>span.width * letters.share) >> 64)
+    return <uint64_t>((<uint128>part.width * letters.share) >> 64)
 
 
-cdef inline Span narrow(Span span, uint64_t cut, uint64_t dear) noexcept:
-    """The part before the cut, or if `dear` is 1 the part after it. Takes no branch."""
-    return Span(span.start + (cut & -dear), cut + ((span.width - 2 * cut) & -dear))
+cdef inline Interval narrow(Interval part, uint64_t cut, uint64_t dear) noexcept:
+    """What lies before the cut, or if `dear` is 1 what lies after it. Takes no branch."""
+    return Interval(part.start + (cut & -dear), cut + ((part.width - 2 * cut) & -dear))
 
 
 cdef int put_codeword(
     BitWriter writer, Letters letters, Entry entry, uint64_t count, uint64_t total
 ) except -1:
-    cdef int stretch = __builtin_clzll(total), length = 0
+    cdef int stretch = leading_zeros(total), length = 0
     cdef uint64_t point = entry.before << stretch, bits = 0, cut, dear
-    cdef Span span = Span(0, total << stretch)
+    cdef Interval part = Interval(0, total << stretch)
     if not letters.share:
         for _ in range(entry.rank - 1):
             put_bits(writer, letters.cheap, 1)
         return put_bits(writer, 1 - letters.cheap, 1)
-    while span.width > count << stretch:
-        cut = cheap_width(span, letters)
-        dear = point - span.start >= cut
-        span = narrow(span, cut, dear)
+    while part.width > count << stretch:
+        cut = cheap_width(part, letters)
+        dear = point - part.start >= cut
+        part = narrow(part, cut, dear)
         bits = bits << 1 | (dear ^ letters.cheap)
         length += 1
         if length == WORD:
@@ -88,26 +83,26 @@ cdef class KrauseModel(Model):
         """
         if not self.letters.share:
             return self.get_unary(reader)
-        cdef int stretch = __builtin_clzll(self.total), length = 0
+        cdef int stretch = leading_zeros(self.total), length = 0
         cdef uint64_t window = peek_bits(reader), width
-        cdef Span span = Span(0, self.total << stretch)
+        cdef Interval part = Interval(0, self.total << stretch)
         cdef Entry candidate = Entry(1, 0)
         while True:
             width = self.table.count[candidate.rank] << stretch
-            while span.width > width:
-                span = narrow(
-                    span, cheap_width(span, self.letters), window >> 63 ^ self.letters.cheap
+            while part.width > width:
+                part = narrow(
+                    part, cheap_width(part, self.letters), window >> 63 ^ self.letters.cheap
                 )
                 window <<= 1
                 reader.position += 1
                 length += 1
                 if length == WORD:
                     window, length = peek_bits(reader), 0
-            if (candidate.before << stretch) - span.start < span.width:
+            if (candidate.before << stretch) - part.start < part.width:
                 return self.table.symbol[candidate.rank]
-            if candidate.before << stretch >= span.start:
+            if candidate.before << stretch >= part.start:
                 return INVALID  # the interval ends before its first symbol
-            candidate = search(&self.table, (span.start - 1) >> stretch)
+            candidate = search(&self.table, (part.start - 1) >> stretch)
             candidate.before += self.table.count[candidate.rank]
             candidate.rank += 1
             if candidate.rank > self.table.size:

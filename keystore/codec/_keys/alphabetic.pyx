@@ -1,33 +1,35 @@
-"""The `alphabetic` key codec: the paper's codewords under one frozen splay tree.
+"""The `alphabetic` key codec: the paper's codewords, for counts that no longer change.
 
 Symbol 0 is end-of-key, and byte b is symbol b + 1. A code is the codewords of a key's bytes and
 of end-of-key, joined and padded with zero bits. Codewords are prefix-free and ascend with their
 symbols, so codes sort as keys do.
 
-The snapshot is the 257 counts as LEB128, summing to less than 2**35.
+Training counts every symbol in a splay tree. The snapshot is that tree's 257 counts as LEB128,
+summing to less than 2**35. Loading puts them in a tree again, and makes a table of codewords from
+its partial sums. Encoding and decoding use only the table.
 """
 
 from libc.stdint cimport uint8_t, uint16_t, uint64_t
 from libc.string cimport memset
 
 from keystore._support.buffer cimport (
-    Buffer, Span, append, append_varint, bytes_of, contents, load_be64, room, span_of,
+    Buffer, Span, append, append_varint, as_bytes, bytes_of, contents, load_be64, room, span_of,
     store_be64, take_varint,
 )
-from keystore.codec._keys.kernel cimport KeyKernel, as_bytes
+from keystore.codec._codewords cimport SYMBOLS
+from keystore.codec._keys.kernel cimport KeyKernel
 from keystore.codec._trees.splay cimport Codeword, SplayTree, midpoint_codeword
 
 from keystore._errors import CorruptionError
 
 cdef enum:
-    SYMBOLS = 257
     TABLE_BITS = 10
 
 cdef uint64_t MAX_TOTAL = <uint64_t>1 << 35  # keeps a codeword within 37 bits
 
 
 def count_symbols(keys):
-    """Feed keys to a splay tree, and return its snapshot."""
+    """Count the keys' symbols in a splay tree, and return the counts as a snapshot."""
     cdef SplayTree tree = SplayTree()
     cdef Buffer out = Buffer()
     cdef uint64_t counts[SYMBOLS]

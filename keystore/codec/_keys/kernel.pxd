@@ -10,6 +10,3 @@ cdef class KeyKernel:
     cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1
     cdef int encode_spans(self, Span* spans, int count, Buffer scratch, bint fewest_bits) except -1
     cdef int decode_spans(self, Span* spans, int count, Buffer scratch, bint ascending) except -1
-
-
-cdef bytes as_bytes(object data, str what)

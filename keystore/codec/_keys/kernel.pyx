@@ -1,14 +1,6 @@
 """What both key codecs' kernels offer: spans to other kernels, and bytes objects to Python."""
 
-from keystore._support.buffer cimport bytes_of, contents, span_of
-
-
-cdef bytes as_bytes(object data, str what):
-    if type(data) is bytes:
-        return <bytes>data
-    if isinstance(data, (bytes, bytearray, memoryview)):
-        return bytes(memoryview(data))
-    raise TypeError(f"{what} must be bytes, not {type(data).__name__}")
+from keystore._support.buffer cimport as_bytes, bytes_of, contents, span_of
 
 
 cdef class KeyKernel:

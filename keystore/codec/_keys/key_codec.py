@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 from keystore._errors import CorruptionError, Error, InvalidError
+from keystore._support.buffer import as_bytes
 from keystore.codec._keys import training
 from keystore.codec._keys.alphabetic import AlphabeticKernel, count_symbols
 from keystore.codec._keys.kernel import KeyKernel
@@ -15,12 +16,14 @@ from keystore.codec._keys.kernel import KeyKernel
 Kind = Literal["context", "alphabetic"]
 
 KINDS: tuple[Kind, ...] = ("context", "alphabetic")
-TRAINED_PREFIX = 1024  # bytes of a key that training looks at, so that a few long ones don't rule
+TRAINED_PREFIX = 1024  # bytes of a key that training reads, lest a few long keys outweigh the rest
 
 _MAGIC = b"KSKC"
 _VERSION = 1
 _SAMPLE_BYTES = 4 << 20
-_ASSUMED_WEIGHT = 8  # a codec on its own is taken to serve this many keys for each that it saw
+# `train` assumes that its codec will encode this many keys for each training key. The more keys,
+# the larger the model that pays for itself.
+_ASSUMED_WEIGHT = 8
 
 
 class KeyCodec:
@@ -165,10 +168,9 @@ def _sample(keys: Iterable[bytes]) -> tuple[list[bytes], int]:
     sample: list[bytes] = []
     size, weight = 0, 1
     for key in keys:
-        if not isinstance(key, (bytes, bytearray, memoryview)):
-            raise TypeError(f"a key must be bytes, not {type(key).__name__}")
+        data = as_bytes(key, "a key")
         if weight == 1 or chance() * weight < 1:
-            sample.append(bytes(key)[:TRAINED_PREFIX])
+            sample.append(data[:TRAINED_PREFIX])
             size += len(sample[-1]) + 8
             if size > _SAMPLE_BYTES:
                 sample = [kept for kept in sample if chance() < 0.5]

@@ -48,7 +48,8 @@ def _common_forms(keys: list[bytes]) -> list[bytes]:
     """The forms of ids, dates and the like that many keys have, the commonest first."""
     counts = Counter(key.translate(_KINDS) for key in keys)
     least = max(4, len(keys) // 400)
-    return [form for form, n in counts.most_common(64) if n >= least and form.count(b"0") >= 6]
+    # Not `most_common(64)`: it imports heapq, which fails if training runs while Python exits.
+    return [form for form, n in counts.most_common()[:64] if n >= least and form.count(b"0") >= 6]
 
 
 def _form_tree(forms: list[bytes], alphabet: list[int]) -> Transitions:

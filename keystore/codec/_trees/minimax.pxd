@@ -2,7 +2,7 @@ from libc.stdint cimport int32_t, uint16_t
 
 cimport cython
 
-from keystore.codec._coders.model cimport SYMBOLS, BitReader, BitWriter
+from keystore.codec._codewords cimport SYMBOLS, BitReader, BitWriter
 
 
 cdef enum:

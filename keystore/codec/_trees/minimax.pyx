@@ -20,7 +20,7 @@ from libc.string cimport memset
 
 cimport cython
 
-from keystore.codec._coders.model cimport peek_bits, put_bits
+from keystore.codec._codewords cimport peek_bits, put_bits
 
 
 cdef void golumbic(const Node* leaves, int count, Node* nodes) noexcept:

@@ -8,7 +8,7 @@ A symbol of probability p has a rank of 1/p at most.
 
 from libc.stdint cimport uint16_t, uint64_t
 
-from keystore.codec._coders.model cimport SYMBOLS
+from keystore.codec._codewords cimport SYMBOLS
 
 
 cdef struct Table:

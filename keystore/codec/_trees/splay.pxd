@@ -2,6 +2,8 @@ from libc.stdint cimport uint16_t, uint64_t
 
 cimport cython
 
+from keystore.codec._codewords cimport Interval
+
 
 cdef struct Node:
     uint64_t count
@@ -9,11 +11,6 @@ cdef struct Node:
     uint16_t child[2]
     uint16_t parent
     uint16_t symbol
-
-
-cdef struct Interval:
-    uint64_t start
-    uint64_t width
 
 
 cdef struct Codeword:

@@ -12,9 +12,7 @@ from libc.string cimport memcpy, memset
 
 cimport cython
 
-cdef extern from *:
-    ctypedef unsigned long long uint128 "unsigned __int128"
-    int __builtin_clzll(unsigned long long) nogil
+from keystore.codec._codewords cimport shannon_length, uint128
 
 cdef enum:
     MAX_SYMBOL = 1023
@@ -56,7 +54,9 @@ cdef class SplayTree:
         cdef Node* n = self.nodes
         cdef int p = n[x].parent, top = x, g, above, side, p_side, adopter, moved
         cdef uint64_t top_sum = n[x].sum, p_sum, g_sum, gained, zig_zig
-        while p:  # x stands where `top` stood, but p's link and x's sum do not say so yet
+        # x has taken the place of the node `top`, whose subtree summed to `top_sum`. To save writes,
+        # p still names `top` as its child, and x gets its new sum only at the end.
+        while p:
             g = n[p].parent
             side = n[p].child[1] == top
             p_sum = n[p].sum
@@ -134,7 +134,7 @@ cdef class SplayTree:
         cdef Node* n = self.nodes
         cdef int x = self.root
         cdef uint64_t left, start, right
-        while x:  # `point` has lost the counts of the symbols before x's subtree
+        while x:  # the counts of the symbols before x's subtree have been subtracted from `point`
             left = n[n[x].child[0]].sum
             start = left + n[x].symbol
             if point - start <= n[x].count:
@@ -143,6 +143,14 @@ cdef class SplayTree:
             point -= (left + n[x].count) & -right
             x = n[x].child[right]
         return <int>point
+
+    def depths(self):
+        """Each symbol's distance from the root."""
+        found, level = {}, [self.root] if self.root else []
+        for depth in range(self.size):
+            found.update({self.nodes[x].symbol: depth for x in level})
+            level = [child for x in level for child in self.nodes[x].child if child]
+        return found
 
     cdef void read_counts(self, uint64_t* counts, int symbols) noexcept:
         """Write the counts of symbols 0 to `symbols` - 1."""
@@ -166,7 +174,6 @@ cpdef Codeword midpoint_codeword(Interval interval, uint64_t total) noexcept:
 
     Needs 1 <= width <= total < 2**62.
     """
-    cdef int log = __builtin_clzll(interval.width) - __builtin_clzll(total)
-    log += (interval.width << log) < total
+    cdef int log = shannon_length(interval.width, total)
     cdef uint128 twice_middle = 2 * interval.start + interval.width
     return Codeword(<uint64_t>((twice_middle << log) // <uint128>total), log + 1)

@@ -15,13 +15,16 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from keystore._errors import CorruptionError, InvalidError
+from keystore._support.buffer import read_varint, varint
 from keystore.codec._coders.coder import NAMES, Coder, from_spec, primed_model, to_spec
-from keystore.codec._coders.model import BitWriter, count_bytes
+from keystore.codec._coders.model import count_bytes
+from keystore.codec._codewords import BitWriter
 from keystore.codec._values import zstd
 
 _VERSION = 1
 _MAX_VALUE = 2**30
-# A snapshot counts for this many bytes. Fewer would adapt sooner, but blur the rare bytes.
+# A snapshot's counts are scaled down to about this sum. With a smaller sum a coder would adapt to
+# each value sooner, but the counts of rare bytes would be rounded more coarsely.
 _PRIOR_WEIGHT = 2**14
 
 
@@ -49,7 +52,7 @@ class ValueSnapshot:
             return b""
         if len(value) > _MAX_VALUE:
             raise InvalidError(f"a value of {len(value):,} bytes is over the limit of 1 GiB")
-        header = _leb128(len(value))
+        header = varint(len(value))
         limit = len(value) - len(header) - 1
         body = self._body.compress(bytes(value), limit) if limit > 0 else None
         return b"\0" + value if body is None or len(body) > limit else header + body
@@ -60,7 +63,7 @@ class ValueSnapshot:
             return b""
         if stored[0] == 0 and len(stored) > 1:
             return stored[1:]
-        length, start = _read_leb128(stored, 0)
+        length, start = _checked_varint(stored, 0)
         if not len(stored) < length <= _MAX_VALUE:
             raise CorruptionError(f"a value of {len(stored):,} stored bytes claims {length:,}")
         return self._body.decompress(stored[start:], length)
@@ -76,7 +79,7 @@ class _Primed:
     def __init__(self, coder: Coder, payload: bytes) -> None:
         counts, position = [], 0
         for _ in range(256):
-            count, position = _read_leb128(payload, position)
+            count, position = _checked_varint(payload, position)
             counts.append(count)
         if position != len(payload):
             raise CorruptionError("a value snapshot has more than 256 counts")
@@ -89,7 +92,7 @@ class _Primed:
         scaled = [
             count and max(1, (count * _PRIOR_WEIGHT + total // 2) // total) for count in counts
         ]
-        return b"".join(map(_leb128, scaled))
+        return b"".join(map(varint, scaled))
 
     def compress(self, value: bytes, limit: int) -> bytes | None:
         writer = BitWriter()
@@ -153,15 +156,8 @@ def _checksum(data: bytes) -> bytes:
     return zlib.crc32(data).to_bytes(4, "little")
 
 
-def _leb128(number: int) -> bytes:
-    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _leb128(number >> 7)
-
-
-def _read_leb128(data: bytes, start: int) -> tuple[int, int]:
-    """A number of up to five bytes, and the position after it."""
-    number = 0
-    for index, byte in enumerate(data[start : start + 5]):
-        number |= (byte & 127) << 7 * index
-        if byte < 128:
-            return number, start + index + 1
-    raise CorruptionError("a number in a stored value or its snapshot is cut short or too long")
+def _checked_varint(data: bytes, start: int) -> tuple[int, int]:
+    number, end = read_varint(data, start)
+    if number < 0:
+        raise CorruptionError("a number in a stored value or its snapshot is cut short or too long")
+    return number, end

@@ -1,9 +1,11 @@
-"""Values as Zstandard frames with a trained dictionary. The library is imported at first use.
+"""Values as Zstandard frames with a trained dictionary. The library is optional.
 
 A frame has no content size, checksum or dictionary ID, so its first five bytes never vary.
 They are not stored.
 """
 
+import importlib
+import sys
 import threading
 from collections.abc import Sequence
 from types import ModuleType
@@ -18,10 +20,20 @@ _MAX_DICTIONARY = 32 * 1024
 _SAMPLE_PER_DICTIONARY_BYTE = 16
 _MAX_SAMPLES = 20_000  # the trainer's time grows with their number
 _SAMPLE_PIECE = 4096  # the trainer wants many samples, so long values are cut up
-_TRUSTED_LENGTH = 2**20  # a stored length up to this is allocated without proof
+_TRUSTED_LENGTH = 2**20  # a longer stored length may be damage, so it is not allocated at once
+_TRAINING_SHARE = 0.75  # of the pieces. The trainer tests its dictionary on the rest.
+_LEAST_TRAINING_BYTES = 8
+
+# Nothing can be imported while Python exits, yet a `__del__` may still write values then.
+try:
+    _IMPORTED_EARLY: ModuleType | None = importlib.import_module("zstandard")
+except ImportError:
+    _IMPORTED_EARLY = None
 
 
 def library() -> ModuleType:
+    if _IMPORTED_EARLY is not None and sys.is_finalizing():
+        return _IMPORTED_EARLY
     try:
         import zstandard
     except ImportError:
@@ -39,10 +51,16 @@ def train(sample: Sequence[bytes]) -> bytes:
         for value in sample[:: len(sample) // _MAX_SAMPLES + 1]
         for start in range(0, len(value), _SAMPLE_PIECE)
     ]
+    # Up to zstandard 0.25, the trainer subtracts 7 from the size of its share without checking it,
+    # and then divides by zero or reads out of bounds.
+    if sum(map(len, pieces[: int(len(pieces) * _TRAINING_SHARE)])) < _LEAST_TRAINING_BYTES:
+        return b""
     size = min(_MAX_DICTIONARY, sum(map(len, pieces)) // _SAMPLE_PER_DICTIONARY_BYTE)
     try:
         # Given k and d, the trainer makes one pass instead of a search.
-        trained = zstandard.train_dictionary(size, pieces, k=256, d=6, f=18, level=_LEVEL)
+        trained = zstandard.train_dictionary(
+            size, pieces, k=256, d=6, f=18, split_point=_TRAINING_SHARE, level=_LEVEL
+        )
     except zstandard.ZstdError:
         return b""
     return bytes(trained.as_bytes())
