@@ -2,12 +2,12 @@
 
 import click
 
-from keystore._cli._analyze import analyze
-from keystore._cli._compress import compress, decompress
-from keystore._cli._entries import count, delete, get, put, scan
-from keystore._cli._program import Program
-from keystore._cli._transfer import dump, load
-from keystore._cli._upkeep import backup, compact, epochs, stats, tables, verify
+from keystore._cli.commands.analyze import analyze
+from keystore._cli.commands.compress import compress, decompress
+from keystore._cli.commands.entries import count, delete, get, put, scan
+from keystore._cli.commands.transfer import dump, load
+from keystore._cli.commands.upkeep import backup, compact, epochs, stats, tables, verify
+from keystore._cli.program import Program
 
 
 @click.group(

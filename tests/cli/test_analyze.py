@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from keystore._cli import _sample
+from keystore._cli.analysis import sample
 from keystore.codec import KeyCodec
 from tests.cli.support import create, files, urls, write_plain
 
@@ -90,8 +90,8 @@ def test_keys_that_plain_lmdb_cannot_hold_are_counted(cli):
 
 
 def test_a_large_input_is_sampled_and_says_so(cli, monkeypatch):
-    monkeypatch.setattr(_sample, "MAX_ENTRIES", 500)
-    monkeypatch.setattr(_sample, "MAX_ROWS_READ", 3000)
+    monkeypatch.setattr(sample, "MAX_ENTRIES", 500)
+    monkeypatch.setattr(sample, "MAX_ROWS_READ", 3000)
     Path("keys.txt").write_bytes(b"\n".join(KEYS))
     assert "3,000 rows read, a sample of" in cli("analyze", "keys.txt")
     assert "first rows only" in cli("analyze", "keys.txt")
@@ -101,9 +101,9 @@ def test_a_large_input_is_sampled_and_says_so(cli, monkeypatch):
 
 
 def test_the_sample_is_even_across_sorted_input_and_bounded_in_bytes(monkeypatch):
-    monkeypatch.setattr(_sample, "MAX_BYTES", 100_000)
+    monkeypatch.setattr(sample, "MAX_BYTES", 100_000)
     pairs = ((b"%05d" % n, bytes(45)) for n in range(100_000))
-    entries = _sample.take_sample(pairs, read_all=True).entries
+    entries = sample.take_sample(pairs, read_all=True).entries
     assert 1000 <= len(entries) <= 2000
     for digit in (0, 4):
         tenths = collections.Counter(key[digit] for key in entries)

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import keystore
-from keystore._cli._compress import compress, decompress
+from keystore._cli.commands.compress import compress, decompress
 from keystore.codec import coder
 from tests.codec.coder_cases import damaged
 
@@ -86,7 +86,8 @@ def test_files_round_trip_and_leave_nothing_else(tmp_path):
 def test_real_pipes_round_trip(pytestconfig):
     data = TEXT
     for name in ("compress", "decompress"):
-        command = [sys.executable, "-c", f"from keystore._cli._compress import {name}; {name}()"]
+        code = f"from keystore._cli.commands.compress import {name}; {name}()"
+        command = [sys.executable, "-c", code]
         data = subprocess.check_output(command, input=data, cwd=pytestconfig.rootpath)
     assert data == TEXT
 

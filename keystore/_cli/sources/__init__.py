@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from keystore._cli._stores import open_existing
-from keystore._cli._terminal import note, progress_bar
-from keystore._cli.sources._base import Layout, Source
-from keystore._cli.sources._csv import CsvSource
-from keystore._cli.sources._dump import DumpSource
-from keystore._cli.sources._jsonl import JsonLinesSource
-from keystore._cli.sources._lmdb import LmdbSource, holds_store, is_lmdb, open_lmdb
-from keystore._cli.sources._store import StoreSource
-from keystore._cli.sources._text import LinesSource, Text
+from keystore._cli.sources.delimited import CsvSource
+from keystore._cli.sources.dump import DumpSource
+from keystore._cli.sources.json_records import JsonLinesSource
+from keystore._cli.sources.plain_lmdb import LmdbSource, holds_store, is_lmdb, open_lmdb
+from keystore._cli.sources.source import Layout, Source
+from keystore._cli.sources.store import StoreSource
+from keystore._cli.sources.text import LinesSource, Text
+from keystore._cli.stores import open_existing
+from keystore._cli.terminal import note, progress_bar
 from keystore._errors import Error
 
 __all__ = ["FORMATS", "Layout", "open_source"]

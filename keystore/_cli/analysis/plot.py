@@ -4,8 +4,8 @@ import importlib.util
 from pathlib import Path
 from typing import Any
 
-from keystore._cli._measure import Analysis, Figures
-from keystore._cli._terminal import note
+from keystore._cli.analysis.measure import Analysis, Figures
+from keystore._cli.terminal import note
 from keystore._errors import Error
 
 SUFFIXES = (".png", ".svg", ".pdf")

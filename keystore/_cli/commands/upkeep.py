@@ -8,9 +8,9 @@ from typing import Any
 import click
 
 import keystore
-from keystore._cli import _options as options
-from keystore._cli._stores import Store, browse_table, open_existing, open_table
-from keystore._cli._terminal import columns, counted, progress_bar, say, size, write_rows
+from keystore._cli.commands import flags
+from keystore._cli.stores import Store, browse_table, open_existing, open_table
+from keystore._cli.terminal import columns, counted, progress_bar, say, size, write_rows
 from keystore._storage.handle import check_pages
 
 
@@ -51,7 +51,7 @@ def _file_bytes(db: Path) -> int:
 
 
 @click.command()
-@options.db
+@flags.db
 def tables(db: Path) -> None:
     """List the named tables."""
     with open_existing(db) as store:
@@ -59,9 +59,9 @@ def tables(db: Path) -> None:
 
 
 @click.command()
-@options.db
-@options.table
-@options.as_json
+@flags.db
+@flags.table
+@flags.as_json
 def stats(db: Path, table: str, as_json: bool) -> None:
     """Show a table's size and compression."""
     with browse_table(db, table) as entries:
@@ -87,10 +87,10 @@ def stats(db: Path, table: str, as_json: bool) -> None:
 
 
 @click.command()
-@options.db
+@flags.db
 @click.option("--new", is_flag=True, help="First start an epoch, with a fresh model.")
-@options.table
-@options.as_json
+@flags.table
+@flags.as_json
 def epochs(db: Path, new: bool, table: str, as_json: bool) -> None:
     """Show a table's live epochs."""
     with open_table(db, table, write=new) as entries:
@@ -105,9 +105,9 @@ def epochs(db: Path, new: bool, table: str, as_json: bool) -> None:
 
 
 @click.command()
-@options.db
-@options.value_codec("Re-encode the values with this.")
-@options.table
+@flags.db
+@flags.value_codec("Re-encode the values with this.")
+@flags.table
 def compact(db: Path, value_codec: str | None, table: str) -> None:
     """Finish re-encoding, repack, and shrink the file.
 
@@ -126,7 +126,7 @@ def compact(db: Path, value_codec: str | None, table: str) -> None:
 
 
 @click.command()
-@options.db
+@flags.db
 def verify(db: Path) -> None:
     """Check every page, block and checksum."""
     check_pages(db)
@@ -137,8 +137,8 @@ def verify(db: Path) -> None:
 
 
 @click.command()
-@options.db
-@click.argument("target", type=options.PATH)
+@flags.db
+@click.argument("target", type=flags.PATH)
 def backup(db: Path, target: Path) -> None:
     """Write a minimal, consistent copy to a new folder."""
     with open_existing(db) as store, progress_bar("copying") as progress:

@@ -11,9 +11,9 @@ from contextlib import suppress
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
-from keystore._cli._notation import NOTATIONS
-from keystore._cli._terminal import Progress
-from keystore._cli.sources._base import Layout, Pair, Part, Source
+from keystore._cli.notation import NOTATIONS
+from keystore._cli.sources.source import Layout, Pair, Part, Source
+from keystore._cli.terminal import Progress
 from keystore._errors import Error
 
 HEAD_BYTES = 4096

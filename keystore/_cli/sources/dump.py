@@ -16,10 +16,10 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, BinaryIO
 
-from keystore._cli._notation import parse_hex, tuple_from_json, tuple_to_json
-from keystore._cli.sources._base import TYPES, Pair, Part, require_types, unpack
-from keystore._cli.sources._jsonl import Record, read_records
-from keystore._cli.sources._text import Text, TextSource
+from keystore._cli.notation import parse_hex, tuple_from_json, tuple_to_json
+from keystore._cli.sources.json_records import Record, read_records
+from keystore._cli.sources.source import TYPES, Pair, Part, require_types, unpack
+from keystore._cli.sources.text import Text, TextSource
 from keystore._types import tuples
 from keystore._types.options import DEFAULTS, KEY_TYPES, VALUE_TYPES, check_options
 from keystore.codec import coder

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import click
 
-from keystore._cli._measure import VALUE_CODECS
-from keystore._cli._notation import to_bytes, to_text
+from keystore._cli.analysis.measure import VALUE_CODECS
+from keystore._cli.notation import to_bytes, to_text
 from keystore._cli.sources import FORMATS
 from keystore._types.options import KEY_TYPES, VALUE_TYPES
 from keystore.codec._keys.key_codec import KINDS

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import keystore
-from keystore._cli._terminal import note
+from keystore._cli.terminal import note
 from keystore._errors import Error
 from keystore._storage import folder as _folder
 

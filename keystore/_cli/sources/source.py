@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import click
 
-from keystore._cli._terminal import Progress
+from keystore._cli.terminal import Progress
 from keystore._errors import CorruptionError, Error
 from keystore._types.options import KEY_TYPES, VALUE_TYPES
 

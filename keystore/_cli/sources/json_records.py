@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any
 
-from keystore._cli._notation import NOTATIONS, excerpt, parse_json, show_json, tuple_from_json
-from keystore._cli.sources._base import Layout, Pair, Part
-from keystore._cli.sources._csv import find_name
-from keystore._cli.sources._text import Text, TextSource
+from keystore._cli.notation import NOTATIONS, excerpt, parse_json, show_json, tuple_from_json
+from keystore._cli.sources.delimited import find_name
+from keystore._cli.sources.source import Layout, Pair, Part
+from keystore._cli.sources.text import Text, TextSource
 
 Record = dict[str, Any]
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import click
 
-from keystore._cli import _options as options
-from keystore._cli._measure import Analysis, Figures, measure
-from keystore._cli._plot import check_can_plot, plot
-from keystore._cli._sample import MAX_ROWS_READ, take_sample
-from keystore._cli._terminal import columns, counted, say, size
+from keystore._cli.analysis.measure import Analysis, Figures, measure
+from keystore._cli.analysis.plot import check_can_plot, plot
+from keystore._cli.analysis.sample import MAX_ROWS_READ, take_sample
+from keystore._cli.commands import flags
 from keystore._cli.sources import Layout, open_source
-from keystore._cli.sources._base import Part, Source
+from keystore._cli.sources.source import Part, Source
+from keystore._cli.terminal import columns, counted, say, size
 from keystore._errors import Error
 from keystore._types.options import KEY_TYPES, VALUE_TYPES
 
@@ -23,13 +23,18 @@ SMALL_FILE = 100_000
 
 
 @click.command()
-@options.source
-@click.option("--table", type=options.text, metavar="NAME", help="Only this table of the source.")
+@flags.source
+@click.option("--table", type=flags.text, metavar="NAME", help="Only this table of the source.")
 @click.option("--all", "read_all", is_flag=True, help=f"Read past row {MAX_ROWS_READ:,}.")
-@options.as_json
-@click.option("--plot", "image", type=options.PATH, metavar="FILE", help="Draw a PNG, SVG or PDF.")
+@flags.as_json
+@click.option("--plot", "image", type=flags.PATH, metavar="FILE", help="Draw a PNG, SVG or PDF.")
 def analyze(
-    source: str, table: str | None, read_all: bool, as_json: bool, image: Path | None, **flags: Any
+    source: str,
+    table: str | None,
+    read_all: bool,
+    as_json: bool,
+    image: Path | None,
+    **reading: Any,
 ) -> None:
     """Measure how well a file or database would compress.
 
@@ -37,7 +42,7 @@ def analyze(
     """
     if image:
         check_can_plot(image)
-    layout = Layout(**flags)
+    layout = Layout(**reading)
     with open_source(source, layout, "analyzing") as opened:
         parts = (part for part in opened.parts() if table in (None, part.name))
         analyses = [_analyze_part(opened, part, layout, read_all) for part in parts]

@@ -7,9 +7,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from keystore._cli._notation import to_bytes, to_text
-from keystore._cli._terminal import Progress, note
-from keystore._cli.sources._base import TYPES, DatabaseSource, Pair, Part, unpack
+from keystore._cli.notation import to_bytes, to_text
+from keystore._cli.sources.source import TYPES, DatabaseSource, Pair, Part, unpack
+from keystore._cli.terminal import Progress, note
 from keystore._errors import CorruptionError, Error
 from keystore._storage import folder, header
 from keystore._storage.engine import lmdb

@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import Any
 
 import keystore
-from keystore._cli._sample import Sample
-from keystore._cli.sources._base import Part
-from keystore._cli.sources._lmdb import MAX_KEY_BYTES, write_lmdb
+from keystore._cli.analysis.sample import Sample
+from keystore._cli.sources.plain_lmdb import MAX_KEY_BYTES, write_lmdb
+from keystore._cli.sources.source import Part
 from keystore.codec import KeyCodec
 from keystore.codec._coders.coder import NAMES
 from keystore.codec._coders.model import count_bytes
 from keystore.codec._keys.key_codec import KINDS
-from keystore.codec._values import snapshot as _values
+from keystore.codec._values import snapshot
 
 VALUE_CODECS = (*NAMES, "zstd")
 
@@ -111,9 +111,9 @@ def _measure_values(values: list[bytes], split: int) -> Figures:
     codecs, held_out = [], _bounded(values[split:], _HELD_OUT_BYTES)
     for name in VALUE_CODECS if any(held_out) else ():
         if name != "zstd" or importlib.util.find_spec("zstandard"):
-            snapshot = _values.train(_values.describe(name), training)
-            encode, decode = partial(_each, snapshot.encode), partial(_each, snapshot.decode)
-            codecs.append(_run(name, snapshot.to_bytes(), encode, decode, held_out))
+            model = snapshot.train(snapshot.describe(name), training)
+            encode, decode = partial(_each, model.encode), partial(_each, model.decode)
+            codecs.append(_run(name, model.to_bytes(), encode, decode, held_out))
     return Figures(_mean_length(values), _entropy(held_out), codecs)
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from functools import partial
 
-from keystore._cli._stores import Transaction
-from keystore._cli._terminal import Progress
-from keystore._cli.sources._base import DatabaseSource, Pair, Part, require_types
+from keystore._cli.sources.source import DatabaseSource, Pair, Part, require_types
+from keystore._cli.stores import Transaction
+from keystore._cli.terminal import Progress
 
 
 class StoreSource(DatabaseSource):

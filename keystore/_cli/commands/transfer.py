@@ -8,9 +8,14 @@ from typing import Any
 
 import click
 
-from keystore._cli import _options as options
-from keystore._cli._notation import excerpt
-from keystore._cli._stores import (
+from keystore._cli.commands import flags
+from keystore._cli.notation import excerpt
+from keystore._cli.sources import Layout, open_source
+from keystore._cli.sources.dump import write_dump
+from keystore._cli.sources.plain_lmdb import write_lmdb
+from keystore._cli.sources.source import Pair, Part, Source
+from keystore._cli.sources.store import StoreSource
+from keystore._cli.stores import (
     Transaction,
     existing_table,
     is_new,
@@ -18,12 +23,7 @@ from keystore._cli._stores import (
     staged,
     writing,
 )
-from keystore._cli._terminal import counted, progress_bar, say
-from keystore._cli.sources import Layout, open_source
-from keystore._cli.sources._base import Pair, Part, Source
-from keystore._cli.sources._dump import write_dump
-from keystore._cli.sources._lmdb import write_lmdb
-from keystore._cli.sources._store import StoreSource
+from keystore._cli.terminal import counted, progress_bar, say
 from keystore._errors import Error
 
 # What hides at a key's ends: spaces, and the byte-order marks of files that were joined.
@@ -31,13 +31,18 @@ _PADDING = " \t\r\n\xa0\ufeff"
 
 
 @click.command()
-@options.db
-@options.source
-@options.key_codec
-@options.value_codec("Of a new table.")
-@options.table
+@flags.db
+@flags.source
+@flags.key_codec
+@flags.value_codec("Of a new table.")
+@flags.table
 def load(
-    db: Path, source: str, key_codec: str | None, value_codec: str | None, table: str, **flags: Any
+    db: Path,
+    source: str,
+    key_codec: str | None,
+    value_codec: str | None,
+    table: str,
+    **reading: Any,
 ) -> None:
     """Add the entries of a file or database: all, or none.
 
@@ -45,7 +50,7 @@ def load(
     JSON Lines (name the key with --key), a dump, an LMDB database or another store. Files may be
     gzipped, and - is standard input. A missing store or table is created.
     """
-    layout = Layout(**flags)
+    layout = Layout(**reading)
     codecs = {"key_codec": key_codec, "value_codec": value_codec}
     chosen = layout.types | {name: codec for name, codec in codecs.items() if codec}
     with open_source(source, layout, "loading") as opened:
@@ -98,9 +103,9 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
 
 
 @click.command()
-@options.db
-@click.option("--lmdb", type=options.PATH, metavar="DIR", help="Write a plain LMDB database.")
-@click.option("--table", type=options.text, metavar="NAME", help="Only this table.")
+@flags.db
+@click.option("--lmdb", type=flags.PATH, metavar="DIR", help="Write a plain LMDB database.")
+@click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
 def dump(db: Path, lmdb: Path | None, table: str | None) -> None:
     """Print every table as JSON Lines that load restores."""
     if lmdb and lmdb.exists() and (not lmdb.is_dir() or any(lmdb.iterdir())):

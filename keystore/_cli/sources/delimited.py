@@ -7,10 +7,10 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-from keystore._cli._notation import NOTATIONS, excerpt
-from keystore._cli._terminal import counted, note
-from keystore._cli.sources._base import Layout, Pair, Part
-from keystore._cli.sources._text import Text, TextSource
+from keystore._cli.notation import NOTATIONS, excerpt
+from keystore._cli.sources.source import Layout, Pair, Part
+from keystore._cli.sources.text import Text, TextSource
+from keystore._cli.terminal import counted, note
 from keystore._errors import Error
 
 DELIMITERS = ",;\t|"

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import click
 
-from keystore._cli._terminal import note
+from keystore._cli.terminal import note
 from keystore._errors import Error
 
 FAILED = 1

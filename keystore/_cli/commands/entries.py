@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from keystore._cli import _options as options
-from keystore._cli._notation import HEX, NOTATIONS, Notation, excerpt
-from keystore._cli._program import KeyNotFound
-from keystore._cli._stores import Table, TransactionTable, browse_table, is_new, open_table, writing
-from keystore._cli._terminal import write_rows
+from keystore._cli.commands import flags
+from keystore._cli.notation import HEX, NOTATIONS, Notation, excerpt
+from keystore._cli.program import KeyNotFound
+from keystore._cli.stores import Table, TransactionTable, browse_table, is_new, open_table, writing
+from keystore._cli.terminal import write_rows
 from keystore._errors import Error
 
 
@@ -28,10 +28,10 @@ def _parse_bounds(keys: Notation, bounds: dict[str, str | None]) -> dict[str, An
 
 
 @click.command()
-@options.db
-@click.argument("key", type=options.text)
-@options.table
-@options.as_hex
+@flags.db
+@click.argument("key", type=flags.text)
+@flags.table
+@flags.as_hex
 def get(db: Path, key: str, table: str, as_hex: bool) -> None:
     """Print the value of a key."""
     with open_table(db, table) as entries:
@@ -44,11 +44,11 @@ def get(db: Path, key: str, table: str, as_hex: bool) -> None:
 
 
 @click.command()
-@options.db
-@click.argument("key", type=options.text)
-@click.argument("value", type=options.text)
-@options.table
-@options.as_hex
+@flags.db
+@click.argument("key", type=flags.text)
+@click.argument("value", type=flags.text)
+@flags.table
+@flags.as_hex
 def put(db: Path, key: str, value: str, table: str, as_hex: bool) -> None:
     """Set the value of a key.
 
@@ -63,10 +63,10 @@ def put(db: Path, key: str, value: str, table: str, as_hex: bool) -> None:
 
 
 @click.command()
-@options.db
-@click.argument("texts", metavar="KEY...", type=options.text, nargs=-1, required=True)
-@options.table
-@options.as_hex
+@flags.db
+@click.argument("texts", metavar="KEY...", type=flags.text, nargs=-1, required=True)
+@flags.table
+@flags.as_hex
 def delete(db: Path, texts: tuple[str, ...], table: str, as_hex: bool) -> None:
     """Delete keys: all of them, or none if one is missing."""
     with open_table(db, table, write=True) as entries, entries.transaction(write=True) as txn:
@@ -79,13 +79,13 @@ def delete(db: Path, texts: tuple[str, ...], table: str, as_hex: bool) -> None:
 
 
 @click.command()
-@options.db
-@options.bounds
+@flags.db
+@flags.bounds
 @click.option("--reverse", is_flag=True, help="From the last key to the first.")
 @click.option("--limit", type=click.IntRange(0, 2**63 - 1), metavar="N", help="At most N entries.")
 @click.option("--keys-only", is_flag=True, help="Leave out the values.")
-@options.table
-@options.as_hex
+@flags.table
+@flags.as_hex
 def scan(
     db: Path,
     reverse: bool,
@@ -107,10 +107,10 @@ def scan(
 
 
 @click.command()
-@options.db
-@options.bounds
-@options.table
-@options.as_hex
+@flags.db
+@flags.bounds
+@flags.table
+@flags.as_hex
 def count(db: Path, table: str, as_hex: bool, **bounds: str | None) -> None:
     """Print the number of entries."""
     with browse_table(db, table) as entries:
