@@ -17,6 +17,8 @@ from keystore._api.table import Table
 from keystore._api.transaction import Transaction, TransactionTable
 from keystore._errors import CorruptionError, Error
 
+__version__ = "0.1.0"
+
 __all__ = [
     "CorruptionError",
     "EpochStats",

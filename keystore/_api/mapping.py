@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
+import operator
 from abc import abstractmethod
-from collections.abc import (
-    ItemsView,
-    Iterable,
-    Iterator,
-    KeysView,
-    Mapping,
-    MutableMapping,
-    ValuesView,
-)
+from collections import abc
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping
+from contextlib import AbstractContextManager
+from inspect import isfunction
 from itertools import chain
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar
 
 from keystore._api.range import Range
+from keystore._errors import CorruptionError
 from keystore._tables.scan import ITEMS, KEYS, VALUES
-from keystore._types.converter import Converter
-from keystore._types.options import prefix_range
+from keystore._types.converter import Converter, shared_length
+from keystore._types.options import MAX_KEY, is_prefix, require_prefixes
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -28,12 +25,20 @@ class OrderedMap(MutableMapping[K, V]):
     _keys: Converter
 
     @abstractmethod
+    def _snapshot(self) -> AbstractContextManager[OrderedMap[K, V]]:
+        """This table on one snapshot, for a call that reads several times."""
+
+    @abstractmethod
     def _scan(
         self, low: bytes, high: bytes | None, reverse: bool, mode: int, just_one: bool = False
     ) -> Iterator[Any]: ...
 
     @abstractmethod
     def _count(self, low: bytes, high: bytes | None) -> int: ...
+
+    @abstractmethod
+    def _item_at(self, index: int) -> tuple[K, V]:
+        """The entry at a position, counted from the end if negative, or else `IndexError`."""
 
     @abstractmethod
     def _delete(self, low: bytes, high: bytes | None) -> int: ...
@@ -55,6 +60,7 @@ class OrderedMap(MutableMapping[K, V]):
         """A lazy view of the keys with `start <= key < stop` that begin with `prefix`.
 
         `start` is the lower bound in either direction. A tuple prefix selects by leading elements.
+        Int keys have no prefixes.
 
         >>> db.update({"ant": b"1", "bee": b"2", "beetle": b"3", "cat": b"4"})
         >>> list(db.range(prefix="bee", reverse=True))
@@ -62,16 +68,7 @@ class OrderedMap(MutableMapping[K, V]):
         >>> db.range("bee", include_start=False).count()
         2
         """
-        low, high = (b"", None) if prefix is None else prefix_range(self._keys, prefix)
-        # Between a byte string and itself with a zero byte added lies no other.
-        if start is not None:
-            bound = self._keys.pack_unlimited(start)
-            if bound >= low:
-                low = bound if include_start else bound + b"\0"
-        if stop is not None:
-            bound = self._keys.pack_unlimited(stop) + (b"\0" if include_stop else b"")
-            high = bound if high is None else min(high, bound)
-        return Range(self, low, high, reverse)
+        return Range(self, start, stop, prefix, reverse, include_start, include_stop)
 
     def first(self) -> tuple[K, V] | None:
         """The entry with the least key, or None if there is none. O(log n), as the next three."""
@@ -92,6 +89,61 @@ class OrderedMap(MutableMapping[K, V]):
     def _nearest(self, low: bytes, high: bytes | None, reverse: bool) -> tuple[K, V] | None:
         return next(self._scan(low, high, reverse, ITEMS, True), None)
 
+    def prefixes(self, key: K) -> Iterator[tuple[K, V]]:
+        """The entries whose keys are prefixes of `key`, itself included, shortest first.
+
+        They are read at once, from one snapshot. A tuple's prefixes are its leading elements, and
+        int keys have none. It costs a seek for each match, and at most one for each place where
+        stored keys branch off from `key`, however long that is.
+
+        >>> db.update({"/": b"root", "/usr": b"system", "/usr/bin": b"tools"})
+        >>> list(db.prefixes("/usr/lib"))
+        [('/', b'root'), ('/usr', b'system')]
+        """
+        with self._snapshot() as table:
+            return reversed(list(table._prefixes_from_longest(key)))
+
+    def longest_prefix(self, key: K) -> tuple[K, V] | None:
+        """The last of `prefixes(key)`, or None if there is none. The others are not read."""
+        with self._snapshot() as table:
+            return next(table._prefixes_from_longest(key), None)
+
+    def _prefixes_from_longest(self, key: K) -> Iterator[tuple[K, V]]:
+        """Invariant: the prefixes that are still to come lie below `high`.
+
+        Whatever sorts between a prefix and `key` begins with that prefix. So if the greatest key
+        below `high` shares n bytes with `key`, no prefix that is left is longer than n.
+        """
+        require_prefixes(self._keys)
+        raw = self._keys.pack_unlimited(key)
+        high = raw[:MAX_KEY] + b"\0"
+        while (found := next(self._scan(b"", high, True, KEYS, True), None)) is not None:
+            packed = self._keys.pack(found)
+            if packed >= high:  # which would repeat for ever
+                raise CorruptionError("a table's keys are out of order")
+            if is_prefix(self._keys, packed, raw):
+                yield found, self[found]
+            high = min(packed, raw[: shared_length(packed, raw)] + b"\0")
+
+    def peekitem(self, index: SupportsIndex = -1) -> tuple[K, V]:
+        """The entry at a position in key order, or `IndexError`. O(log n) once warm, as `index`.
+
+        >>> db.update({"ant": b"1", "bee": b"2", "cat": b"3"})
+        >>> db.peekitem(0), db.peekitem(), db.index("bee")
+        (('ant', b'1'), ('cat', b'3'), 1)
+        """
+        return self._item_at(operator.index(index))
+
+    def index(self, key: K, start: int | None = None, stop: int | None = None) -> int:
+        """The position of `key`, or `ValueError` if it is not among the keys at `[start:stop]`."""
+        with self._snapshot() as table:
+            if key in table:
+                position = table._count(b"", self._keys.pack(key))
+                if (start is None and stop is None) or position in range(len(table))[start:stop]:
+                    return position
+                raise ValueError(f"{key!r} is at position {position}, outside start and stop")
+        raise ValueError(f"{key!r} is not in the table")
+
     if not TYPE_CHECKING:  # the signature is MutableMapping's
 
         def update(self, other=(), /, **more):
@@ -110,14 +162,19 @@ class OrderedMap(MutableMapping[K, V]):
     def __reversed__(self) -> Iterator[K]:
         return self._scan(b"", None, True, KEYS)
 
-    def keys(self) -> _Keys[K]:
-        return _Keys(self)
+    def keys(self) -> KeysView[K]:
+        return KeysView(self)
 
-    def values(self) -> _Values[V]:
-        return _Values(self)
+    def values(self) -> ValuesView[V]:
+        return ValuesView(self)
 
-    def items(self) -> _Items[K, V]:
-        return _Items(self)
+    def items(self) -> ItemsView[K, V]:
+        return ItemsView(self)
+
+
+# Python's errors name a method by the class that defines it, which users do not know.
+for _method in filter(isfunction, vars(OrderedMap).values()):
+    _method.__qualname__ = _method.__name__
 
 
 def _pairs(source: Any) -> Iterable[tuple[Any, Any]]:
@@ -130,7 +187,7 @@ def _pairs(source: Any) -> Iterable[tuple[Any, Any]]:
     return pairs
 
 
-class _Keys(KeysView[K]):
+class KeysView(abc.KeysView[K]):
     _mapping: OrderedMap[K, Any]
 
     def __iter__(self) -> Iterator[K]:
@@ -140,7 +197,7 @@ class _Keys(KeysView[K]):
         return reversed(self._mapping)
 
 
-class _Values(ValuesView[V]):
+class ValuesView(abc.ValuesView[V]):
     _mapping: OrderedMap[Any, V]
 
     def __contains__(self, value: object) -> bool:
@@ -153,7 +210,7 @@ class _Values(ValuesView[V]):
         return self._mapping._scan(b"", None, True, VALUES)
 
 
-class _Items(ItemsView[K, V]):
+class ItemsView(abc.ItemsView[K, V]):
     _mapping: OrderedMap[K, V]
 
     def __iter__(self) -> Iterator[tuple[K, V]]:

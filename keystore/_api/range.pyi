@@ -8,7 +8,16 @@ _V = TypeVar("_V")
 class Range(Generic[_K, _V]):
     """A lazy view of a range of keys. Iterating over it gives keys."""
 
-    def __init__(self, source: object, low: bytes, high: bytes | None, reverse: bool) -> None: ...
+    def __init__(
+        self,
+        source: object,
+        start: _K | None,
+        stop: _K | None,
+        prefix: _K | None,
+        reverse: bool,
+        include_start: bool,
+        include_stop: bool,
+    ) -> None: ...
     def keys(self) -> Iterator[_K]: ...
     def values(self) -> Iterator[_V]: ...
     def items(self) -> Iterator[tuple[_K, _V]]: ...

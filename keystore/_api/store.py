@@ -11,8 +11,7 @@ from keystore._api.transaction import Transaction
 from keystore._errors import InvalidError
 from keystore._support.progress import Callback
 from keystore._types.options import check_options
-from keystore._upkeep import backup as _copy
-from keystore._upkeep import verify as _verify
+from keystore._upkeep import backup, verify
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -56,14 +55,18 @@ class Store(Table[K, V]):
     def verify(self, *, progress: Callback | None = None) -> None:
         """Check every table's checksums, order and counts, or raise `CorruptionError`. O(n)."""
         with self._handle.begin() as records:
-            _verify.verify(records, progress)
+            verify.verify(records, progress)
 
     def backup(self, path: StrPath, *, progress: Callback | None = None) -> None:
         """Write one snapshot of all tables to a new or empty folder, as a store of least size.
 
         Writers go on meanwhile. The backup appears whole or not at all. O(n).
         """
-        _copy.backup(self._handle, real_path(path), progress)
+        backup.backup(self._handle, real_path(path), progress)
+
+    def sync(self) -> None:
+        """Wait until every commit so far is on the disk. Only `sync=False` needs it."""
+        self._handle.flush()
 
     def close(self) -> None:
         """End this store's transactions and iterators, and let go of its files.

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import numbers
+import threading
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from keystore._api import stats as _stats
+from keystore._api import stats
 from keystore._api.mapping import OrderedMap
 from keystore._api.stats import Stats
 from keystore._api.transaction import Transaction
@@ -20,7 +22,7 @@ from keystore._tables.scan import Scan
 from keystore._tables.state import TableState
 from keystore._txn.changes import Work
 from keystore._types.options import Options
-from keystore._upkeep import compact as _compact
+from keystore._upkeep import compact
 from keystore.codec import Coder
 
 K = TypeVar("K")
@@ -53,14 +55,22 @@ class Table(OrderedMap[K, V]):
         return self._name
 
     @property
+    def path(self) -> str:
+        """The store's folder, as an absolute path without symbolic links."""
+        return self._handle.path
+
+    @property
     def options(self) -> Options:
         """The table's options, in the form that `open` and `table` take."""
         with self.transaction() as txn:
             return txn.options
 
-    def transaction(self, write: bool = False) -> Transaction[K, V]:
-        """Begin a transaction. A writer waits for other writers, and never for readers."""
-        records = self._handle.begin(write)
+    def transaction(self, write: bool = False, timeout: float | None = None) -> Transaction[K, V]:
+        """Begin a transaction. A writer waits for other writers, and never for readers.
+
+        After `timeout` seconds it gives up, with an `Error` that is also a `TimeoutError`.
+        """
+        records = self._handle.begin(write, None if timeout is None else _seconds(timeout))
         try:
             work = Work(records)
             return Transaction(work, self._state(work))
@@ -141,6 +151,9 @@ class Table(OrderedMap[K, V]):
         with self.transaction(write=True) as txn:
             return txn._load(pairs)
 
+    def _snapshot(self) -> Transaction[K, V]:
+        return self.transaction()
+
     def _scan(
         self, low: bytes, high: bytes | None, reverse: bool, mode: int, just_one: bool = False
     ) -> Iterator[Any]:
@@ -156,6 +169,10 @@ class Table(OrderedMap[K, V]):
         with self.transaction() as txn:
             return txn._count(low, high)
 
+    def _item_at(self, index: int) -> tuple[K, V]:
+        with self.transaction() as txn:
+            return txn._item_at(index)
+
     def _delete(self, low: bytes, high: bytes | None) -> int:
         with self.transaction(write=True) as txn:
             return txn._delete(low, high)
@@ -163,14 +180,14 @@ class Table(OrderedMap[K, V]):
     def stats(self) -> Stats:
         """Sizes before and after compression, and the live epochs. O(1)."""
         with self.transaction() as txn:
-            return _stats.collect(txn._table)
+            return stats.collect(txn._table)
 
     def new_epoch(self) -> None:
         """Train on the table as it is, and start an epoch whether or not it pays.
 
         A move under way is finished first. Entries move with later writes, or with `compact`.
         """
-        _compact.new_epoch(self._handle, self._state)
+        compact.new_epoch(self._handle, self._state)
 
     def compact(
         self, *, value_codec: str | Coder | None = None, progress: Callback | None = None
@@ -184,17 +201,21 @@ class Table(OrderedMap[K, V]):
         """
         with self.transaction() as txn:
             names = self._compacted_tables(txn)
-        return _compact.compact(self._handle, names, value_codec, progress)
+        return compact.compact(self._handle, names, value_codec, progress)
 
     def _compacted_tables(self, txn: Transaction[K, V]) -> list[str]:
         return [self._name]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> tuple[str, bool, bool, str]:
         """Pickle the path, and not the data: the copy opens the same table."""
         handle = self._handle
         if handle.closed:
             raise InvalidError("the store is closed")
-        return _reopen, (type(self), handle.path, handle.readonly, handle.sync, self._name)
+        return handle.path, handle.readonly, handle.sync, self._name
+
+    def __setstate__(self, state: tuple[str, bool, bool, str]) -> None:
+        path, readonly, sync, name = state
+        Table.__init__(self, Handle(path, readonly, sync, create=False), name, {}, create=False)
 
     def __repr__(self) -> str:
         table = f", table {self._name!r}" if self._name else ""
@@ -207,7 +228,10 @@ class Table(OrderedMap[K, V]):
         return f"<keystore.{type(self).__name__} {self._handle.path!r}{table}, {state}>"
 
 
-def _reopen(
-    kind: type[Table[K, V]], path: str, readonly: bool, sync: bool, name: str
-) -> Table[K, V]:
-    return kind(Handle(path, readonly, sync, create=False), name, {}, create=False)
+def _seconds(timeout: object) -> float | None:
+    """A checked timeout. One that is longer than a lock can wait, such as infinity, is none."""
+    if isinstance(timeout, bool) or not isinstance(timeout, numbers.Real):
+        raise TypeError(f"timeout= takes a number of seconds or None, not {timeout!r}")
+    if timeout < 0 or timeout != timeout:
+        raise InvalidError(f"timeout= takes 0 or more seconds, not {timeout!r}")
+    return float(timeout) if timeout < threading.TIMEOUT_MAX else None

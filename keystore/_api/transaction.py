@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from itertools import islice
 from typing import Any, TypeVar
 
 from keystore._api.mapping import OrderedMap
 from keystore._api.overloads import types_of_transaction_table
 from keystore._support.interrupts import always_exits
 from keystore._tables.lookup import Lookups
-from keystore._tables.scan import Scan
+from keystore._tables.scan import KEYS, Scan
 from keystore._tables.state import TableState
 from keystore._txn.changes import Work
 from keystore._txn.writer_scan import WriterScan
@@ -65,6 +67,9 @@ class TransactionTable(Lookups[K, V], OrderedMap[K, V]):
         route = self._lookup.live_route()
         return self._work.update(self._table, pairs, route.keys, route.values)
 
+    def _snapshot(self) -> nullcontext[TransactionTable[K, V]]:
+        return nullcontext(self)
+
     def _scan(
         self, low: bytes, high: bytes | None, reverse: bool, mode: int, just_one: bool = False
     ) -> Iterator[Any]:
@@ -75,6 +80,13 @@ class TransactionTable(Lookups[K, V], OrderedMap[K, V]):
 
     def _count(self, low: bytes, high: bytes | None) -> int:
         return self._work.count(self._table, low, high)
+
+    def _item_at(self, index: int) -> tuple[K, V]:
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"no position {index} in a table of {len(self):,} entries")
+        keys = self._scan(b"", None, index < 0, KEYS)
+        key = next(islice(keys, ~index if index < 0 else index, None))
+        return key, self[key]
 
     def _delete(self, low: bytes, high: bytes | None) -> int:
         return self._work.delete_range(self._table, low, high)
@@ -96,6 +108,10 @@ class Transaction(TransactionTable[K, V]):
     As a context manager it commits, or rolls back on an error. A writer sees its own writes, and
     belongs to its thread. Threads may share a reader.
 
+    An inner `with` on the same transaction joins the outer one, and only the outermost commits. An
+    error that leaves an inner block rolls a writer back whole, even if it is then caught: the
+    block's writes cannot be undone alone, and half of them must not be committed.
+
     >>> with db.transaction(write=True) as txn:
     ...     txn["ant"] = b"1"
     ...     txn.table("log", keys="tuple")[1, "added"] = b"ant"
@@ -105,7 +121,8 @@ class Transaction(TransactionTable[K, V]):
 
     __module__ = "keystore"
 
-    _settled = False
+    _settled = False  # whether `commit` or `rollback` was called
+    _depth = 0  # the number of `with` blocks that it is in
 
     @types_of_transaction_table
     def table(self, name: str, **options: Any) -> TransactionTable[Any, Any]:
@@ -127,20 +144,25 @@ class Transaction(TransactionTable[K, V]):
         self._work.commit()
 
     def rollback(self) -> None:
-        """End the transaction, and discard its writes. Harmless once it has ended."""
-        records = self._work.records
-        if not records.cursor.closed:
-            records.cursor.check()
+        """End the transaction, and discard its writes. Any thread may, and more than once."""
         self._settled = True
-        records.end()
+        self._work.records.end()
 
     def __enter__(self) -> Transaction[K, V]:
+        self._depth += 1  # first, since `always_exits` calls `__exit__` if this raises
         self._work.records.cursor.check()
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        # If this raises, `always_exits` calls it again with the error, and so a writer ends.
+        records = self._work.records
+        self._depth -= 1
+        if self._depth > 0:
+            if kind is not None and records.write:
+                records.end(f"{kind.__name__} left an inner `with`, so the transaction rolled back")
+            return
         try:
-            if kind is None and self._work.records.write and not self._settled:
+            if kind is None and records.write and not self._settled:
                 self.commit()
         finally:
             self.rollback()
