@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import keystore
+from tests.api import make_overloads
 
 # Under --strict an ignore that is not needed is an error, so each of them asserts a complaint.
 SAMPLE = """
@@ -20,6 +21,8 @@ assert_type(keystore.open("p"), Store[bytes, bytes])
 assert_type(keystore.open(Path("p"), values="str", readonly=True), Store[bytes, str])
 assert_type(keystore.open("p", keys="tuple", values="json"), Store[tuple[Any, ...], Any])
 assert_type(keystore.open("p", keys=input()), Store[Any, Any])
+assert_type(keystore.open("p", keys="int", values="int"), Store[int, int])
+assert_type(keystore.__version__, str)
 keystore.open("p", map_size=1)  # type: ignore[call-overload]
 
 with keystore.open("p", keys="str", value_codec=coder("dynamic")) as db:
@@ -35,21 +38,40 @@ with keystore.open("p", keys="str", value_codec=coder("dynamic")) as db:
     assert_type(next(reversed(db.items())), tuple[str, bytes])
     assert_type(db.stats().epochs[0].key_ratio, float)
     assert_type(db.table("t", values="str"), Table[bytes, str])
+    assert_type(db.prefixes("a"), Iterator[tuple[str, bytes]])
+    assert_type(db.longest_prefix("a"), tuple[str, bytes] | None)
+    assert_type(db.peekitem(), tuple[str, bytes])
+    assert_type(db.index("a"), int)
+    assert_type(db.path, str)
     db.table("u", **db.options)
     db.update([("a", b"")])
     db[b"a"] = b""  # type: ignore[index]
     db["a"] = "text"  # type: ignore[assignment]
     db.range(1)  # type: ignore[arg-type]
-    with db.transaction(write=True) as txn:
+    with db.transaction(write=True, timeout=0.5) as txn:
         assert_type(txn, Transaction[str, bytes])
         assert_type(txn["a"], bytes)
         assert_type(txn.get("a", 0), bytes | int)
         assert_type(txn.table("t", keys="str", values="json"), TransactionTable[str, Any])
 """
 
+KEYS = {None: "bytes", "bytes": "bytes", "str": "str", "int": "int", "tuple": "tuple[Any, ...]"}
+VALUES = {None: "bytes", "bytes": "bytes", "str": "str", "int": "int", "json": "Any"}
+CALLS = {"keystore.open": "Store", "db.table": "Table", "txn.table": "TransactionTable"}
+EVERY_PAIR = "".join(
+    f"assert_type({call}('n', {keys=}, {values=}), {result}[{key}, {value}])\n"
+    for call, result in CALLS.items()
+    for keys, key in KEYS.items()
+    for values, value in VALUES.items()
+)
+
+
+def test_the_overloads_are_up_to_date():
+    assert make_overloads.STUB.read_text() == make_overloads.render()
+
 
 def test_key_and_value_types_follow_the_options(tmp_path):
-    (tmp_path / "sample.py").write_text(SAMPLE)
+    (tmp_path / "sample.py").write_text(SAMPLE + EVERY_PAIR)
     (tmp_path / "keystore").symlink_to(Path(keystore.__file__).parent)
     command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", "sample.py"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

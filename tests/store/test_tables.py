@@ -35,8 +35,8 @@ def test_an_option_that_differs_from_the_recorded_one_raises(open_store):
         (b"t", {}, TypeError, "name must be str"),
         ("é" * 128, {}, ValueError, "limit of 255 bytes"),
         ("t", {"keys": str}, TypeError, "keys= takes a name"),
-        ("t", {"keys": "json"}, ValueError, "choose from bytes, str, tuple"),
-        ("t", {"values": "pickle"}, ValueError, "choose from bytes, str, json"),
+        ("t", {"keys": "json"}, ValueError, "choose from bytes, str, int, tuple"),
+        ("t", {"values": "pickle"}, ValueError, "choose from bytes, str, int, json"),
         ("t", {"key_codec": "zstd"}, ValueError, "unknown key codec"),
         ("t", {"key": None}, TypeError, "unknown option 'key'"),
     ],
@@ -134,7 +134,7 @@ def test_repr_says_what_and_where(open_store, tmp_path):
     assert repr(db) == f"<keystore.Store {path}, 2 entries, {options}>"
     assert repr(db.table("t")).startswith(f"<keystore.Table {path}, table 't', 0 entries")
     with db.transaction(write=True) as txn:
-        assert repr(txn.range()) == f"<range of <keystore.Transaction {path}, writing>>"
+        assert repr(txn.range()) == f"<keystore.Range() of <keystore.Transaction {path}, writing>>"
     assert repr(txn) == f"<keystore.Transaction {path}, ended>"
     db.close()
     assert repr(db) == f"<keystore.Store {path}, closed>"
