@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from keystore._api.mapping import OrderedMap
 from keystore._api.overloads import types_of_transaction_table
+from keystore._errors import InvalidError
 from keystore._support.interrupts import always_exits
 from keystore._tables.lookup import Lookups
 from keystore._tables.scan import KEYS, Scan
@@ -123,6 +124,7 @@ class Transaction(TransactionTable[K, V]):
 
     _settled = False  # whether `commit` or `rollback` was called
     _depth = 0  # the number of `with` blocks that it is in
+    _refusal: InvalidError | None = None  # what `__enter__` has just raised, having changed nothing
 
     @types_of_transaction_table
     def table(self, name: str, **options: Any) -> TransactionTable[Any, Any]:
@@ -149,12 +151,23 @@ class Transaction(TransactionTable[K, V]):
         self._work.records.end()
 
     def __enter__(self) -> Transaction[K, V]:
-        self._depth += 1  # first, since `always_exits` calls `__exit__` if this raises
-        self._work.records.cursor.check()
+        try:
+            self._work.records.cursor.check()
+        except InvalidError as error:
+            self._refusal = error
+            raise
+        self._depth += 1
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
-        # If this raises, `always_exits` calls it again with the error, and so a writer ends.
+    def __exit__(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
+        """`always_exits` also calls this when `__enter__` or this method raises.
+
+        So after Ctrl-C `_depth` may be too low. That is safe: any error ends a writer, and it stays
+        unsettled, so an outer block that then ends well raises instead of seeming to commit.
+        """
+        if error is not None and error is self._refusal:
+            self._refusal = None
+            return
         records = self._work.records
         self._depth -= 1
         if self._depth > 0:
@@ -165,4 +178,4 @@ class Transaction(TransactionTable[K, V]):
             if kind is None and records.write and not self._settled:
                 self.commit()
         finally:
-            self.rollback()
+            records.end()

@@ -1,3 +1,7 @@
+import itertools
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 import keystore
@@ -56,6 +60,43 @@ def test_an_inner_block_can_end_the_transaction_by_name(db, end, kept):
         txn[b"a"] = b""
         getattr(txn, end)()
     assert len(db) == kept
+
+
+def test_a_block_that_another_thread_is_refused_leaves_the_writer_as_it_was(db):
+    with db.transaction(write=True) as txn, ThreadPoolExecutor(1) as pool:
+        txn[b"a"] = b""
+        with pytest.raises(keystore.Error, match="belongs to the thread"):
+            pool.submit(txn.__enter__).result()
+    assert len(db) == 1
+
+
+def test_an_interrupt_as_an_inner_block_begins_or_ends_is_never_taken_for_a_commit(db):
+    def interrupt(frame, event, argument):
+        if frame.f_code.co_name not in ("__enter__", "__exit__"):
+            return None
+        if next(steps) == when:
+            raise KeyboardInterrupt  # which also ends the tracing
+        return interrupt
+
+    for when in itertools.count():  # noqa: B007
+        steps, before = itertools.count(), sys.gettrace()
+        try:
+            with db.transaction(write=True) as txn:
+                txn[b"a"] = b""
+                sys.settrace(interrupt)
+                try:
+                    with txn:
+                        pass
+                except KeyboardInterrupt:
+                    pass
+                finally:
+                    sys.settrace(before)
+        except keystore.Error:
+            assert len(db) == 0
+        else:
+            break
+    assert len(db) == 1
+    assert next(steps) == when > 5
 
 
 @pytest.mark.parametrize("timeout", ["1", True, 1j])
