@@ -9,12 +9,12 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 _CHILD = """
-import pickle, sys
+import bench, pickle, sys
 with open(sys.argv[1], "rb") as file:
     function, arguments = pickle.load(file)
 result = function(*arguments)
@@ -23,26 +23,21 @@ with open(sys.argv[1], "wb") as file:
 """
 
 
-class Memory(NamedTuple):
-    """A process's resident bytes at a moment of `time.monotonic`."""
+def call(function: Callable[..., T], *arguments: Any) -> tuple[T, int]:
+    """The result, and the process's peak of anonymous memory in bytes, read every 10 ms.
 
-    at: float
-    anonymous: int
-    mapped: int
-
-
-def call(function: Callable[..., T], *arguments: Any, memory: list[Memory] | None = None) -> T:
-    """The function's module is imported before it starts. `memory` gets a reading every 5 ms."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    That leaves out mapped files. The function's module is imported before the function starts.
+    """
+    environment, peak = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}, 0
     with tempfile.TemporaryDirectory() as folder:
         message = Path(folder, "message")
         message.write_bytes(pickle.dumps((function, arguments)))
         with subprocess.Popen([sys.executable, "-c", _CHILD, message], env=environment) as child:
-            while memory is not None and child.poll() is None:
+            while child.poll() is None:
                 status = Path(f"/proc/{child.pid}/status").read_text()
-                if sizes := re.findall(r"Rss(?:Anon|File):\s+(\d+) kB", status):
-                    memory.append(Memory(time.monotonic(), *(int(kb) << 10 for kb in sizes)))
-                time.sleep(0.005)
+                if size := re.search(r"RssAnon:\s+(\d+) kB", status):
+                    peak = max(peak, int(size[1]) << 10)
+                time.sleep(0.01)
         if child.returncode:
             raise RuntimeError(f"{function.__name__} failed, with status {child.returncode}")
-        return pickle.loads(message.read_bytes())
+        return pickle.loads(message.read_bytes()), peak

@@ -1,43 +1,49 @@
-"""The one loop that drives every engine, and the check of what it returns."""
+"""The loops that drive every engine, and the check of what it returns."""
 
 import gc
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 from bench.engines import Runs
 
 T = TypeVar("T")
 
-Samples = dict[str, dict[str, list[float]]]  # by measure, and then by engine
-
 
 class WrongDataError(Exception):
     """An engine returned something other than what was stored."""
 
 
-def add(samples: Samples, measure: str, engine: str, value: float) -> None:
-    samples.setdefault(measure, {}).setdefault(engine, []).append(value)
+def rotated(engines: Sequence[T], turn: int) -> list[T]:
+    """So that a different engine is first in each round."""
+    first = turn % len(engines) if engines else 0
+    return [*engines[first:], *engines[:first]]
 
 
-def interleaved(engines: Sequence[T], repeats: int) -> Iterator[T]:
-    """Each engine in turn, with a different one first in each repeat."""
-    for repeat in range(repeats):
-        first = repeat % len(engines)
-        yield from [*engines[first:], *engines[:first]]
+def batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    source = iter(items)
+    while batch := list(islice(source, size)):
+        yield batch
 
 
-def seconds(action: Callable[..., object], *arguments: Any) -> float:
-    """Wall time. As in `timeit`, the collector is off: its cost depends on the caller's objects."""
+def timed(action: Callable[..., T], *arguments: Any) -> tuple[float, T]:
+    """The wall time in seconds, and the result.
+
+    As in `timeit`, the collector is off: its cost depends on the caller's objects.
+    """
     gc.disable()
     try:
         start = time.perf_counter()
-        action(*arguments)
-        return time.perf_counter() - start
+        result = action(*arguments)
+        return time.perf_counter() - start, result
     finally:
         gc.enable()
+
+
+def seconds(action: Callable[..., object], *arguments: Any) -> float:
+    return timed(action, *arguments)[0]
 
 
 def drain(runs: Runs) -> None:

@@ -1,0 +1,1 @@
+"""The measurements. A part is a function that adds samples to a `Trial`."""

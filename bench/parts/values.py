@@ -1,0 +1,84 @@
+"""Values of more than a few bytes."""
+
+import random
+from collections.abc import Iterator
+from contextlib import ExitStack
+from itertools import islice
+from pathlib import Path
+
+from bench import generated, process
+from bench.engines import Keystore, KeystoreZstd, Lmdb, Rocks, Sqlite
+from bench.generated import Pair
+from bench.parts import loads, reads
+from bench.sets import Contents
+from bench.timing import batched, check, gather
+from bench.trial import MB, Trial, bulk_load
+
+# Some are just over a half, a whole or two of LMDB's pages.
+LENGTHS = [500, 1000, 1400, 2000, 2100, 3000, 4096, 5000, 8200, 20_000, 100_000, 1_000_000]
+UPDATE_LENGTH = 100_000
+
+
+def records(trial: Trial) -> None:
+    """Size and reads with JSON values of 200 bytes."""
+    keys = sorted(key for key, _ in trial.data.pairs(0, trial.data.size))
+    contents = Contents(keys, list(islice(generated.records(), len(keys))))
+    with ExitStack() as stack:
+        stores = {}
+        for kind in trial.among(Keystore, KeystoreZstd, Lmdb, Rocks, Sqlite):
+            stores[kind] = stack.enter_context(trial.scratch())
+            made = bulk_load(kind, stores[kind], zip(*contents, strict=True), ordered=True)
+            trial.add(loads.SIZE, kind.name, made.bytes / len(keys))
+            trial.add(loads.SORTED, kind.name, made.seconds / len(keys) * 1e6)
+        questions = reads.questions_on(trial, contents)
+        reads.read(trial, stores, questions, [reads.GET, reads.SEEK, reads.ITEMS])
+
+
+def _pairs(count: int, length: int) -> Iterator[Pair]:
+    """Each value is a new object, cut from one pool of random bytes: that is quick to make."""
+    rng = random.Random(0)
+    pool = rng.randbytes(length + MB)
+    for key, _ in generated.url_pairs(0, count):
+        start = rng.randrange(MB)
+        yield key, pool[start : start + length]
+
+
+def values(trial: Trial) -> None:
+    """The file over the raw data, for random values of 500 bytes to 1 MB."""
+    for length in LENGTHS:
+        pairs = list(_pairs(max(1, 100 * trial.data.size // length), length))
+        raw, ordered = sum(len(key) + length for key, _ in pairs), sorted(pairs)
+        for kind in trial.among(Keystore, Lmdb):
+            for way in ("bulk load", "commits of 10"):
+                with trial.scratch() as folder:
+                    with kind(folder, sync=False) as engine:
+                        if way == "bulk load":
+                            engine.load(ordered, ordered=True)
+                        else:
+                            for each in batched(pairs, 10):
+                                engine.commit(each)
+                        found = gather(engine.items([b"\0"], len(pairs) + 1))
+                    check(kind.name, f"values of {length} bytes", found, ordered)
+                    size = kind.file_bytes(folder)
+                trial.add(f"{length:,} bytes", f"{kind.name}, {way}", size / raw)
+
+
+def _update(folder: Path, count: int) -> float:
+    return bulk_load(Keystore, folder, _pairs(count, UPDATE_LENGTH), ordered=False).seconds
+
+
+def memory(trial: Trial) -> None:
+    """Peak memory in one update of many values of 100 KB."""
+    count = trial.settings.update_mb * MB // UPDATE_LENGTH
+    name = f"One `update` of {trial.settings.update_mb:,} MB in values of 100 KB"
+    for kind in trial.among(Keystore):
+        with trial.scratch() as folder:
+            elapsed, peak = process.call(_update, folder, count)
+            sample = dict(islice(_pairs(count, UPDATE_LENGTH), 0, None, 1 + count // 100))
+            with kind(folder) as engine:
+                found = engine.entries(), gather(engine.gets(list(sample)))
+            check(kind.name, name, found, (count, list(sample.values())))
+            size = kind.file_bytes(folder)
+        trial.add(f"{name}: peak memory, MB", kind.name, peak / MB)
+        trial.add(f"{name}: seconds", kind.name, elapsed)
+        trial.add(f"{name}: the file, MB", kind.name, size / MB)
