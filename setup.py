@@ -13,7 +13,8 @@ kernels = [
         [str(source)],
         include_dirs=["."],
         depends=HEADERS,
-        # GCC 12's SLP vectorizer can give a sum of comparisons the wrong sign.
+        # GCC 12's SLP vectorizer can give a sum of comparisons the wrong sign. Clang takes
+        # the same flags.
         extra_compile_args=["-O3", "-g0", "-fno-tree-slp-vectorize"],
     )
     for source in sorted(Path("keystore").rglob("*.pyx"))
