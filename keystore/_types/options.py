@@ -66,10 +66,12 @@ def require_prefixes(keys: Converter) -> None:
 
 def prefix_range(keys: Converter, prefix: object) -> tuple[bytes, bytes | None]:
     """The raw bounds of the keys that start with `prefix`."""
-    require_prefixes(keys)
+    name = keys.name
+    if name == "int":  # tested here too, to spare every other range the call
+        require_prefixes(keys)
     low = keys.pack_unlimited(prefix)
     # No tuple element starts with 0xff, but the rest of a string with a zero byte in it does.
-    return low, low + b"\xff" if keys.name == "tuple" else prefix_end(low)
+    return low, low + b"\xff" if name == "tuple" else prefix_end(low)
 
 
 def is_prefix(keys: Converter, prefix: bytes, key: bytes) -> bool:

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import keystore
+from keystore._storage.handle import Handle
 
 
 def test_an_inner_block_commits_with_the_outer_one(db):
@@ -116,3 +117,18 @@ def test_a_writer_that_need_not_wait_begins_whatever_its_timeout(db, timeout):
     with db.transaction(write=True, timeout=timeout) as txn:
         txn[b"a"] = b""
     assert len(db) == 1
+
+
+def test_timeout_and_sync_reach_the_storage_layer(db, monkeypatch):
+    calls, begin = [], Handle.begin
+
+    def recording(handle, *arguments):
+        calls.append(arguments)
+        return begin(handle, *arguments)
+
+    monkeypatch.setattr(Handle, "begin", recording)
+    monkeypatch.setattr(Handle, "flush", lambda handle: calls.append("flush"))
+    db.transaction(write=True, timeout=2).rollback()
+    db.transaction(write=True, timeout=float("inf")).rollback()
+    db.sync()
+    assert calls == [(True, 2.0), (True, None), "flush"]
