@@ -6,17 +6,28 @@ lone surrogate. A tuple is a JSON array, with a one-field object for each thing 
 
 import json
 import math
+import re
 from collections.abc import Callable
+from datetime import date, datetime
+from decimal import Decimal
 from typing import Any, NamedTuple
 from uuid import UUID
 
 from keystore._errors import InvalidError
+from keystore._types.options import MAX_KEY
 
 # Python refuses to convert between decimal text and ints much longer than this.
 _MAX_DECIMAL_BITS = 2048
+_INT = re.compile(r"\s*[-+]?(?:[0-9]+|(0x)[0-9a-fA-F]+)\s*")
+
+# Of arrays and objects in JSON input. By default Python's `json` fails at about 1,000, less the
+# calls under way, so a program could not read a deeper value back.
+MAX_DEPTH = 900
 
 _TAGS: dict[str, Callable[[str], Any]] = {
     "bytes": bytes.fromhex,
+    "date": date.fromisoformat,
+    "datetime": lambda text: datetime.fromisoformat(re.sub("Z$", "+00:00", text)),
     "float": float,
     "int": lambda digits: int(digits, 16),
     "uuid": UUID,
@@ -43,27 +54,51 @@ def excerpt(text: str) -> str:
     return repr(text) if len(text) <= 60 else repr(text[:60]) + "..."
 
 
-def parse_json(text: str) -> Any:
+def parse_json(text: str, *, any_depth: bool = False) -> Any:
     try:
-        return json.loads(text)
+        item = json.loads(text)
     except json.JSONDecodeError as error:
         cause = f"{error.msg.removesuffix(' at')} at character {error.pos + 1}"
-    except (ValueError, RecursionError) as error:
-        cause = str(error)
-    raise InvalidError(f"{excerpt(text)} is not valid JSON: {cause}")
+        raise InvalidError(f"{excerpt(text)} is not valid JSON: {cause}") from error
+    except RecursionError:
+        raise _too_deep() from None
+    except ValueError:
+        raise InvalidError(f"{excerpt(text)} holds a number of too many digits") from None
+    if not any_depth:
+        check_depth(item, len(text))
+    return item
+
+
+def check_depth(item: Any, length: int) -> None:
+    """Refuse JSON that is nested too deeply. `length` is that of the text that it was read from."""
+    if length <= 2 * MAX_DEPTH:
+        return
+    level = [item]
+    for _ in range(MAX_DEPTH + 1):
+        containers = [it for it in level if isinstance(it, (list, dict))]
+        if not containers:
+            return
+        level = [x for it in containers for x in (it.values() if isinstance(it, dict) else it)]
+    raise _too_deep()
+
+
+def _too_deep() -> InvalidError:
+    return InvalidError(f"the JSON is nested deeper than the limit of {MAX_DEPTH} levels")
 
 
 show_json: Callable[[Any], str] = json.JSONEncoder(ensure_ascii=False, separators=(",", ":")).encode
 
 
-def tuple_to_json(item: Any) -> Any:
+def element_to_json(item: Any) -> Any:
     """A tuple, or one of its elements, as an object that JSON can hold."""
     if isinstance(item, tuple):
-        return [tuple_to_json(inner) for inner in item]
+        return [element_to_json(inner) for inner in item]
     if isinstance(item, bytes):
         return {"bytes": item.hex()}
     if isinstance(item, UUID):
         return {"uuid": str(item)}
+    if isinstance(item, date):
+        return {"datetime" if isinstance(item, datetime) else "date": item.isoformat()}
     if isinstance(item, float) and not math.isfinite(item):
         return {"float": str(item)}
     if isinstance(item, int) and item.bit_length() > _MAX_DECIMAL_BITS:
@@ -72,11 +107,12 @@ def tuple_to_json(item: Any) -> Any:
 
 
 def tuple_from_json(item: Any) -> tuple[Any, ...]:
-    """The inverse of `tuple_to_json`. Anything but an array is a tuple of one element."""
-    return tuple(map(_element_from_json, item if isinstance(item, list) else [item]))
+    """The tuple that an array stands for. Anything but an array is a tuple of one element."""
+    return tuple(map(element_from_json, item if isinstance(item, list) else [item]))
 
 
-def _element_from_json(item: Any) -> Any:
+def element_from_json(item: Any) -> Any:
+    """The inverse of `element_to_json`."""
     if isinstance(item, list):
         return tuple_from_json(item)
     if not isinstance(item, dict):
@@ -87,7 +123,8 @@ def _element_from_json(item: Any) -> Any:
     except (AttributeError, KeyError, TypeError, ValueError):
         raise InvalidError(
             f"{excerpt(show_json(item))} is not a tuple element: an object must be "
-            '{"bytes": HEX}, {"uuid": TEXT}, {"float": TEXT} or {"int": HEX}'
+            '{"bytes": HEX}, {"uuid": TEXT}, {"date": "2024-12-31"}, '
+            '{"datetime": "2024-12-31T23:59:00"}, {"float": TEXT} or {"int": HEX}'
         ) from None
 
 
@@ -101,6 +138,20 @@ def _parse_tuple(text: str) -> tuple[Any, ...]:
     return tuple_from_json(item)
 
 
+def _parse_int(text: str) -> int:
+    if len(text) > 3 * MAX_KEY:  # a byte takes fewer than three digits
+        raise InvalidError(f"{excerpt(text)} is over the limit of {MAX_KEY:,} bytes for an int")
+    if not (match := _INT.fullmatch(text)):
+        raise InvalidError(f"{excerpt(text)} is not a whole number")
+    if match[1]:
+        return int(text, 16)
+    return int(text if len(text) < 100 else Decimal(text))  # `int` refuses very long text
+
+
+def _show_int(number: int) -> str:
+    return hex(number) if number.bit_length() > _MAX_DECIMAL_BITS else str(number)
+
+
 def parse_hex(text: str) -> bytes:
     try:
         return bytes.fromhex(text)
@@ -111,7 +162,8 @@ def parse_hex(text: str) -> bytes:
 NOTATIONS = {
     "bytes": Notation(to_bytes, to_text),
     "str": Notation(str, str),
-    "tuple": Notation(_parse_tuple, lambda key: show_json(tuple_to_json(key))),
+    "int": Notation(_parse_int, _show_int),
+    "tuple": Notation(_parse_tuple, lambda key: show_json(element_to_json(key))),
     "json": Notation(parse_json, show_json),
 }
 HEX = Notation(parse_hex, bytes.hex)

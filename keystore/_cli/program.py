@@ -1,6 +1,7 @@
 """How the command ends: every failure is one line on standard error, and a status."""
 
 import os
+import re
 import signal
 import sys
 from typing import Any, NoReturn
@@ -12,6 +13,21 @@ from keystore._errors import Error
 
 FAILED = 1
 INTERRUPTED = 130
+
+# The library words its errors for programmers. These put them in the command line's terms.
+_REWORDINGS = {
+    r"[;,:] open it with readonly=True": "",
+    r" has (key|value)s=('\w+', not '\w+')": r" has --\1-type \2",
+    r" has (key|value)_codec=": r" has --\1-codec ",
+    r"\bcompact\(value_codec=[^)]*\)": "`keystore compact --value-codec`",
+    r"a value is not JSON: Out of range float values.*?(?=;|$)": (
+        "a json value cannot hold NaN or Infinity, nor a number as large as 1e309; "
+        "--value-type str keeps such a value as text, in a new table"
+    ),
+}
+# Python's `json` recurses. With this limit, any value that a program could store under the
+# default limit can also be dumped and restored, though a dump nests it one level deeper.
+_RECURSION_LIMIT = 3000
 
 
 class KeyNotFound(click.ClickException):
@@ -32,8 +48,10 @@ class Program(click.Group):
         for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
             if getattr(sys, name) is None:
                 setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
-        # Unwind on `kill` too, so that a half-built store is removed.
+        # Make `kill` raise, as Ctrl-C does, so that a half-built store is removed.
         previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        recursion_limit = sys.getrecursionlimit()
+        sys.setrecursionlimit(max(recursion_limit, _RECURSION_LIMIT))
         try:
             sys.exit(super().main(*args, **options))
         except click.exceptions.NoArgsIsHelpError as error:
@@ -44,7 +62,7 @@ class Program(click.Group):
         except click.Abort:
             _fail("interrupted", INTERRUPTED)
         except Error as error:
-            _fail(str(error))
+            _fail(_reworded(str(error)))
         except OSError as error:
             _discard_output()
             cause = error.strerror or str(error)
@@ -53,6 +71,7 @@ class Program(click.Group):
             _fail("out of memory")
         finally:
             signal.signal(signal.SIGTERM, previous)
+            sys.setrecursionlimit(recursion_limit)
 
     def invoke(self, ctx: click.Context) -> None:
         try:
@@ -64,13 +83,19 @@ class Program(click.Group):
             raise click.Abort from None
 
 
+def _reworded(message: str) -> str:
+    for pattern, replacement in _REWORDINGS.items():
+        message = re.sub(pattern, replacement, message)
+    return message
+
+
 def _fail(message: str, status: int = FAILED) -> NoReturn:
     note(message)
     sys.exit(status)
 
 
 def _discard_output() -> None:
-    """Keep Python from failing again, aloud, when it flushes standard output at exit."""
+    """If standard output is broken, redirect it. Else Python's flush at exit prints a traceback."""
     try:
         sys.stdout.flush()
     except OSError:

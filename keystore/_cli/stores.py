@@ -11,7 +11,7 @@ from typing import Any
 import keystore
 from keystore._cli.terminal import note
 from keystore._errors import Error
-from keystore._storage import folder as _folder
+from keystore._storage import folder
 
 Store = keystore.Store[Any, Any]
 Table = keystore.Table[Any, Any]
@@ -21,7 +21,7 @@ TransactionTable = keystore.TransactionTable[Any, Any]
 
 def is_new(path: Path) -> bool:
     """Whether writing to a path would create a database: it is missing, or a folder without one."""
-    return not (path.is_file() or os.path.lexists(path / _folder.DATA))
+    return not (path.is_file() or os.path.lexists(path / folder.DATA))
 
 
 def open_existing(path: Path, *, write: bool = False) -> Store:
@@ -49,13 +49,18 @@ def browse_table(path: Path, name: str) -> Iterator[Table]:
     """Like `open_table`, with a hint for whoever looks in the default table and finds nothing."""
     with open_existing(path) as store:
         yield existing_table(store, name)
-        if not name and not len(store) and store.tables():
-            note("the default table is empty; `keystore tables` lists the others, for --table")
+        if not name:
+            hint_at_named_tables(store)
+
+
+def hint_at_named_tables(store: Store) -> None:
+    if not len(store) and store.tables():
+        note("the default table is empty; `keystore tables` lists the others, for --table")
 
 
 @contextmanager
 def writing(path: Path, **options: Any) -> Iterator[Transaction]:
-    """A write transaction on a store, which if it is new appears only once that has committed."""
+    """A write transaction. If the store is new, it appears at `path` only after the commit."""
     with (
         staged(path) if is_new(path) else nullcontext(path) as place,
         keystore.open(place, **options) as store,
@@ -68,7 +73,7 @@ def writing(path: Path, **options: Any) -> Iterator[Transaction]:
 def staged(path: Path) -> Iterator[Path]:
     """A place to build a database, which moves into the folder `path` only if all goes well."""
     path = path.resolve()
-    nearest = next(folder for folder in (path, *path.parents) if folder.exists())
+    nearest = next(place for place in (path, *path.parents) if place.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise Error(f"cannot create {path}: {nearest} is not a writable folder")
     with tempfile.TemporaryDirectory(prefix=".keystore-partial-", dir=nearest) as scratch:
@@ -78,7 +83,7 @@ def staged(path: Path) -> Iterator[Path]:
         except Error as error:  # the user knows nothing of the scratch folder
             raise Error(str(error).replace(str(built), str(path))) from error
         path.mkdir(parents=True, exist_ok=True)
-        with _folder.Opened(str(path)) as folder:
-            if not (_folder.try_lock(folder, fcntl.LOCK_EX) and is_new(path)):
+        with folder.Opened(str(path)) as descriptor:
+            if not (folder.try_lock(descriptor, fcntl.LOCK_EX) and is_new(path)):
                 raise Error(f"something else created {path} meanwhile; it is left as it is")
-            _folder.install(str(built / _folder.DATA), str(path))
+            folder.install(str(built / folder.DATA), str(path))

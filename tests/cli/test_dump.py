@@ -13,7 +13,7 @@ import keystore
 from keystore._types.tuples import pack
 from keystore.codec import coder
 from tests.cli.support import contents, create, files
-from tests.test_tuples import tuples
+from tests.types.test_tuples import tuples
 
 any_text = st.text(st.characters() | st.sampled_from("\ud83d\ude00\udcff\r\n\u2028"))
 any_json = st.recursive(

@@ -24,7 +24,7 @@ SMALL_FILE = 100_000
 
 @click.command()
 @flags.source
-@click.option("--table", type=flags.text, metavar="NAME", help="Only this table of the source.")
+@click.option("--table", type=flags.text, metavar="NAME", help="The same as --from-table.")
 @click.option("--all", "read_all", is_flag=True, help=f"Read past row {MAX_ROWS_READ:,}.")
 @flags.as_json
 @click.option("--plot", "image", type=flags.PATH, metavar="FILE", help="Draw a PNG, SVG or PDF.")
@@ -44,10 +44,8 @@ def analyze(
         check_can_plot(image)
     layout = Layout(**reading)
     with open_source(source, layout, "analyzing") as opened:
-        parts = (part for part in opened.parts() if table in (None, part.name))
+        parts = opened.chosen_parts(layout.from_table + (() if table is None else (table,)))
         analyses = [_analyze_part(opened, part, layout, read_all) for part in parts]
-    if not analyses:
-        raise Error(f"{source} has no table named {table!r}")
     found = [analysis for analysis in analyses if analysis]
     if not found:
         raise Error(f"{source} has no entries to analyze")

@@ -1,17 +1,23 @@
 """The commands that read and write entries: get, put, delete, scan and count."""
 
-from itertools import islice
+import sys
+import tempfile
+from itertools import islice, repeat
 from pathlib import Path
 from typing import Any
 
 import click
 
 from keystore._cli.commands import flags
-from keystore._cli.notation import HEX, NOTATIONS, Notation, excerpt
+from keystore._cli.notation import HEX, NOTATIONS, Notation, excerpt, to_text
 from keystore._cli.program import KeyNotFound
+from keystore._cli.sources.dump import write_entries
 from keystore._cli.stores import Table, TransactionTable, browse_table, is_new, open_table, writing
-from keystore._cli.terminal import write_rows
+from keystore._cli.terminal import counted, say, write_rows
 from keystore._errors import Error
+from keystore._types.options import MAX_VALUE
+
+_CHUNK = 1 << 20
 
 
 def _notations(table: Table | TransactionTable, as_hex: bool) -> tuple[Notation, Notation]:
@@ -24,6 +30,8 @@ def _notations(table: Table | TransactionTable, as_hex: bool) -> tuple[Notation,
 
 
 def _parse_bounds(keys: Notation, bounds: dict[str, str | None]) -> dict[str, Any]:
+    if bounds["prefix"] is not None and keys is NOTATIONS["int"]:
+        raise Error("int keys have no prefixes: in place of --prefix, pass --start and --stop")
     return {name: keys.parse(text) for name, text in bounds.items() if text is not None}
 
 
@@ -46,36 +54,73 @@ def get(db: Path, key: str, table: str, as_hex: bool) -> None:
 @click.command()
 @flags.db
 @click.argument("key", type=flags.text)
-@click.argument("value", type=flags.text)
+@click.argument("value", type=flags.text, required=False)
 @flags.table
+@flags.types
 @flags.as_hex
-def put(db: Path, key: str, value: str, table: str, as_hex: bool) -> None:
-    """Set the value of a key.
+def put(
+    db: Path,
+    key: str,
+    value: str | None,
+    table: str,
+    key_type: str | None,
+    value_type: str | None,
+    as_hex: bool,
+) -> None:
+    """Set the value of a key. Without VALUE, it is all of standard input.
 
-    A missing store or table is created, for str keys and values (with --hex, for bytes).
+    A missing store or table is created, by default for str keys and values (with --hex, for bytes).
     """
+    given = _read_input(2 * MAX_VALUE + 1 if as_hex else MAX_VALUE) if value is None else value
     kind = "bytes" if as_hex else "str"
-    types: dict[str, Any] = {"keys": kind, "values": kind}
-    with writing(db, **(types if is_new(db) and not table else {})) as txn:
-        entries = txn.table(table, **({} if table in ("", *txn.tables()) else types))
+    chosen: dict[str, Any] = {"keys": key_type, "values": value_type}
+    of_new: dict[str, Any] = {"keys": key_type or kind, "values": value_type or kind}
+    with writing(db, **(of_new if is_new(db) and not table else {})) as txn:
+        entries = txn.table(table, **(chosen if table in ("", *txn.tables()) else of_new))
         keys, values = _notations(entries, as_hex)
-        entries[keys.parse(key)] = values.parse(value)
+        if isinstance(given, bytes) and values is not NOTATIONS["bytes"]:
+            given = to_text(given)
+        entries[keys.parse(key)] = given if isinstance(given, bytes) else values.parse(given)
+
+
+def _read_input(limit: int) -> bytes:
+    """All of standard input. Until it is known to be within the limit, it waits on disk."""
+    if sys.stdin.isatty():
+        raise click.UsageError("give a VALUE, or redirect standard input from a file or a pipe")
+    with tempfile.SpooledTemporaryFile(_CHUNK) as file:
+        while chunk := sys.stdin.buffer.read(_CHUNK):
+            file.write(chunk)
+            if file.tell() > limit:
+                raise Error(f"the value is over the limit of {MAX_VALUE:,} bytes (1 GiB)")
+        file.seek(0)
+        return file.read()
 
 
 @click.command()
 @flags.db
-@click.argument("texts", metavar="KEY...", type=flags.text, nargs=-1, required=True)
+@click.argument("texts", metavar="[KEY]...", type=flags.text, nargs=-1)
+@flags.bounds
 @flags.table
 @flags.as_hex
-def delete(db: Path, texts: tuple[str, ...], table: str, as_hex: bool) -> None:
-    """Delete keys: all of them, or none if one is missing."""
+def delete(
+    db: Path, texts: tuple[str, ...], table: str, as_hex: bool, **bounds: str | None
+) -> None:
+    """Delete keys, or a range of keys.
+
+    If one KEY is missing, none is deleted.
+    """
+    if bool(texts) == any(bound is not None for bound in bounds.values()):
+        raise click.UsageError("give either keys, or a range with --prefix, --start or --stop")
     with open_table(db, table, write=True) as entries, entries.transaction(write=True) as txn:
         keys, _ = _notations(txn, as_hex)
+        deleted = None if texts else txn.range(**_parse_bounds(keys, bounds)).delete()
         for text in dict.fromkeys(texts):
             try:
                 del txn[keys.parse(text)]
             except KeyError:
                 raise KeyNotFound(f"there is no key {excerpt(text)}; nothing was deleted") from None
+    if deleted is not None:
+        say(f"Deleted {counted(deleted, 'entry', 'entries')}.")
 
 
 @click.command()
@@ -86,6 +131,7 @@ def delete(db: Path, texts: tuple[str, ...], table: str, as_hex: bool) -> None:
 @click.option("--keys-only", is_flag=True, help="Leave out the values.")
 @flags.table
 @flags.as_hex
+@click.option("--json", "as_json", is_flag=True, help="Print JSON Lines, as in a dump.")
 def scan(
     db: Path,
     reverse: bool,
@@ -93,17 +139,23 @@ def scan(
     keys_only: bool,
     table: str,
     as_hex: bool,
+    as_json: bool,
     **bounds: str | None,
 ) -> None:
     """Print entries in key order: a key, a tab and a value."""
     with browse_table(db, table) as entries, entries.transaction() as txn:
         keys, values = _notations(txn, as_hex)
         view = txn.range(**_parse_bounds(keys, bounds), reverse=reverse)
-        if keys_only:
+        if as_json:
+            pairs = zip(view.keys(), repeat(None)) if keys_only else view.items()
+            types = txn.options["keys"], None if keys_only else txn.options["values"]
+            out = sys.stdout.buffer
+            write_entries(out, islice(pairs, limit), *types, ascii_only=sys.stdout.isatty())
+        elif keys_only:
             write_rows((keys.show(key),) for key in islice(view.keys(), limit))
         else:
-            pairs = islice(view.items(), limit)
-            write_rows((keys.show(key), values.show(value)) for key, value in pairs)
+            items = islice(view.items(), limit)
+            write_rows((keys.show(key), values.show(value)) for key, value in items)
 
 
 @click.command()

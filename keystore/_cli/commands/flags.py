@@ -33,6 +33,24 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[Command], Command]:
     return decorate
 
 
+def _switch(names: str, help: str) -> Callable[[Command], Command]:
+    """A flag without an argument, which is None if it is not given."""
+    return click.option(names, is_flag=True, default=None, help=help)
+
+
+def _delimiter(argument: str) -> str:
+    character = {"tab": "\t", "\\t": "\t", "space": " "}.get(argument, text(argument))
+    if len(character) != 1 or character in '"\r\n':
+        raise ValueError("it must be tab, or one character other than a quote or a line end")
+    return character
+
+
+def _at_most_one_value(_: click.Context, __: click.Parameter, names: tuple[str, ...]) -> str | None:
+    if len(names) > 1:
+        raise click.UsageError("--value names one column or field; --row keeps them all")
+    return names[0] if names else None
+
+
 def value_codec(help: str) -> Callable[[Command], Command]:
     return click.option("--value-codec", type=click.Choice(("none", *VALUE_CODECS)), help=help)
 
@@ -51,16 +69,52 @@ bounds = together(
     click.option("--start", type=text, metavar="KEY", help="Only keys from this one on."),
     click.option("--stop", type=text, metavar="KEY", help="Only keys below this one."),
 )
+types = together(
+    click.option("--key-type", type=click.Choice(list(KEY_TYPES)), help="Of a new table."),
+    click.option("--value-type", type=click.Choice(list(VALUE_TYPES)), help="Of a new table."),
+)
 
 # Each of these flags is a field of `sources.Layout`.
 source = together(
     click.argument("source", type=click.Path(allow_dash=True, readable=False)),
     click.option("--format", type=click.Choice(FORMATS), help="Instead of detecting it."),
-    click.option("--key", type=text, metavar="NAME", help="The key's column or JSON field."),
-    click.option("--value", type=text, metavar="NAME", help="The value's column or JSON field."),
+    click.option(
+        "--key",
+        type=text,
+        metavar="NAME",
+        multiple=True,
+        help="The key's column or JSON field. Repeat it for tuple keys.",
+    ),
+    click.option(
+        "--value",
+        type=text,
+        metavar="NAME",
+        multiple=True,
+        callback=_at_most_one_value,
+        help="The value's column or JSON field.",
+    ),
+    _switch("--row", "The value is the whole row, as JSON."),
+    click.option(
+        "--delimiter", type=_delimiter, metavar="CHAR", help="Between columns, such as ' ' or tab."
+    ),
+    _switch("--header/--no-header", "Whether the first row names the columns."),
+    click.option(
+        "--skip",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Drop the first N lines, such as titles.",
+    ),
+    _switch("--quotes/--no-quotes", "Whether quotes enclose fields, or are ordinary text."),
+    _switch("--null", "A NUL byte ends each key, as from find -print0."),
     click.option("--encoding", metavar="NAME", help="Of text that is not UTF-8, such as cp1252."),
-    click.option("--binary", is_flag=True, help="Take lines as raw bytes."),
-    click.option("--no-quotes", is_flag=True, help="In CSV or TSV, quotes are ordinary text."),
-    click.option("--key-type", type=click.Choice(list(KEY_TYPES)), help="Of a new table."),
-    click.option("--value-type", type=click.Choice(list(VALUE_TYPES)), help="Of a new table."),
+    _switch("--binary", "Take lines as bytes, without decoding them."),
+    _switch("--raw", "Like --binary, and neither unpack the file nor detect its format."),
+    click.option(
+        "--from-table",
+        type=text,
+        metavar="NAME",
+        multiple=True,
+        help="Only this sub-database or table of SOURCE. It may be repeated.",
+    ),
+    types,
 )

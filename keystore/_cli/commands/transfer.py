@@ -26,7 +26,7 @@ from keystore._cli.stores import (
 from keystore._cli.terminal import counted, progress_bar, say
 from keystore._errors import Error
 
-# What hides at a key's ends: spaces, and the byte-order marks of files that were joined.
+# Characters that go unseen at a key's ends. A byte-order mark gets there when files are joined.
 _PADDING = " \t\r\n\xa0\ufeff"
 
 
@@ -47,16 +47,17 @@ def load(
     """Add the entries of a file or database: all, or none.
 
     SOURCE holds a key a line, each with an optional tab and value. It may also be CSV, TSV or
-    JSON Lines (name the key with --key), a dump, an LMDB database or another store. Files may be
-    gzipped, and - is standard input. A missing store or table is created.
+    JSON (name the key with --key), a dump, the output of mdb_dump, an LMDB database or another
+    store. Files may be compressed, and - is standard input. A missing store or table is created.
     """
     layout = Layout(**reading)
     codecs = {"key_codec": key_codec, "value_codec": value_codec}
     chosen = layout.types | {name: codec for name, codec in codecs.items() if codec}
     with open_source(source, layout, "loading") as opened:
-        parts = _renamed(opened.parts(), table) if table else opened.parts()
+        parts = opened.chosen_parts(layout.from_table)
+        parts = _renamed(parts, table) if table else parts
         first = next(parts)
-        # A store records its default table's options as it is created.
+        # The default table is made with the store, so its options must be given to `open`.
         creation = {} if first.name else (first.options if is_new(db) else {}) | chosen
         with writing(db, **creation) as txn:
             reports = [_load_part(txn, opened, part, chosen) for part in chain([first], parts)]
@@ -66,7 +67,10 @@ def load(
 def _renamed(parts: Iterator[Part], name: str) -> Iterator[Part]:
     yield next(parts)._replace(name=name)
     if next(parts, None):
-        raise Error("the source has several tables, which keep their names: leave out --table")
+        raise Error(
+            "the source has several tables, which keep their names: leave out --table, "
+            "or choose one of them with --from-table"
+        )
 
 
 def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, Any]) -> list[str]:

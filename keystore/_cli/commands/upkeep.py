@@ -9,8 +9,16 @@ import click
 
 import keystore
 from keystore._cli.commands import flags
-from keystore._cli.stores import Store, browse_table, open_existing, open_table
-from keystore._cli.terminal import columns, counted, progress_bar, say, size, write_rows
+from keystore._cli.stores import (
+    Store,
+    Table,
+    existing_table,
+    hint_at_named_tables,
+    open_existing,
+    open_table,
+)
+from keystore._cli.terminal import columns, counted, escape, progress_bar, say, size, write_rows
+from keystore._errors import Error
 from keystore._storage.handle import check_pages
 
 
@@ -60,17 +68,68 @@ def tables(db: Path) -> None:
 
 @click.command()
 @flags.db
-@flags.table
+@click.argument("name", metavar="TABLE", type=flags.text)
+def drop(db: Path, name: str) -> None:
+    """Delete a named table with all that it holds."""
+    if not name:
+        raise Error("the default table cannot be dropped; `keystore delete` deletes its entries")
+    with open_existing(db, write=True) as store:
+        entries = len(existing_table(store, name))
+        store.drop_table(name)
+    say(f"Dropped table {name!r}, which had {counted(entries, 'entry', 'entries')}.")
+
+
+@click.command()
+@flags.db
+@click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
 @flags.as_json
-def stats(db: Path, table: str, as_json: bool) -> None:
-    """Show a table's size and compression."""
-    with browse_table(db, table) as entries:
-        found = entries.stats()
-        settings: dict[str, Any] = dict(entries.options)
-    settings["value_codec"] = getattr(settings["value_codec"], "name", settings["value_codec"])
+def stats(db: Path, table: str | None, as_json: bool) -> None:
+    """Show the size and compression of the tables.
+
+    The details are of the default table, or of the one that --table names.
+    """
+    with open_existing(db) as store:
+        names = ["", *store.tables()] if table is None else [table]
+        chosen = (existing_table(store, name) for name in names)
+        found = [(_settings(entries), entries.stats()) for entries in chosen]
+        if not table:
+            hint_at_named_tables(store)
     if as_json:
-        print(json.dumps({**settings, **_figures(found)}, indent=2))
-        return
+        first, *_ = figures = [{**settings, **_figures(sizes)} for settings, sizes in found]
+        each = [{"table": name, **it} for name, it in zip(names, figures, strict=True)]
+        print(json.dumps({**first, "tables": each} if table is None else first, indent=2))
+    elif len(found) == 1:
+        say(*_describe_table(*found[0]))
+    else:
+        say(*_overview(names, found))
+        if found[0][1].entries:
+            first_line, *details = _describe_table(*found[0])
+            say("", f"The default table: {first_line}", *details)
+
+
+def _settings(table: Table) -> dict[str, Any]:
+    """A table's options, with its value codec by name."""
+    settings: dict[str, Any] = dict(table.options)
+    settings["value_codec"] = getattr(settings["value_codec"], "name", settings["value_codec"])
+    return settings
+
+
+def _overview(names: list[str], found: list[tuple[dict[str, Any], keystore.Stats]]) -> list[str]:
+    heading = ("table", "keys", "values", "entries", "raw size", "key ratio", "value ratio")
+    rows = [
+        (
+            *(escape(name) or "(default)", settings["keys"], settings["values"]),
+            *(f"{sizes.entries:,}", size(sizes.key_bytes + sizes.value_bytes)),
+            *(f"{sizes.key_ratio:.2f}", f"{sizes.value_ratio:.2f}"),
+        )
+        for name, (settings, sizes) in zip(names, found, strict=True)
+    ]
+    entries = counted(sum(sizes.entries for _, sizes in found), "entry", "entries")
+    total = f"{entries} in {len(names):,} tables, in a store of {size(found[0][1].file_bytes)}"
+    return [total, "", *columns([heading, *rows])]
+
+
+def _describe_table(settings: dict[str, Any], found: keystore.Stats) -> list[str]:
     sizes = [
         ("", "type", "codec", "raw", "encoded", "ratio"),
         (
@@ -82,8 +141,8 @@ def stats(db: Path, table: str, as_json: bool) -> None:
             *(size(found.value_bytes), size(found.encoded_value_bytes), f"{found.value_ratio:.2f}"),
         ),
     ]
-    say(f"{counted(found.entries, 'entry', 'entries')}, in a store of {size(found.file_bytes)}")
-    say("", *columns(sizes), "", *_describe_epochs(found))
+    total = f"{counted(found.entries, 'entry', 'entries')}, in a store of {size(found.file_bytes)}"
+    return [total, "", *columns(sizes), "", *_describe_epochs(found)]
 
 
 @click.command()

@@ -1,185 +1,227 @@
-"""CSV and TSV. The header, found by the names that the user gave, tells the delimiter."""
+"""CSV and TSV: rows of fields, in the shape that `columns` finds."""
 
 import csv
-import unicodedata
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
-from keystore._cli.notation import NOTATIONS, excerpt
-from keystore._cli.sources.source import Layout, Pair, Part
-from keystore._cli.sources.text import Text, TextSource
-from keystore._cli.terminal import counted, note
+from keystore._cli.notation import NOTATIONS, excerpt, show_json
+from keystore._cli.sources.columns import ShapeFinder, show_delimiter, used_width
+from keystore._cli.sources.decoding import count_line_ends
+from keystore._cli.sources.layout import FOR_FILES, Layout
+from keystore._cli.sources.source import Pair, Part
+from keystore._cli.sources.text import LONG, Text, TextSource, check_key_text
+from keystore._cli.terminal import counted
 from keystore._errors import Error
+from keystore._types.options import MAX_VALUE
 
-DELIMITERS = ",;\t|"
-MAX_FIELD = 2**30
-
-
-class Row(NamedTuple):
-    lines: range  # counted from 0
-    cells: list[str]
+_IF_PLAIN_QUOTES = "if quotes are ordinary text, pass --no-quotes"
 
 
-class Shape(NamedTuple):
-    """Where the entries are in a file."""
+class _ClosingQuote:
+    """Finds the end of a quoted field, in blocks of the text that follows its start."""
 
-    delimiter: str
-    width: int  # columns, up to the last that is in use
-    columns: list[int]  # the key's, then the value's if there is one
-    header: range = range(0)  # its lines
-    spaced: bool = False  # whether a space follows each delimiter
+    def __init__(self) -> None:
+        self._unpaired = ""  # a quote that ended the last block, and may be the first of a pair
 
+    def __call__(self, block: str) -> int | None:
+        text = self._unpaired + block
+        at = text.replace('""', "  ").find('"')
+        if 0 <= at < len(text) - 1:
+            return at + 1 - len(self._unpaired)
+        self._unpaired = '"' if at >= 0 else ""
+        return None
 
-def find_name(name: str, names: Iterable[str]) -> list[int]:
-    """The positions of a column or field name: exact matches, or else those in another case."""
-    names = list(names)
-    exact = [at for at, other in enumerate(names) if other == name]
-    return exact or [at for at, other in enumerate(names) if _fold(other) == _fold(name)]
-
-
-def _fold(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).strip().casefold()
-
-
-def _width(row: list[str]) -> int:
-    return max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)
+    def require_found(self) -> None:
+        """At the end of the file, only a quote that is its last character closes the field."""
+        if not self._unpaired:
+            raise ValueError("the row is malformed (a quote is never closed)")
 
 
-class CsvSource(TextSource):
-    """Rows of fields. Columns go by name or, in a file with no header, by number."""
+class DelimitedSource(TextSource):
+    """Some columns are the key. The value is another column, the whole row, or empty."""
 
-    def __init__(self, text: Text, key: str, layout: Layout, usual_delimiter: str) -> None:
+    def __init__(self, text: Text, layout: Layout, expected_delimiter: str | None) -> None:
         super().__init__(text)
-        csv.field_size_limit(MAX_FIELD)
-        self._names = [key] if layout.value is None else [key, layout.value]
-        self._quoting: Any = csv.QUOTE_NONE if layout.no_quotes else csv.QUOTE_MINIMAL
-        self._delimiters = sorted(DELIMITERS, key=lambda other: other != usual_delimiter)
-        self._row_start = 0
-        self._shape = self._shape_by_number() if self._is_numbered() else self._shape_by_header()
+        flags = ("key", "value", "row", "delimiter", "header", "quotes")
+        layout.allow_only("CSV or TSV", *FOR_FILES, *flags)
+        csv.field_size_limit(MAX_VALUE)
+        finder = ShapeFinder(text, layout, expected_delimiter, self.notes)
+        self._layout, self._shape = layout, finder.find()
+        self._key_columns = self._shape.columns[: len(layout.key)]
+        self._dialect: dict[str, Any] = {
+            "delimiter": self._shape.delimiter,
+            "quoting": finder.quoting,
+            "skipinitialspace": self._shape.spaced,
+        }
+        self._names = self._shape.header.cells[: self._shape.width] if self._shape.header else []
+        self._row_start = 0  # the first line of the row that is being read
+        self._row_lines: list[str] = []  # and those of its lines that have been read
+        self._first_line = text.number + 1
+        self._quote_in_doubt = False  # whether any error in this row may come from a stray quote
+        self._quotes_noted = False
+        self._noted: set[str] = set()
+        self._note_unused_columns()
 
     def where(self) -> str:
-        return f"{self.text.name}, line {self._row_start}"
+        return f"{self.name}, line {self._row_start}"
+
+    def advice(self) -> str:
+        doubted = self._quote_in_doubt or len(self._row_lines) > 1
+        return f"; {_IF_PLAIN_QUOTES}" if doubted and self._layout.quotes is not False else ""
 
     def parts(self) -> Iterator[Part]:
-        yield Part("", {"keys": "str", "values": "str"}, self._pairs)
+        keys = "tuple" if len(self._key_columns) > 1 else "str"
+        yield Part("", {"keys": keys, "values": "json" if self._layout.row else "str"}, self._pairs)
 
-    def _is_numbered(self) -> bool:
-        """Digits are positions, unless the first row has them and is too short for that: years."""
-        if not all(name.isascii() and name.isdigit() for name in self._names):
-            return False
-        return not any(
-            len(row) < max(map(int, self._names)) and set(self._names) <= set(row)
-            for delimiter in self._delimiters
-            for _, row in islice(self._head_rows(delimiter), 1)
-        )
-
-    def _head_rows(self, delimiter: str, skip: int = 0, spaced: bool = False) -> Iterator[Row]:
-        """The first rows that are not empty, from line `skip` on."""
-        lines, start = self.text.head[skip:], skip
-        reader = csv.reader(
-            lines, delimiter=delimiter, quoting=self._quoting, skipinitialspace=spaced
-        )
-        with suppress(csv.Error):  # the real reading reports it, with its line
-            for cells in reader:
-                if _width(cells):
-                    yield Row(range(start, skip + reader.line_num), cells)
-                start = skip + reader.line_num
-
-    def _find_header(self) -> tuple[str, Row]:
-        """The widest row that has every name, since a title may have them too."""
-        for skip in range(3):  # a quote left open in a title would swallow the header
-            found = [
-                (delimiter, row)
-                for delimiter in self._delimiters
-                for spaced in (False, True)
-                for row in self._head_rows(delimiter, skip, spaced)
-                if all(find_name(name, row.cells) for name in self._names)
-            ]
-            if found:
-                return max(found, key=lambda it: (_width(it[1].cells), -it[1].lines.start))
-        raise self._no_header()
-
-    def _shape_by_header(self) -> Shape:
-        delimiter, (lines, row) = self._find_header()
-        columns = []
-        for name in self._names:
-            column, *others = find_name(name, row)
-            if others:
-                raise Error(f"{self.text.name}, line {lines.stop}: two columns are named {name!r}")
-            columns.append(column)
-        header = self.text.head[lines.start]
-        spaced = header.count(delimiter + " ") == header.count(delimiter) > 0
-        if any(line.strip() for line in self.text.head[: lines.start]):
-            note(f"the header is on line {lines.start + 1}; what is above it is skipped")
-        if spaced:
-            note("the header has a space after each delimiter, so such spaces are skipped")
-        return Shape(delimiter, _width(row), columns, lines, spaced)
-
-    def _no_header(self) -> Error:
-        rows = [row for other in self._delimiters for _, row in islice(self._head_rows(other), 10)]
-        if not rows:
-            return Error(f"{self.text.name} is empty: it has no header")
-        likeliest = max(rows, key=_width)
-        missing = next(name for name in self._names if not find_name(name, likeliest))
-        return Error(
-            f"{self.text.name} has no column {missing!r} among "
-            f"{', '.join(map(excerpt, likeliest[:20]))}; "
-            "if it has no header, give columns by number, as in --key 1 --value 2"
-        )
-
-    def _shape_by_number(self) -> Shape:
-        """With no header, the delimiter is the one that splits every row alike."""
-        columns = [int(name) - 1 for name in self._names]
-        if min(columns) < 0:
-            raise Error("columns are numbered from 1")
-        fitting = []
-        for delimiter in self._delimiters:
-            widths = [len(row) for _, row in self._head_rows(delimiter)]
-            if widths and min(widths) > 1:
-                fitting.append(Shape(delimiter, max(widths), columns))
-        usual = self._delimiters[0]
-        if len(fitting) > 1 and usual != "\t":
-            raise Error(
-                f"{self.text.name}: the delimiter could be {fitting[0].delimiter!r} or "
-                f"{fitting[1].delimiter!r}; add a header, and give the columns by name"
+    def _note_unused_columns(self) -> None:
+        unused = [at for at in range(self._shape.width) if at not in self._shape.columns]
+        if unused and not self._layout.row:
+            names = [excerpt(self._names[at]) if self._names else str(at + 1) for at in unused]
+            self.notes.append(
+                f"{counted(len(unused), 'column')} left out ({', '.join(names[:10])}"
+                f"{', ...' * (len(names) > 10)}): --row keeps the whole row as the value"
+                f"{', in place of --value' * (self._layout.value is not None)}"
             )
-        first_row = next((row for _, row in self._head_rows(usual)), [])
-        return fitting[0] if fitting else Shape(usual, len(first_row), columns)
+
+    def _note_once(self, message: str) -> None:
+        if message not in self._noted:
+            self._noted.add(message)
+            self.notes.append(f"{self.where()}: {message}")
+
+    def _limit(self, start: str) -> int:
+        """How many more bytes the row may have after its `_row_lines`. `start` comes next."""
+        held = sum(map(len, self._row_lines))
+        if held < 4 * LONG:
+            with suppress(csv.Error):
+                row = next(csv.reader([*self._row_lines, start], **self._dialect))
+                for column in self._key_columns:
+                    check_key_text(row[column] if column < len(row) else "")
+        return MAX_VALUE - held
+
+    def _lines(self) -> Iterator[str]:
+        """The lines for `csv`, which asks for a row's second line only within a quoted field.
+
+        It holds four bytes for each character, so it gets the rest of a long field only once that
+        is known to end within the limit.
+        """
+        lines, held = self.text.lines(self._limit, "the row"), self._row_lines
+        header_lines = self._shape.header.lines.stop if self._shape.header else 0
+        for _ in islice(lines, header_lines):
+            pass
+        self._row_start = self.text.number + 1
+        unchecked = 0  # characters of this row that were passed on without looking ahead
+        for line in lines:
+            unchecked = unchecked + len(line) if held else len(line)
+            held.append(line)
+            yield line
+            if held and unchecked > LONG:
+                unchecked = 0
+                held.append(self._rest_of_quoted_field() + next(lines, ""))
+                yield held[-1]
+
+    def _rest_of_quoted_field(self) -> str:
+        self._quote_in_doubt = True
+        self._limit("")
+        end = _ClosingQuote()
+        rest = self.text.read_until(end, self._limit, "the quoted field", end.require_found)
+        self.text.number += count_line_ends(rest)
+        self._quote_in_doubt = False
+        return rest
 
     def _rows(self) -> Iterator[list[str]]:
-        text, shape = self.text, self._shape
-        reader = csv.reader(
-            islice(text.lines, shape.header.stop, None),
-            delimiter=shape.delimiter,
-            quoting=self._quoting,
-            skipinitialspace=shape.spaced,
-            strict=True,
-        )
-        self._row_start = shape.header.stop + 1
+        lines = self._row_lines
+        guessing_quotes = self._layout.quotes is None
         try:
-            for row in reader:
+            for row in csv.reader(self._lines(), strict=True, **self._dialect):
+                if guessing_quotes and '"' in lines[0]:
+                    self._check_quotes(row)
                 if "".join(row).strip():
                     yield row
-                self._row_start = text.number + 1
+                lines.clear()
+                self._row_start = self.text.number + 1
         except csv.Error as error:
-            raise ValueError(
-                f"the row is malformed ({error}); if quotes are ordinary text, pass --no-quotes"
-            ) from None
+            self._quote_in_doubt = True
+            raise ValueError(f"the row is malformed ({error})") from None
+
+    def _check_quotes(self, row: list[str]) -> None:
+        """Fail if the row reads as well with its quotes as text, and note any that were removed."""
+        lines, (delimiter, width) = self._row_lines, self._shape[:2]
+        if len(lines) > 1 or (delimiter == "\t" and len(row) < width):
+            # A comma that a space follows is more likely prose within one field.
+            mark = "\t" if delimiter == "\t" or self._shape.spaced else f"{delimiter} "
+            first, *others = [
+                line.replace(mark, "\t" if mark == "\t" else "").count(delimiter) + 1 >= width
+                for line in lines
+                if line.strip()
+            ]
+            if first and 2 * sum(others) >= len(others) + bool(others):
+                raise Error(
+                    f"{self.where()}: a quoted field takes in what looks like other rows or "
+                    f"fields: {_IF_PLAIN_QUOTES}; if the field is meant, pass --quotes"
+                )
+        if len(lines) > 1:
+            self._note_once(f"a quoted field runs over several lines; {_IF_PLAIN_QUOTES}")
+        elif not self._quotes_noted:
+            stored = (cell for at, cell in enumerate(row) if at in self._shape.columns)
+            cells = (cell.replace('"', '""') for cell in (row if self._layout.row else stored))
+            if any(f'"{cell}"' in lines[0] for cell in cells):
+                self._quotes_noted = True
+                self._note_once(f"the quotes around a field are removed; {_IF_PLAIN_QUOTES}")
+
+    def _check_width(self, row: list[str]) -> None:
+        """Deal with a row whose number of fields differs from the table's."""
+        shape, used = self._shape, used_width(row)
+        shown, needed = show_delimiter(shape.delimiter), max(shape.columns) + 1
+        if len(row) < needed:
+            problem = f"the row has {counted(len(row), 'field')}, and needs {needed}"
+            if shape.width == 1 and not self._layout.delimiter:
+                other = re.search(r"\W", row[0].strip())
+                example = repr(" " if " " in row[0] or not other else other[0])
+                problem += f": name what divides the columns, as in --delimiter {example}"
+            elif not shape.header and self._row_start <= self._first_line:
+                problem += f": if it is a title, pass --skip {self._row_start}"
+            raise ValueError(problem)
+        if used > shape.width or (shape.even and len(row) < shape.width):
+            fix = f"a field that holds {shown} must be in quotes"
+            if self._layout.quotes is False:
+                fix = f"no field may hold {shown}"
+            if not (self._layout.delimiter or shape.header):
+                fix += f"; if rows may differ, pass --delimiter {shown}"
+            raise ValueError(f"the row has {counted(used, 'field')}, not {shape.width}: {fix}")
+        if len(row) < shape.width:
+            self._note_once(
+                "rows differ in their number of fields, and this is the first short one"
+            )
+
+    def _value_reader(self, values: str) -> Callable[[list[str]], Any]:
+        parse, column, names = NOTATIONS[values].parse, self._shape.columns[-1], self._names
+        if not self._layout.row:
+            has_value = self._layout.value is not None
+            return lambda row: parse(row[column] if has_value else "")
+        if repeated := [name for at, name in enumerate(names) if name in names[:at]]:
+            raise Error(f"{self.name}: two columns are named {repeated[0]!r}, so --row loses one")
+
+        def whole_row(row: list[str]) -> Any:
+            item = dict(zip(names, row, strict=False)) if names else row
+            return item if values == "json" else parse(show_json(item))
+
+        return whole_row
 
     def _pairs(self, keys: str, values: str) -> Iterator[Pair]:
-        parse_key, parse_value = NOTATIONS[keys].parse, NOTATIONS[values].parse
-        width, columns = self._shape.width, self._shape.columns
-        key_at, value_at, needed = columns[0], columns[-1], max(columns) + 1
+        self._layout.require_tuples(keys)
+        parse_key, read_value = NOTATIONS[keys].parse, self._value_reader(values)
+        (first, *others), width = self._key_columns, self._shape.width
+        complete = max(width, max(self._shape.columns) + 1)
+        header = self._shape.header.cells if self._shape.header else None
         for row in self._rows():
-            if len(row) < needed:
-                raise ValueError(f"the row has {counted(len(row), 'field')}, and needs {needed}")
-            if len(row) > width and _width(row) > width:
-                raise ValueError(
-                    f"the row has {_width(row)} fields, not {width}: "
-                    f"a field that holds {self._shape.delimiter!r} must be in quotes"
-                )
-            if not row[key_at]:
-                raise ValueError(f"the key, in column {self._names[0]!r}, is empty")
-            yield parse_key(row[key_at]), parse_value(row[value_at] if columns[1:] else "")
+            if len(row) != complete or complete > width:
+                self._check_width(row)
+            if row == header:
+                self._note_once("this row repeats the header, and is loaded as an entry")
+            elements = (row[first], *(row[at] for at in others)) if others else ()
+            if not (row[first] or any(elements)):
+                raise ValueError(f"the key, in column {self._layout.key[0]!r}, is empty")
+            yield elements or parse_key(row[first]), read_value(row)

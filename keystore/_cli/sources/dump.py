@@ -12,74 +12,118 @@ that a dump that was cut short is never taken for a whole one.
 """
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, BinaryIO
 
-from keystore._cli.notation import parse_hex, tuple_from_json, tuple_to_json
-from keystore._cli.sources.json_records import Record, read_records
-from keystore._cli.sources.source import TYPES, Pair, Part, require_types, unpack
-from keystore._cli.sources.text import Text, TextSource
+from keystore._cli.notation import (
+    element_from_json,
+    element_to_json,
+    parse_hex,
+    parse_json,
+    tuple_from_json,
+)
+from keystore._cli.sources.json_records import check_start_of_object
+from keystore._cli.sources.source import Pair, Part, require_types, unpack
+from keystore._cli.sources.text import LONG, Text, TextSource
 from keystore._types import tuples
-from keystore._types.options import DEFAULTS, KEY_TYPES, VALUE_TYPES, check_options
+from keystore._types.converter import Converter
+from keystore._types.options import DEFAULTS, KEY_TYPES, MAX_VALUE, VALUE_TYPES, check_options
 from keystore.codec import coder
 
 VERSION = 1
 
-Encode = Callable[[Any], str]
+_MAX_LINE = 6 * MAX_VALUE + LONG  # in a JSON string, a control character takes six bytes
+
+Record = dict[str, Any]
+
+_exact = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
+_escaped = json.JSONEncoder(separators=(",", ":")).encode
+
+
+def is_dump(start: str) -> bool:
+    return bool(re.match(r'\s*\{\s*"keystore_dump"\s*:', start))
 
 
 def write_dump(out: BinaryIO, parts: Iterable[Part], *, ascii_only: bool) -> None:
-    exact = json.JSONEncoder(ensure_ascii=False, allow_nan=False, separators=(",", ":")).encode
-    escaped = json.JSONEncoder(separators=(",", ":")).encode
+    def write(record: Record) -> None:
+        out.write(_escaped(record).encode() + b"\n")
 
-    def write(line: bytes) -> None:
-        out.write((escaped(json.loads(line)).encode() if ascii_only else line) + b"\n")
-
-    write(escaped({"keystore_dump": VERSION}).encode())
+    write({"keystore_dump": VERSION})
     entries = 0
     for part in parts:
         options = dict(part.options)
         if not isinstance(codec := options["value_codec"], str):
             options.update(value_codec=codec.name, value_codec_options=codec.options)
-        write(escaped({"table": part.name, **options}).encode())
-        keys, values = options["keys"], options["values"]
-        for key, value in part.pairs(keys, values):
-            fields = _field(b"key", key, keys, exact), _field(b"value", value, values, exact)
-            write(b"{%b,%b}" % fields)
-            entries += 1
-    write(escaped({"end": entries}).encode())
+        write({"table": part.name, **options})
+        types = options["keys"], options["values"]
+        entries += write_entries(out, part.pairs(*types), *types, ascii_only=ascii_only)
+    write({"end": entries})
 
 
-def _field(name: bytes, item: Any, kind: str, encode: Encode) -> bytes:
+def write_entries(
+    out: BinaryIO, pairs: Iterable[Pair], keys: str, values: str | None, *, ascii_only: bool
+) -> int:
+    """Write a line for each entry, and count them. If `values` is None, they are left out."""
+    count = 0
+    for key, value in pairs:
+        fields = _field(b"key", key, KEY_TYPES[keys])
+        if values:
+            fields += b"," + _field(b"value", value, VALUE_TYPES[values])
+        line = b"{%b}" % fields
+        out.write((_escaped(json.loads(line)).encode() if ascii_only else line) + b"\n")
+        count += 1
+    return count
+
+
+def _field(name: bytes, item: Any, converter: Converter) -> bytes:
     try:
-        return b'"%b":%b' % (name, encode(_to_json(item, kind)).encode())
+        return b'"%b":%b' % (name, _exact(_to_json(item, converter.name)).encode())
     except ValueError:  # bytes that are not UTF-8, a lone surrogate, or a NaN
-        return b'"%b_hex":"%b"' % (name, TYPES[kind].pack(item).hex().encode())
+        return b'"%b_hex":"%b"' % (name, converter.pack(item).hex().encode())
 
 
 def _to_json(item: Any, kind: str) -> Any:
     if kind == "bytes":
         return item.decode()
-    if kind != "tuple":
+    if kind in ("str", "json"):
         return item
-    array = tuple_to_json(item)
-    if tuples.pack(tuple_from_json(array)) != tuples.pack(item):
+    written = element_to_json(item)
+    if kind == "tuple" and tuples.pack(tuple_from_json(written)) != tuples.pack(item):
         raise ValueError("the array loses the sign or payload of a NaN")
-    return array
+    return written
 
 
-def _read_field(record: Record, name: str, kind: str) -> Any:
+def _read_field(record: Record, name: str, converter: Converter) -> Any:
     if name not in record:
         if not isinstance(digits := record.get(f"{name}_hex"), str):
             raise ValueError(f"the entry has no {name}")
-        return unpack(parse_hex(digits), kind)
-    item = record[name]
+        return unpack(parse_hex(digits), converter)
+    item, kind = record[name], converter.name
     if kind == "tuple":
         return tuple_from_json(item)
+    if kind == "int":
+        if type(number := element_from_json(item)) is not int:
+            raise ValueError(f"the {name} must be a whole number")
+        return number
     if kind != "json" and not isinstance(item, str):
         raise ValueError(f"the {name} must be a JSON string")
     return item.encode() if kind == "bytes" else item
+
+
+def _limit(start: str) -> int:
+    check_start_of_object(start, ("key", "key_hex"))
+    return _MAX_LINE
+
+
+def _read_records(text: Text) -> Iterator[Record]:
+    for line in text.lines(_limit, "the value"):
+        if line := line.strip():
+            record = parse_json(line, any_depth=True)  # a program may have stored a deeper value
+            if not isinstance(record, dict):
+                raise ValueError("each line of a dump must be a JSON object")
+            yield record
 
 
 class DumpSource(TextSource):
@@ -87,7 +131,7 @@ class DumpSource(TextSource):
 
     def __init__(self, text: Text) -> None:
         super().__init__(text)
-        self._records = read_records(text)
+        self._records = _read_records(text)
         self._record: Record = {}  # the next one to handle
         self._entries = 0
 
@@ -136,4 +180,5 @@ class DumpSource(TextSource):
     def _pairs(self, options: dict[str, Any], keys: str, values: str) -> Iterator[Pair]:
         for record in self._entry_records():
             require_types(options, keys, values)
-            yield _read_field(record, "key", keys), _read_field(record, "value", values)
+            key = _read_field(record, "key", KEY_TYPES[keys])
+            yield key, _read_field(record, "value", VALUE_TYPES[values])

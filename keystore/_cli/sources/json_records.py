@@ -1,69 +1,165 @@
-"""JSON Lines: an object a line."""
+"""Entries from JSON, whether that is JSON Lines or one document, and telling the two apart."""
 
-from collections.abc import Iterator
+import json
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
 from keystore._cli.notation import NOTATIONS, excerpt, parse_json, show_json, tuple_from_json
-from keystore._cli.sources.delimited import find_name
-from keystore._cli.sources.source import Layout, Pair, Part
-from keystore._cli.sources.text import Text, TextSource
+from keystore._cli.sources.columns import find_name, is_position
+from keystore._cli.sources.json_document import Member, read_document
+from keystore._cli.sources.layout import FOR_FILES, Layout
+from keystore._cli.sources.source import Pair, Part
+from keystore._cli.sources.text import Text, TextSource, check_key_text
+from keystore._types.options import MAX_VALUE
 
-Record = dict[str, Any]
-
-
-def read_records(text: Text) -> Iterator[Record]:
-    for line in text.lines:
-        if line := line.strip():
-            if not line.startswith("{"):
-                hint = "; `jq -c '.[]'` splits an array into lines" if line[0] == "[" else ""
-                raise ValueError(f"expected one JSON object a line, not {excerpt(line)}{hint}")
-            yield parse_json(line)
+_LIKELY_OPENING = re.compile(r'\[?\s*\{\s*"|\[\s*[-"\d\[]')
 
 
-def _field(record: Record, name: str) -> Any:
-    if name in record:
-        return record[name]
-    matches = find_name(name, record)
-    if len(matches) != 1:
+def detect_json(text: Text, has_key: bool) -> str | None:
+    """The format, by content: jsonl if the first of several lines is JSON, json, or None."""
+    start = text.start.strip()
+    if not start.startswith(("{", "[")):
+        return None
+    line, *more = re.split("[\r\n]", start, maxsplit=1)
+    if has_key and start[0] == "{" and not more:
+        return "jsonl"
+    try:
+        json.loads(line)
+    except json.JSONDecodeError as error:
+        goes_on = error.pos >= len(line.rstrip()) or not (more or text.whole)
+        is_document = _LIKELY_OPENING.match(start) and (goes_on or (not more and '":' in line))
+        return "json" if is_document and error.msg != "Extra data" else None
+    except (RecursionError, ValueError):  # past a limit, which the reading will name
+        pass
+    return "jsonl" if more else "json"
+
+
+def is_one_flat_array(text: Text) -> bool:
+    """Whether the text is one line with an array of no objects, which may also be a tuple key."""
+    line = text.start.strip()
+    with suppress(RecursionError, ValueError):
+        if text.whole and line.startswith("[") and not re.search("[\r\n]", line):
+            return not any(isinstance(item, dict) for item in json.loads(line)[:1])
+    return False
+
+
+def check_start_of_object(start: str, key_fields: Iterable[str]) -> None:
+    """Refuse a long object whose `start` ends within a string that is a key, and too long."""
+    for cut in range(6):  # it may end within an escape, such as \u00e9
+        with suppress(json.JSONDecodeError, RecursionError):
+            record = json.loads(start[: len(start) - cut] + '"}')
+            for name in key_fields:
+                for at in find_name(name, record):
+                    key = list(record.values())[at]
+                    check_key_text(key if isinstance(key, str) else "")
+            return
+
+
+def _field(record: Any, name: str) -> Any:
+    """A field of an object, or an element of an array by its number."""
+    if isinstance(record, dict):
+        if name in record:
+            return record[name]
+        matches = find_name(name, record)
+        if len(matches) == 1:
+            return list(record.values())[matches[0]]
         fields = ", ".join(map(excerpt, islice(record, 20)))
         raise ValueError(f"there is no field {name!r} among {fields or 'none'}")
-    return list(record.values())[matches[0]]
+    if isinstance(record, list) and is_position(name) and 0 < int(name) <= len(record):
+        return record[int(name) - 1]
+    by_number = ": give an array's elements by number, from 1" * isinstance(record, list)
+    raise ValueError(f"there is no field {name!r} in {excerpt(show_json(record))}{by_number}")
 
 
-class JsonLinesSource(TextSource):
-    """One field is the key. The value is another field, or else the whole object."""
+class JsonSource(TextSource):
+    """With --key, each line or array element is a record, and some of its fields are the key.
 
-    def __init__(self, text: Text, key: str, layout: Layout) -> None:
+    Without it, the keys are the names in one object, or the elements of one array.
+    """
+
+    def __init__(self, text: Text, layout: Layout, *, document: bool) -> None:
         super().__init__(text)
-        self._key = key
+        layout.allow_only("JSON", *FOR_FILES, "key", "value", "row")
         self._layout = layout
-        self._records = read_records(text)
+        self._only_keys = not layout.key and text.start.lstrip().startswith("[")
+        self._has_entries = False
+        self._members = self._read_lines()
+        if document:
+            self._members = read_document(text, self._limit, objects_are_records=bool(layout.key))
+        if not (layout.key or layout.format):
+            what = "array, whose elements" if self._only_keys else "object, whose names"
+            self.notes.append(f"{self.name} is read as one JSON {what} are the keys")
+
+    def advice(self) -> str:
+        guessed = not (self._layout.format or self._layout.key or self._has_entries)
+        return "; if the file is not JSON, pass --format lines" if guessed else ""
+
+    def _limit(self, start: str) -> int:
+        check_key_text(start if self._only_keys else "")
+        check_start_of_object(start, self._layout.key)
+        return MAX_VALUE
+
+    def _read_lines(self) -> Iterator[Member]:
+        by_number = all(map(is_position, self._layout.key))
+        for line in self.text.lines(self._limit, "the JSON value"):
+            if line := line.strip():
+                if not line.startswith(("{", "[") if by_number else "{"):
+                    hint = "; for one array of them, pass --format json" * line.startswith("[")
+                    raise ValueError(f"expected one JSON object a line, not {excerpt(line)}{hint}")
+                yield None, parse_json(line)
 
     def parts(self) -> Iterator[Part]:
         with self.locating_errors():
-            first = list(islice(self._records, 1))
-            textual = all(isinstance(_field(record, self._key), str) for record in first)
-        self._records = chain(first, self._records)
-        # Numbers keep their type and their order as tuples.
-        yield Part("", {"keys": "str" if textual else "tuple", "values": "json"}, self._pairs)
+            first = list(islice(self._members, 1))
+            textual = all(isinstance(self._key(*member), str) for member in first)
+        self._members = chain(first, self._members)
+        # As tuples, numbers keep their type and their order.
+        keys = "str" if textual and len(self._layout.key) < 2 else "tuple"
+        yield Part("", {"keys": keys, "values": "str" if self._only_keys else "json"}, self._pairs)
+
+    def _key(self, name: str | None, record: Any) -> Any:
+        """A member's key, as JSON."""
+        if name is not None:
+            return name
+        if self._only_keys:
+            if isinstance(record, (dict, list)):
+                raise ValueError("name the key's field with --key, or in an array its number")
+            if self._layout.value is not None or self._layout.row:
+                raise ValueError("these elements have no fields: leave out --value and --row")
+        fields = self._layout.key
+        elements = [_field(record, field) for field in fields] or [record]
+        if None in elements:
+            where = f", in field {fields[elements.index(None)]!r}," if fields else ""
+            raise ValueError(f"the key{where} is null")
+        return elements if len(elements) > 1 else elements[0]
 
     def _pairs(self, keys: str, values: str) -> Iterator[Pair]:
-        name = self._layout.value
-        for record in self._records:
-            value = record if name is None else _field(record, name)
+        self._layout.require_tuples(keys)
+        field, noted = self._layout.value, False
+        stored_fields = len({*self._layout.key, field})
+        for name, record in self._members:
+            self._has_entries = True
+            key = self._convert_key(self._key(name, record), keys)
+            value = "" if self._only_keys else record if field is None else _field(record, field)
+            if field is not None and not noted and len(record) > stored_fields:
+                noted = True
+                self.notes.append(
+                    f"{self.where()}: other fields are left out: --row, in place of --value, "
+                    "keeps the whole record as the value"
+                )
             if values != "json":
                 value = NOTATIONS[values].parse(value if type(value) is str else show_json(value))
-            yield self._convert_key(_field(record, self._key), keys), value
+            yield key, value
 
     def _convert_key(self, key: Any, kind: str) -> Any:
-        if key is None:
-            raise ValueError(f"the key, in field {self._key!r}, is null")
         if kind == "tuple":
             return tuple_from_json(key)
-        if type(key) is str or (type(key) is int and self._layout.key_type):
+        if type(key) is str or (type(key) is int and (kind == "int" or self._layout.key_type)):
             return NOTATIONS[kind].parse(str(key))
-        raise ValueError(
-            f"the key {excerpt(show_json(key))} is not a JSON string: pass --key-type tuple to "
-            f"keep each key's type, or --key-type {kind} to store whole numbers as their digits"
-        )
+        problem = f"the key {excerpt(show_json(key))} does not fit a table of {kind} keys: "
+        if type(key) is int:
+            problem += f"--key-type {kind} stores whole numbers as their digits, and "
+        raise ValueError(f"{problem}in a new table, --key-type tuple keeps each key's type")

@@ -7,36 +7,19 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import lmdb
+
 from keystore._cli.notation import to_bytes, to_text
-from keystore._cli.sources.source import TYPES, DatabaseSource, Pair, Part, unpack
-from keystore._cli.terminal import Progress, note
-from keystore._errors import CorruptionError, Error
-from keystore._storage import folder, header
-from keystore._storage.engine import lmdb
-from keystore._support.seal import unseal
-from keystore._tables import layout
+from keystore._cli.sources import lmdb_file
+from keystore._cli.sources.source import DatabaseSource, Pair, Part, unpack
+from keystore._cli.terminal import Progress
+from keystore._errors import Error
+from keystore._types.options import KEY_TYPES, VALUE_TYPES
 
 MAX_KEY_BYTES = 511
 MAX_TABLES = 4096
+DESCRIPTOR_BYTES = 48  # the size of the main database's value for a sub-database
 _BATCH_BYTES = 1 << 24
-_MAGIC_OFFSETS = (16, 24)  # after the page header of LMDB 0.9, and of 1.0
-_DESCRIPTOR_BYTES = 48  # the main database's value for a sub-database
-
-
-def is_lmdb(path: Path) -> bool:
-    """Whether a path is an LMDB folder, or the data file of one. Other folders are an error."""
-    if path.is_dir():
-        data = path / "data.mdb"
-        if not data.is_file():
-            raise Error(f"{path} is a folder, and holds no LMDB database or store")
-        if not is_lmdb(data):
-            raise Error(f"{data} is not an LMDB file, or its start is damaged or truncated")
-        return True
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        head = file.read(32)
-    return any(head.startswith(folder.LMDB_MAGIC, offset) for offset in _MAGIC_OFFSETS)
 
 
 @contextmanager
@@ -48,52 +31,101 @@ def _reporting(path: Path | str) -> Iterator[None]:
 
 
 @contextmanager
-def open_lmdb(path: Path) -> Iterator["lmdb.Environment"]:
-    """Open someone's database without changing its data or adding a file to it."""
-    if path.name == "data.mdb" and path.with_name("lock.mdb").exists():
-        path = path.parent
-    subdir = path.is_dir()
-    data, lock = (path / "data.mdb", path / "lock.mdb") if subdir else (path, f"{path}-lock")
-    # Where there is a lock file there may be a writer, which must know of our snapshot.
-    shared = os.access(lock, os.W_OK)
+def open_lmdb(name: str, data: Path, progress: Progress) -> Iterator["LmdbSource"]:
+    """Read someone's data file, without changing it or adding a file beside it."""
+    data = data.resolve()
+    in_folder = data.name == "data.mdb" and data.with_name("lock.mdb").exists()
+    path, lock = (data.parent, data.with_name("lock.mdb")) if in_folder else (data, f"{data}-lock")
+    # Through the lock file, a writer learns which snapshots are being read, and spares their pages.
+    locked = os.access(lock, os.W_OK)
     with (
-        _reporting(path),
-        lmdb.open(str(path), subdir=subdir, readonly=True, lock=shared, max_dbs=MAX_TABLES) as env,
+        _reporting(name),
+        lmdb.open(
+            str(path), subdir=in_folder, readonly=True, lock=locked, max_dbs=MAX_TABLES
+        ) as env,
     ):
-        # Reading a page past the end of the file would kill the process.
-        if folder.used_bytes(env) > data.stat().st_size:
-            raise Error(f"{data} is truncated")
-        yield env
+        snapshot = _Snapshot(name, env, locked)
+        with snapshot.checked():
+            if lmdb_file.is_truncated(data):
+                raise Error(f"{data} is truncated")
+            source = LmdbSource(name, snapshot, progress)
+        yield source
 
 
-def holds_store(env: "lmdb.Environment") -> bool:
-    """Whether a database has a store's header or, if damage took that, its default table."""
-    key = layout.table_key("")
-    with env.begin() as txn:
-        first, table = txn.get(header.KEY), txn.get(key)
-    try:
-        unseal(key, table, "")  # the key is so short that anyone's database may have it
-    except CorruptionError:
-        return first is not None
-    return True
+class _Snapshot:
+    """A read transaction, which notices when a writer that knows nothing of it overtakes it.
+
+    That happens if we may not write to the lock file, or if the writer does not use the same one.
+    """
+
+    def __init__(self, name: str, env: lmdb.Environment, locked: bool) -> None:
+        self._name, self.env, self._locked = name, env, locked
+        self._spared = False  # whether the writer is known to use our lock file
+        self.txn = self._begin()
+
+    def _begin(self) -> lmdb.Transaction:
+        while True:
+            try:
+                return self.env.begin()
+            except lmdb.MapResizedError:  # a writer has grown the file since we opened it
+                self.env.set_mapsize(0)
+
+    def check(self) -> None:
+        """Fail unless all that has been read so far is of this snapshot."""
+        if self._spared:
+            return
+        newest = self.env.info()["last_txnid"]
+        if not lmdb_file.may_be_overwritten(self.txn.id(), newest):
+            return
+        self._spared = self._locked and self._lock_file_keeps_up(newest)
+        if not self._spared:
+            raise Error(
+                f"{self._name} changed while it was being read, and its writer shares no lock "
+                "file with this user: stop the writer, and try again"
+            )
+
+    def _lock_file_keeps_up(self, newest: int) -> bool:
+        """A transaction takes its number from the lock file, where a writer puts each commit's."""
+        try:
+            with self.env.begin() as txn:
+                return not lmdb_file.may_be_overwritten(txn.id(), newest)
+        except lmdb.MapResizedError:  # it names a commit that has outgrown our map
+            return True
+
+    @contextmanager
+    def checked(self) -> Iterator[None]:
+        """Check after reading, even if the reading failed: a writer may be the cause."""
+        try:
+            yield
+        except (Error, lmdb.Error, ValueError):
+            self.check()
+            raise
+        self.check()
 
 
 class LmdbSource(DatabaseSource):
     """One snapshot of a database. It lasts until the environment is closed."""
 
-    def __init__(self, name: str, env: "lmdb.Environment", progress: Progress) -> None:
-        self._txn = env.begin()
-        self._main = env.open_db(None, txn=self._txn)
-        self._subs = dict(self._find_subs(env))
+    def __init__(self, name: str, snapshot: _Snapshot, progress: Progress) -> None:
+        self._snapshot, self._txn = snapshot, snapshot.txn
+        self._main = snapshot.env.open_db(None, txn=self._txn)
+        self._subs = dict(self._find_subs(snapshot.env))
         counts = [self._txn.stat(db)["entries"] for db in (self._main, *self._subs.values())]
         self._main_entries = counts[0] - len(self._subs)
         super().__init__(name, self._main_entries + sum(counts[1:]), progress)
 
-    def _find_subs(self, env: "lmdb.Environment") -> Iterator[tuple[bytes, Any]]:
+    def _entries(self, db: Any) -> Iterator[Pair]:
+        with self._snapshot.checked():
+            for number, entry in enumerate(self._txn.cursor(db)):
+                if not number % 64:
+                    self._snapshot.check()
+                yield entry
+
+    def _find_subs(self, env: lmdb.Environment) -> Iterator[tuple[bytes, Any]]:
         """Each sub-database, under its key in the main one. Ordinary entries may lie between."""
         terminator = b"\0" if env.lib_version()[0] else b""
-        for key, value in self._txn.cursor():
-            if len(value) == _DESCRIPTOR_BYTES and key == key.partition(b"\0")[0] + terminator:
+        for key, value in self._entries(self._main):
+            if len(value) == DESCRIPTOR_BYTES and key == key.partition(b"\0")[0] + terminator:
                 try:
                     yield key, env.open_db(key.rstrip(b"\0"), txn=self._txn, create=False)
                 except (lmdb.IncompatibleError, lmdb.NotFoundError):
@@ -103,22 +135,37 @@ class LmdbSource(DatabaseSource):
         tables = {"": self._main} if self._main_entries or not self._subs else {}
         tables.update((to_text(key.rstrip(b"\0")), db) for key, db in self._subs.items())
         for name, db in tables.items():
-            if db.flags()["integerkey"] or db.flags()["reverse_key"]:
-                note(f"{name!r} has a key order of its own in LMDB; here keys sort as bytes")
             yield Part(name, {"keys": "bytes", "values": "bytes"}, partial(self._pairs, name, db))
 
     def _pairs(self, name: str, db: Any, keys: str, values: str) -> Iterator[Pair]:
-        entries: Iterable[Pair] = self._txn.cursor(db)
+        if db.flags()["integerkey"] or db.flags()["reverse_key"]:
+            self.notes.append(describe_lost_order(name))
+        entries = self._entries(db)
         if not name:
             entries = (entry for entry in entries if entry[0] not in self._subs)
-        previous = None
-        for key, value in self.tracking(name, entries):
-            if key == previous:
-                raise ValueError(
-                    f"the key {key[:60]!r} has several values (dupsort), and a table holds one"
-                )
-            previous = key
-            yield unpack(key, keys), unpack(value, values)
+        with self._snapshot.checked():
+            yield from unpack_entries(self.tracking(name, entries), keys, values)
+
+
+def describe_lost_order(name: str) -> str:
+    what = repr(name) if name else "the main database"
+    return f"{what} has a key order of its own in LMDB; here keys sort as bytes"
+
+
+def unpack_entries(
+    entries: Iterable[tuple[bytes, bytes]], keys: str, values: str
+) -> Iterator[Pair]:
+    """The entries of one of LMDB's databases, as objects of the types `keys` and `values`."""
+    key_type, value_type = KEY_TYPES[keys], VALUE_TYPES[values]
+    previous = None
+    for key, value in entries:
+        if key == previous:
+            raise ValueError(
+                f"the key {key[:60]!r} has several values (dupsort), and a table holds one; "
+                "to load other sub-databases, name each with --from-table"
+            )
+        previous = key
+        yield unpack(key, key_type), unpack(value, value_type)
 
 
 def write_lmdb(path: Path, parts: Iterable[Part]) -> None:
@@ -134,7 +181,7 @@ def write_lmdb(path: Path, parts: Iterable[Part]) -> None:
         env.sync(True)
 
 
-def _create_sub(env: "lmdb.Environment", name: str) -> Any:
+def _create_sub(env: lmdb.Environment, name: str) -> Any:
     if "\0" in name:
         raise Error(f"plain LMDB cannot name a sub-database {name!r}")
     _reserve(env, 1 << 20)
@@ -149,7 +196,7 @@ def _create_sub(env: "lmdb.Environment", name: str) -> Any:
 
 def _batches(part: Part) -> Iterator[list[tuple[bytes, bytes]]]:
     keys, values = part.options["keys"], part.options["values"]
-    pack_key, pack_value = TYPES[keys].pack, TYPES[values].pack
+    pack_key, pack_value = KEY_TYPES[keys].pack, VALUE_TYPES[values].pack
     batch, used = [], 0
     for key, value in part.pairs(keys, values):
         key, value = pack_key(key), pack_value(value)
@@ -166,7 +213,7 @@ def _batches(part: Part) -> Iterator[list[tuple[bytes, bytes]]]:
     yield batch
 
 
-def _append(env: "lmdb.Environment", db: Any, batch: list[tuple[bytes, bytes]]) -> None:
+def _append(env: lmdb.Environment, db: Any, batch: list[tuple[bytes, bytes]]) -> None:
     while True:
         try:
             with env.begin(write=True, db=db) as txn:
@@ -179,7 +226,7 @@ def _append(env: "lmdb.Environment", db: Any, batch: list[tuple[bytes, bytes]]) 
         return
 
 
-def _reserve(env: "lmdb.Environment", room: int) -> None:
-    needed = folder.used_bytes(env) + room
+def _reserve(env: lmdb.Environment, room: int) -> None:
+    needed = (env.info()["last_pgno"] + 1) * env.stat()["psize"] + room
     if needed > env.info()["map_size"]:
         env.set_mapsize(needed + room)

@@ -1,45 +1,15 @@
 """What every format has in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any, NamedTuple
-
-import click
 
 from keystore._cli.terminal import Progress
 from keystore._errors import CorruptionError, Error
-from keystore._types.options import KEY_TYPES, VALUE_TYPES
+from keystore._types.converter import Converter
 
 Pair = tuple[Any, Any]
-TYPES = {**KEY_TYPES, **VALUE_TYPES}
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What the user's flags say about a source."""
-
-    format: str | None = None
-    key: str | None = None
-    value: str | None = None
-    encoding: str | None = None
-    binary: bool = False
-    no_quotes: bool = False
-    key_type: str | None = None
-    value_type: str | None = None
-
-    @property
-    def types(self) -> dict[str, Any]:
-        """The types that the user asked for, as options of a table."""
-        types = {"keys": self.key_type, "values": self.value_type}
-        return {name: kind for name, kind in types.items() if kind}
-
-    def refuse(self, what: str, *flags: str) -> None:
-        """Fail if one of these flags was given, rather than ignore it."""
-        for flag in flags:
-            if getattr(self, flag) not in (None, False):
-                raise click.UsageError(f"--{flag.replace('_', '-')} does not apply to {what}")
 
 
 class Part(NamedTuple):
@@ -55,7 +25,14 @@ class Part(NamedTuple):
 
 
 class Source(ABC):
-    """A file or database that is read once, from start to end."""
+    """A file or database that is read once, from start to end.
+
+    `notes` tell of each guess that the reading made. They are shown once it has succeeded.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.notes: list[str] = []
 
     @abstractmethod
     def parts(self) -> Iterator[Part]:
@@ -65,22 +42,39 @@ class Source(ABC):
     def where(self) -> str:
         """The place of the entry read last, for a message."""
 
+    def advice(self) -> str:
+        """What to add to any complaint about the entry read last."""
+        return ""
+
+    def chosen_parts(self, names: Sequence[str]) -> Iterator[Part]:
+        """The tables that have these names, or all tables if there are no names."""
+        seen = []
+        for part in self.parts():
+            seen.append(part.name)
+            if not names or part.name in names:
+                yield part
+        if missing := [name for name in names if name not in seen]:
+            among = ", ".join(map(repr, seen[:20]))
+            raise Error(f"{self.name} has no table named {missing[0]!r} among {among}")
+
     @contextmanager
     def locating_errors(self) -> Iterator[None]:
-        """Add that place to any complaint about an entry, whether ours or the store's."""
+        """Add the place to any complaint about an entry, whether ours or the store's."""
         try:
             yield
         except (TypeError, ValueError) as error:
-            raise Error(f"{self.where()}: {error}") from error
+            raise Error(f"{self.where()}: {error}{self.advice()}") from error
         except RecursionError:
             raise Error(f"{self.where()}: the entry is nested too deeply") from None
+        except MemoryError:
+            raise Error(f"{self.where()}: out of memory") from None
 
 
 class DatabaseSource(Source):
     """A source whose places are entries of tables."""
 
     def __init__(self, name: str, entries: int, progress: Progress) -> None:
-        self.name = name
+        super().__init__(name)
         self._progress = progress
         self._total = entries
         self._done = 0
@@ -102,12 +96,12 @@ class DatabaseSource(Source):
             yield pair
 
 
-def unpack(data: bytes, kind: str) -> Any:
-    """The object that a store would pack into these bytes, which come from outside it."""
+def unpack(data: bytes, converter: Converter) -> Any:
+    """The key or value that packs into these bytes. If there is none, the input is at fault."""
     try:
-        return TYPES[kind].unpack(data)
+        return converter.unpack(data)
     except (CorruptionError, ValueError):
-        raise ValueError(f"{data[:60]!r} is not a packed {kind}") from None
+        raise ValueError(f"{data[:60]!r} is not a packed {converter.name}") from None
 
 
 def require_types(options: Mapping[str, Any], keys: str, values: str) -> None:

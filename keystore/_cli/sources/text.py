@@ -1,172 +1,153 @@
-"""From bytes to numbered lines: gzip, encodings and line ends. Also the format of plain lines."""
+"""Text that is read once, by lines or by blocks, and never held in memory past its limit."""
 
-import codecs
-import gzip
-import io
-import os
-import stat
-import zlib
-from collections.abc import Iterator
-from contextlib import suppress
-from itertools import chain, islice
-from typing import Any, BinaryIO
+import re
+import tempfile
+from collections import deque
+from collections.abc import Callable, Iterator
 
-from keystore._cli.notation import NOTATIONS
-from keystore._cli.sources.source import Layout, Pair, Part, Source
-from keystore._cli.terminal import Progress
-from keystore._errors import Error
+from keystore._cli.sources.layout import Layout
+from keystore._cli.sources.source import Source
+from keystore._types.options import MAX_KEY, MAX_VALUE
 
-HEAD_BYTES = 4096
 HEAD_LINES = 100
-_GZIP = b"\x1f\x8b\x08"
-_GZIP_ERRORS = (EOFError, gzip.BadGzipFile, zlib.error)
+_MIN_START = 1 << 17  # characters that are looked at before the format is chosen
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNREADABLE = {
-    b"PK\x03\x04": "a zip archive or a workbook: unpack it, or save it as CSV",
-    b"SQLite format 3\0": "an SQLite database: export it as CSV",
-    b"\xfd7zXZ\0": "compressed with xz: pipe it through `xz -dc`, and read -",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd: pipe it through `zstd -dc`, and read -",
-    b"BZh91AY&SY": "compressed with bzip2: pipe it through `bzip2 -dc`, and read -",
-}
+# A line or field of more characters than this is long. It waits in a temporary file until its end
+# has been seen, so one that is over its limit is refused without having filled the memory.
+LONG = 1 << 20
 
-# Decoding runs ahead of the lines, so its exceptions cannot name one. Instead, bad bytes become a
-# character that valid text never holds, and the line that has it is the culprit.
-_UNDECODABLE = "\udfff"
-_MARK_ERRORS = "keystore.mark"
-codecs.register_error(_MARK_ERRORS, lambda error: (_UNDECODABLE, error.end))
+# Where in a block the text that is being read ends, or None if it goes on. It is called on
+# consecutive blocks, and may keep a state between them.
+FindEnd = Callable[[str], int | None]
+# Given the start of a long text, the most bytes that all of it may have. It raises `ValueError` if
+# that start already shows a key to be too long.
+Limit = Callable[[str], int]
 
 
-class _Peeked(io.RawIOBase):
-    """A stream whose first bytes can be examined before they are read, even in a pipe."""
-
-    def __init__(self, stream: BinaryIO | gzip.GzipFile, progress: Progress | None = None) -> None:
-        self.head = stream.read(HEAD_BYTES)
-        self._stream = stream
-        self._progress = progress
-        self._done = 0
-        self._total = _file_size(stream) if progress else None
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        wanted = len(buffer)
-        data = self.head[self._done : self._done + wanted] or self._stream.read(wanted)
-        buffer[: len(data)] = data
-        self._done += len(data)
-        if self._progress:
-            self._progress(self._done, self._total)
-        return len(data)
-
-
-def _file_size(stream: BinaryIO | gzip.GzipFile) -> int | None:
-    with suppress(OSError):
-        status = os.fstat(stream.fileno())
-        if stat.S_ISREG(status.st_mode):
-            return status.st_size
-    return None
+def check_key_text(text: str) -> None:
+    """Refuse the text of a key that is too long in any notation. The store checks the others."""
+    if len(text) > LONG // 2:
+        raise ValueError(f"the key is over the limit of {MAX_KEY:,} bytes")
 
 
 class Text:
-    """The lines of a file, with their ends. `head` shows the first few without consuming them."""
+    """The text of a file. These attributes show how it begins, after the lines that --skip drops:
 
-    def __init__(self, name: str, stream: BinaryIO, layout: Layout, progress: Progress) -> None:
+    start   at least the first hundred lines, or else a long piece of them
+    head    the first hundred lines or fewer, with their ends
+    whole   whether `start` is all of the text
+    """
+
+    def __init__(self, name: str, blocks: Iterator[str], layout: Layout) -> None:
         self.name = name
-        self.number = 0
-        try:
-            raw = _Peeked(stream, progress)
-            if raw.head.startswith(_GZIP):
-                raw = _Peeked(gzip.GzipFile(fileobj=raw))
-            self._file = self._decode(raw, layout)
-            self.head = list(islice(self._file, HEAD_LINES))
-        except _GZIP_ERRORS as error:
-            raise Error(f"{name}: the gzip data is damaged or cut short: {error}") from None
-        except UnicodeError as error:
-            raise Error(f"{name}: {error}; name the byte order, as in utf-16-le") from None
-        for number, line in enumerate(self.head, 1):
-            if _UNDECODABLE in line:
-                raise self._undecodable(number)
-        self.lines = self._read()
+        self.number = 0  # of the line that was read last
+        self.ends = "\0" if layout.null else "\n" if layout.as_bytes else "\r\n"
+        end = r"(?:\r\n?|\n)" if self.ends == "\r\n" else self.ends
+        self._end = re.compile(end)
+        self._split = re.compile(f"[^{self.ends}]+{end}?|{end}").findall
+        self._errors = "surrogateescape" if layout.as_bytes else "surrogatepass"
+        self._blocks = blocks
+        # What has been taken from `blocks` and not yet read: whole lines, then the rest.
+        self._lines: deque[str] = deque()
+        self._rest = ""
+        self._skip(layout.skip or 0)
+        self.start, self.whole = self._look_ahead()
+        lines = self._split(self.start)
+        self.head: list[str] = (lines if self.whole else lines[:-1] or lines)[:HEAD_LINES]
 
-    def where(self) -> str:
-        return f"{self.name}, line {self.number}"
+    def _skip(self, count: int) -> None:
+        while self.number < count and (block := self.read_block()):
+            lines = self._split(block)
+            skipped = lines[: count - self.number]
+            self.number += sum(line[-1] in self.ends for line in skipped)
+            self._rest = "".join(lines[len(skipped) :])
 
-    def _read(self) -> Iterator[str]:
-        try:
-            for line in chain(self.head, self._file):
-                self.number += 1
-                if _UNDECODABLE in line:
-                    raise self._undecodable(self.number)
-                yield line
-        except _GZIP_ERRORS as error:
-            raise Error(f"{self.where()}: the gzip data is damaged or cut short: {error}") from None
+    def _look_ahead(self) -> tuple[str, bool]:
+        start = ""
+        while block := self.read_block():
+            start += block
+            lines = max(map(start.count, self.ends))
+            if len(start) > (_MIN_START if lines > HEAD_LINES else LONG):
+                break
+        self._rest = start
+        return start, not block
 
-    def _decode(self, raw: _Peeked, layout: Layout) -> io.TextIOWrapper:
-        buffered = io.BufferedReader(raw)
-        if layout.binary:
-            layout.refuse("--binary", "encoding")
-            return io.TextIOWrapper(buffered, "utf-8", "surrogateescape", newline="\n")
-        marked = next((name for mark, name in _MARKS.items() if raw.head.startswith(mark)), None)
-        encoding = marked or layout.encoding
-        if not encoding:
-            self._check_looks_like_utf8(raw.head)
-        try:
-            return io.TextIOWrapper(buffered, encoding or "utf-8", _MARK_ERRORS, newline="")
-        except LookupError:
-            raise Error(f"--encoding: {encoding!r} is not a known text encoding") from None
+    def read_block(self) -> str:
+        """Some more of the text, or "" at its end. This does not advance `number`."""
+        block = "".join(self._lines) + self._rest
+        self._lines.clear()
+        self._rest = ""
+        return block or next(self._blocks, "")
 
-    def _check_looks_like_utf8(self, head: bytes) -> None:
-        for magic, what in _UNREADABLE.items():
-            if head.startswith(magic):
-                raise Error(f"{self.name} is {what}")
-        # UTF-16 without a mark is often valid UTF-8, but has a NUL beside every line end.
-        if head.count(b"\0") >= max(1, head.count(b"\n")):
-            raise Error(
-                f"{self.name} is full of NUL bytes: if it is UTF-16, pass --encoding utf-16-le "
-                "or utf-16-be; to keep the bytes as they are, pass --binary"
-            )
+    def unread(self, text: str) -> None:
+        """Give back the end of the block that was read last."""
+        self._rest = text
 
-    def _undecodable(self, number: int) -> Error:
-        encoding = self._file.encoding.removesuffix("-sig").upper()
-        return Error(
-            f"{self.name}, line {number}: the text is not valid {encoding}; name its encoding, "
-            "as in --encoding cp1252, or take lines as raw bytes with --binary"
-        )
+    def lines(self, limit: Limit, what: str) -> Iterator[str]:
+        """The lines, with their ends. `what` names a line that is over its limit."""
+        ready = self._lines
+        while True:
+            self.number += 1
+            if not ready:
+                ready.extend(self._split(self.read_block()))
+                if ready and ready[-1][-1] not in self.ends:
+                    self._rest = ready.pop()
+                    if not ready:
+                        ready.append(self.read_until(self._find_line_end, limit, what))
+            if not ready:
+                self.number -= 1
+                return
+            yield ready.popleft()
+
+    def _find_line_end(self, block: str) -> int | None:
+        match = any(end in block for end in self.ends) and self._end.search(block)
+        return match.end() if match else None
+
+    def read_until(
+        self, find_end: FindEnd, limit: Limit, what: str, at_eof: Callable[[], None] | None = None
+    ) -> str:
+        """The text up to where `find_end` says, or else to the end of the file.
+
+        In that case `at_eof` is called first, and may raise. This does not advance `number`.
+        """
+        pieces = self._pieces_until(find_end, at_eof)
+        start = ""
+        for piece in pieces:
+            start += piece
+            if len(start) > LONG:
+                break
+        else:
+            return start
+        allowed = limit(start)
+        with tempfile.TemporaryFile() as file:
+            piece = start
+            while piece:
+                file.write(piece.encode("utf-8", self._errors))
+                line_end = len(piece) - len(piece.rstrip(self.ends))
+                if file.tell() - line_end > allowed:
+                    raise ValueError(f"{what} is over the limit of {MAX_VALUE:,} bytes (1 GiB)")
+                piece = next(pieces, "")
+            file.seek(0)
+            return file.read().decode("utf-8", self._errors)
+
+    def _pieces_until(self, find_end: FindEnd, at_eof: Callable[[], None] | None) -> Iterator[str]:
+        while block := self.read_block():
+            end = find_end(block)
+            if end is not None:
+                self._rest = block[end:]
+                yield block[:end]
+                return
+            yield block
+        if at_eof:
+            at_eof()
 
 
 class TextSource(Source):
     """A source whose places are lines."""
 
     def __init__(self, text: Text) -> None:
+        super().__init__(text.name)
         self.text = text
 
     def where(self) -> str:
-        return self.text.where()
-
-
-class LinesSource(TextSource):
-    """A key a line. Whatever follows the first tab is the value."""
-
-    def __init__(self, text: Text, layout: Layout) -> None:
-        super().__init__(text)
-        self._binary = layout.binary
-
-    def parts(self) -> Iterator[Part]:
-        kind = "bytes" if self._binary else "str"
-        yield Part("", {"keys": kind, "values": kind}, self._pairs)
-
-    def _pairs(self, keys: str, values: str) -> Iterator[Pair]:
-        parse_key, parse_value = NOTATIONS[keys].parse, NOTATIONS[values].parse
-        ends = "\n" if self._binary else "\r\n"
-        for line in self.text.lines:
-            key, _, value = line.rstrip(ends).partition("\t")
-            if key or value.strip("\t"):
-                yield parse_key(key), parse_value(value)
+        return f"{self.name}, line {self.text.number}"
