@@ -18,6 +18,7 @@ from bench.trial import Trial
 
 SEEK_ITEMS = 20
 BATCH_KEYS = 1000
+WARMING_SECONDS = 0.2
 
 GET = "Get in a transaction, µs"
 LONE_GET = "Get, a transaction for each, µs"
@@ -101,7 +102,7 @@ class Questions:
             return Round(method, ([keys[start]], length), expected, length)
         if measure == COUNT:
             width = size // 10
-            places = self.draw(count or max(1, self.gets // 100), size - width)
+            places = self.draw(count or 1, size - width)
             bounds = [(keys[place], keys[place + width]) for place in places]
             return Round(method, (bounds,), [width] * len(bounds), len(bounds))
         if measure == MISSING:
@@ -111,8 +112,7 @@ class Questions:
         if measure == SKEWED:  # the chance of the rank r is about proportional to 1 / r
             places = [int(size ** self.rng.random()) * SCRAMBLE % size for _ in range(self.gets)]
         else:
-            fewer = measure in (SEEK, PEEKITEM, INDEX)
-            places = self.draw(count or max(1, self.gets // (5 if fewer else 1)))
+            places = self.draw(count or max(1, self.gets // (5 if measure == SEEK else 1)))
         asked = copies(keys[place] for place in places)
         if measure == SEEK:
             items = chain.from_iterable(self.contents.items(p, p + SEEK_ITEMS) for p in places)
@@ -128,19 +128,27 @@ def questions_on(trial: Trial, contents: Contents) -> Questions:
     return Questions(contents, trial.settings.repeats, trial.settings.operations)
 
 
+def _warm(engines: list[Engine], questions: Questions, measure: str) -> int:
+    """Ask keystore for positions. Returns the calls for a round: fewer, if they are slow."""
+    ours = [engine for engine in engines if isinstance(engine, Keystore)]
+    calls, spent = 0, 0.0
+    while calls < max(1, questions.gets // 10) and spent < WARMING_SECONDS:
+        asked = questions.round(measure, 0, 1)
+        elapsed = sum(seconds(drain, asked.runs(engine)) for engine in ours)
+        spent += elapsed if calls else 0  # the first call may have to build an index
+        calls += 1
+    return calls
+
+
 def read(trial: Trial, stores: Stores, questions: Questions, measures: Iterable[str]) -> None:
     """Nothing is warmed first but positions. Each round is asked again, untimed, to check it."""
     with ExitStack() as stack:
         opened = [stack.enter_context(kind(folder)) for kind, folder in stores.items()]
         for measure in measures:
             able = [engine for engine in opened if engine.supports(METHODS[measure])]
-            if measure in POSITIONS:
-                warming = questions.round(measure, 0)
-                for engine in able:
-                    if isinstance(engine, Keystore):
-                        drain(warming.runs(engine))
+            count = _warm(able, questions, measure) if measure in POSITIONS else None
             for turn in range(trial.settings.repeats):
-                shared = questions.round(measure, turn)
+                shared = questions.round(measure, turn, count)
                 for engine in rotated(able, turn):
                     walks = measure == COUNT and not isinstance(engine, Keystore)
                     asked = questions.round(measure, turn, 1) if walks else shared
