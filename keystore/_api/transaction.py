@@ -141,6 +141,7 @@ class Transaction(TransactionTable[K, V]):
 
     def commit(self) -> None:
         """End the transaction, and make its writes durable. If this raises, none was made."""
+        self._work.records.adopt()  # any thread may commit
         self._work.records.cursor.check()
         self._settled = True
         self._work.commit()

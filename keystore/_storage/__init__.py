@@ -1,1 +1,40 @@
-"""LMDB and the folder, behind one interface: ordered records in a transaction."""
+"""Ordered records in a transaction. Nothing above this layer knows of LMDB, its locks or its files.
+
+The interface
+-------------
+A record is a key of 1 to 511 bytes and a value. Keys are ordered as bytes.
+
+`handle.Handle(path, readonly, sync, create)` is one `open` of a store:
+
+    begin(write=False, timeout=None)   a transaction, as `Records`. One writer works at a time.
+    peek()                             a `Cursor` on the newest commit that costs no lock, or None.
+                                       What it read counts only if `is_current()` then holds.
+    flush()                            makes all commits so far durable
+    close()                            ends the handle's transactions
+
+`records.Records` is one transaction, which ends when it is dropped:
+
+    cursor, between(), count()         read one commit, and in a writer its own changes over it
+    put(), delete(), delete_range()    change records, in memory or a scratch file until the commit
+    commit(), end(reason)              from any thread. All else of a writer belongs to one thread,
+                                       which `adopt()` changes to the caller.
+    commit_and_continue()              commits, and begins anew without letting another writer in
+    cache                              for the layers above: one for each data file and process
+
+`cursor.Cursor` finds a record without copying it. Its `memo` is shared by a commit's readers.
+`copies.back_up` and `copies.replace` put a rewritten store in place, `folder.check_pages` checks
+the file's structure, and `header` is the first record. The compiled classes can be cimported.
+
+The inside, from the top down
+-----------------------------
+    registry      finds the open store for a path; compaction's sole use of it; `fork`
+    open_store    what a process's handles share of one store, and the life of a transaction
+    writer_lock   one writer at a time
+    readers       which commits are being read, so that their pages are not reused
+    committer     gives a write set to LMDB, which is used for nothing else
+    lock_table    our slot in LMDB's lock file
+    data_file     the open file, its map, and its newest commit
+    write_set     a writer's changes
+    pages         reads LMDB's tree in place
+    folder, permissions, portable, failures, system: the file system and its differences
+"""

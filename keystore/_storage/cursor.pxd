@@ -1,27 +1,24 @@
 cimport cython
 
+from keystore._storage.pages cimport Record, Snapshot
+from keystore._storage.write_set cimport WriteSet
 from keystore._support.buffer cimport Span
-
-
-cdef struct Record:
-    Span key
-    Span value
 
 
 @cython.final
 cdef class Cursor:
-    cdef object _translate, _set_range, _next, _prev, _last, _key, _value
-    cdef bytes _at
-    cdef unsigned long _thread
-    cdef readonly bint busy
-    cdef readonly str closed
+    cdef Snapshot _snapshot  # in a reader
+    cdef WriteSet _changes  # in a writer
+    cdef unsigned long _thread  # that a writer belongs to
+    cdef readonly str closed  # why it cannot be used, or None
     cdef readonly dict memo  # for what callers work out of this commit. None in a writer.
 
+    cdef void read_from(self, Snapshot snapshot) noexcept
+    cdef void close(self, str reason) noexcept
     cpdef int check(self) except -1
     cpdef bint is_current(self) noexcept
-    cdef int _enter(self) except -1
-    cdef tuple _move(self, bytes key, int direction)
     cdef object seek(self, Span key, int direction, Record* out)
+    cdef tuple _copy(self, bytes key, int direction)
     cpdef tuple at_or_after(self, bytes key)
     cpdef tuple after(self, bytes key)
     cpdef tuple before(self, bytes key)

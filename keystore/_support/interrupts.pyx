@@ -1,8 +1,8 @@
 """Ending a transaction in spite of Ctrl-C.
 
 Python may raise KeyboardInterrupt as it enters a function, before any `try` within. If that
-function is `__exit__` or `__del__`, the writers' lock stays held. Compiled code is not interrupted,
-so these wrappers get to call once more.
+function is `__exit__`, the writers' lock stays held. Compiled code is not interrupted,
+so its wrapper gets to call once more.
 """
 
 from functools import wraps
@@ -25,13 +25,3 @@ def always_exits(cls):
 
     cls.__enter__, cls.__exit__ = guard(cls.__enter__), guard(leave)
     return cls
-
-
-def end_if_open(records):
-    """A `__del__`. Python ignores what one raises, so the usual case runs no Python code."""
-    if getattr(records, "is_open", False):
-        try:
-            records.drop()
-        except KeyboardInterrupt:
-            records.drop()
-            raise

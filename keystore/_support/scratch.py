@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import errno
 import marshal
 import os
 from collections.abc import Iterator
-from typing import IO, Any
+from contextlib import suppress
+from io import FileIO
+from typing import Any
 
 from keystore._errors import Error
 
@@ -21,7 +24,7 @@ class Scratch:
     def __init__(self, folder: str) -> None:
         self.size = 0
         self._folder = folder
-        self._file: IO[bytes] | None = None
+        self._file: FileIO | None = None
         self._tail = bytearray()
 
     def write(self, data: bytes) -> int:
@@ -58,20 +61,34 @@ class Scratch:
             start += 8 + size
 
     def _spill(self, *pieces: bytes | bytearray) -> None:
-        import tempfile  # slow to import, and most processes never get here
-
         try:
             if self._file is None:
-                self._file = tempfile.TemporaryFile(dir=self._folder, buffering=0)  # noqa: SIM115
+                self._file = FileIO(_nameless_file(self._folder), "r+")
+            offset = self.size - len(self._tail)  # an earlier write may have failed half way
             for piece in pieces:
                 rest = memoryview(piece)
                 while rest:
-                    rest = rest[self._file.write(rest) :]
+                    written = os.pwrite(self._file.fileno(), rest, offset)
+                    rest, offset = rest[written:], offset + written
         except OSError as error:
+            hint = "see ulimit -n" if error.errno == errno.EMFILE else "is the disk full?"
             raise Error(
-                f"{self._folder}: cannot write a temporary file; is the disk full? ({error})"
+                f"{self._folder}: cannot write a temporary file; {hint} ({error})"
             ) from error
 
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
+
+    __del__ = close
+
+
+def _nameless_file(folder: str) -> int:
+    """As `tempfile` does, which is slow to import, and cannot be imported while Python exits."""
+    if hasattr(os, "O_TMPFILE"):
+        with suppress(OSError):  # not every file system has it
+            return os.open(folder, os.O_RDWR | os.O_TMPFILE, 0o600)
+    name = os.path.join(folder, f"{os.urandom(8).hex()}.tmp")
+    fd = os.open(name, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+    os.remove(name)
+    return fd

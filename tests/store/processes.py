@@ -1,6 +1,7 @@
 """Real processes and threads for tests, with a limit on every wait so that a deadlock fails."""
 
 import faulthandler
+import fcntl
 import inspect
 import multiprocessing
 import os
@@ -14,9 +15,16 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import wraps
 
+import pytest
+
 import keystore
 
 PATIENCE = 60  # seconds
+
+HAS_DESCRIPTION_LOCKS = sys.platform == "linux" and hasattr(fcntl, "F_OFD_SETLK")
+needs_description_locks = pytest.mark.skipif(
+    not HAS_DESCRIPTION_LOCKS, reason="needs Linux's locks of an open file description"
+)
 
 
 class Child:

@@ -14,8 +14,7 @@ from keystore._blocks import writer
 from keystore._blocks.block import pack, unpack
 from keystore._blocks.entries import Entries
 from keystore._epochs import schedule
-from keystore._storage import connection, header
-from keystore._storage import folder as _folder
+from keystore._storage import header
 from keystore._support.seal import seal, unseal
 from keystore._tables import layout
 
@@ -274,18 +273,18 @@ def test_a_file_truncated_anywhere_is_refused_and_left_untouched(path):
         assert_refused(path, keystore.CorruptionError, "truncated")
 
 
-def test_a_file_that_a_crash_left_short_of_its_free_last_pages_opens(tmp_path, monkeypatch):
-    monkeypatch.setattr(connection.Connection, "extend_file", lambda self: None)
+def test_a_file_that_a_crash_left_short_of_its_free_last_pages_opens(tmp_path):
     for size in range(10_000, 100_000, 10_000):
         path = tmp_path / str(size)
         with keystore.open(path, sync=False) as db:
-            for _ in range(4):
-                db[b"kept"] = b"1"
-            with db.transaction(write=True) as txn:
-                txn.update({b"gone": bytes(size)})
-                del txn[b"gone"]
-        with _folder.peek(str(path)) as env:
-            assert _folder.used_bytes(env) > (path / "data.mdb").stat().st_size
+            db[b"kept"] = b"1"
+        with lmdb.open(str(path), sync=False) as env:
+            for value in (b"", b"", b"", b"", bytes(size + 100_000)):
+                with env.begin(write=True) as txn:
+                    txn.put(b"gone", value)
+                    txn.delete(b"gone")
+            used = (env.info()["last_pgno"] + 1) * env.stat()["psize"]
+        assert used > (path / "data.mdb").stat().st_size
         assert contents(path) == {b"kept": b"1"}
 
 

@@ -3,7 +3,7 @@ import random
 import pytest
 
 from keystore._epochs import move, schedule, survey
-from keystore._storage.records import Records
+from keystore._txn import changes
 from tests.keysets import noise, sentences, urls, uuids, words
 from tests.store.processes import Child, in_child
 from tests.store.writing import batches, pairs, write
@@ -186,13 +186,12 @@ def test_keys_that_never_stop_changing_cost_a_constant_a_write(db, moved):
 def test_no_commit_does_work_in_proportion_to_the_table(db, size, spy, monkeypatch):
     monkeypatch.setattr(schedule, "SURVEY_BLOCKS", 20)
     db.update(pairs(uuids(size)))
-    writes, reads = spy(Records, "_change"), spy(survey, "unpack")
+    commits, reads = spy(changes.Work, "commit"), spy(survey, "unpack")
     keys = urls(size // 3)
     monkeypatch.setattr("keystore._tables.sample.KEY_BYTES", 20_000)
     for batch in batches(pairs(keys), 20):
         db.update(batch)
-        assert len(writes) < 150 and len(reads) < 60
-        writes.clear()
+        assert commits.pop()[0].records.writes < 150 and len(reads) < 60
         reads.clear()
     assert db.stats().epoch > 1
 

@@ -107,7 +107,7 @@ def test_an_interrupt_at_any_point_leaves_the_store_whole_and_unlocked(tmp_path,
 def test_ctrl_c_ends_the_wait_for_another_writer(tmp_path, holder):
     signal.signal(signal.SIGINT, signal.default_int_handler)
     db, main = keystore.open(tmp_path), threading.get_ident()
-    queue = db._handle.environment._queue
+    writers = db._handle.waiting_writers
 
     def hold():
         with db.transaction(write=True) as txn:
@@ -116,14 +116,14 @@ def test_ctrl_c_ends_the_wait_for_another_writer(tmp_path, holder):
         yield
 
     def press(waiting):
-        wait_until(lambda: len(queue) == waiting)
+        wait_until(lambda: writers() == waiting)
         time.sleep(0.05)
         signal.pthread_kill(main, signal.SIGINT)
 
     with Child(hold) if holder == "process" else nullcontext(hold()) as steps:
         with ThreadPoolExecutor(1) as thread:
             thread.submit(next, steps).result()
-            in_thread(press, len(queue) + 1)
+            in_thread(press, writers() + 1)
             with pytest.raises(KeyboardInterrupt):
                 db[b"lost"] = b""
             thread.submit(next, steps).result()

@@ -9,18 +9,17 @@ from pathlib import Path
 import pytest
 
 import keystore
-from keystore._storage import engine, folder
-from keystore._storage import handle as environment
+from keystore._storage import folder
 from keystore._support import scratch
 from keystore._upkeep import copy
 
-from .processes import PATIENCE, contents, entries, in_child, in_thread, isolated, make, wait_until
+from .processes import contents, entries, in_child, isolated, make
 
 MB = 1 << 20
 
 
 def limit_address_space(headroom):
-    """As `ulimit -v` does. A store's first map takes a quarter of the headroom."""
+    """As `ulimit -v` does."""
     used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used + headroom, resource.RLIM_INFINITY))
 
@@ -85,20 +84,15 @@ def test_a_map_follows_a_file_that_another_process_has_grown(tmp_path, first_use
 
 
 @isolated
-def test_a_map_grows_once_other_transactions_have_ended(tmp_path):
+def test_open_snapshots_do_not_hinder_growth_under_a_limit(tmp_path):
     limit_address_space(96 * MB)
     with keystore.open(tmp_path, sync=False) as db:
         db.update(blobs(0, 1))
         with db.transaction() as txn:
-            in_child(grow, tmp_path, 1, 28)
-            environment._PATIENCE = 0.01
-            with pytest.raises(keystore.Error, match="end them, or raise ulimit -v"):
-                len(db)
-            environment._PATIENCE = PATIENCE
-            counting = in_thread(len, db)
-            wait_until(lambda: db._handle.environment._remapping)
+            in_child(grow, tmp_path, 1, 20)
+            db.update(blobs(20, 22))
+            assert holds_blobs(db, 22)
             assert holds_blobs(txn, 1)
-        assert counting.result() == 28
 
 
 @isolated
@@ -198,13 +192,3 @@ def test_a_store_without_a_lock_file_can_be_read_on_a_full_disk(tmp_path):
         assert contents(tmp_path) == content
         with is_full():
             keystore.open(tmp_path)
-
-
-def test_a_map_without_a_limit_grows_too(open_store, monkeypatch):
-    monkeypatch.setattr(engine, "AMPLE_ROOM", 8 * MB)
-    db = open_store()
-    for key, value in blobs(0, 20):
-        db[key] = value
-    with pytest.raises(keystore.Error, match="split the write"):
-        db.update(blobs(20, 40))
-    assert holds_blobs(db, 20)

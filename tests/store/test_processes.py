@@ -13,10 +13,10 @@ import threading
 from contextlib import ExitStack
 from pathlib import Path
 
+import lmdb
 import pytest
 
 import keystore
-from keystore._storage import engine
 
 from .processes import (
     PATIENCE,
@@ -29,6 +29,7 @@ from .processes import (
     in_thread,
     isolated,
     make,
+    needs_description_locks,
     wait_until,
 )
 
@@ -211,7 +212,7 @@ def test_a_process_killed_as_it_resets_lmdbs_lock_file_misleads_no_other(tmp_pat
             os.pwrite(lock, bytes(8), 48)
             os.kill(os.getpid(), signal.SIGSTOP)
 
-        engine.connect = reset
+        lmdb.open = reset
         keystore.open(tmp_path)
 
     def is_waiting():
@@ -235,35 +236,15 @@ def hold_readers(path, count):
         yield [txn[b"key"] for txn in held]
 
 
-def test_a_thousand_readers_hold_their_snapshots(tmp_path):
+def test_two_thousand_readers_hold_their_snapshots(tmp_path):
     with keystore.open(tmp_path, sync=False) as db, ExitStack() as stack:
         children = []
         for number in range(5):
             db[b"key"] = b"%d" % number
-            children.append(stack.enter_context(Child(hold_readers, tmp_path, 200)))
+            children.append(stack.enter_context(Child(hold_readers, tmp_path, 400)))
             next(children[-1])
         churn(db, [b"key"])
-        assert [next(child) for child in children] == [[b"%d" % n] * 200 for n in range(5)]
-
-
-def test_live_readers_can_take_all_slots_but_killed_ones_cannot(tmp_path):
-    make(tmp_path, {b"key": b"1"})
-    with keystore.open(tmp_path) as db:
-        with Child(hold_readers, tmp_path, engine.MAX_READERS) as child:
-            next(child)
-            with pytest.raises(keystore.Error, match="reader slots"):
-                db.get(b"key")
-        assert db[b"key"] == b"1"
-
-
-def test_the_slots_of_killed_readers_do_not_add_up(tmp_path):
-    make(tmp_path, {b"key": b"1"})
-    with Child(hold_readers, tmp_path, 0) as idle:
-        next(idle)
-        for _ in range(3):
-            with Child(hold_readers, tmp_path, engine.MAX_READERS // 2) as child:
-                next(child)
-            assert contents(tmp_path) == {b"key": b"1"}
+        assert [next(child) for child in children] == [[b"%d" % n] * 400 for n in range(5)]
 
 
 def test_a_killed_reader_does_not_keep_pages_from_reuse(tmp_path):
@@ -323,26 +304,23 @@ def test_a_store_in_a_read_only_folder_is_read_and_left_untouched(public_folder,
     assert files(public_folder) == before
 
 
-def test_a_reader_that_cannot_write_the_lock_file_makes_writers_wait(public_folder):
+@needs_description_locks
+def test_a_reader_without_permission_to_write_keeps_its_snapshot_and_delays_nobody(public_folder):
     content = make(public_folder, entries(2000))
 
     def read():
         drop_privileges()
         with keystore.open(public_folder, readonly=True) as db:
             with db.transaction() as txn:
-                assert min(content) in db  # the end of this read must not let writers in
+                assert min(content) in db  # the end of this read must not end the other's hold
                 yield
                 yield dict(txn.items())
-            yield
             yield set(db.values())
 
     with keystore.open(public_folder, sync=False) as db:
         make_read_only(public_folder)
         with Child(read) as child:
             next(child)
-            writing = in_thread(churn, db, content)
-            assert not concurrent.futures.wait([writing], 0.3).done
+            in_thread(churn, db, content).result(PATIENCE)
             assert next(child) == content
-            next(child)
-            writing.result(PATIENCE)
             assert next(child) == {b"turn 5"}

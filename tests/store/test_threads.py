@@ -52,9 +52,9 @@ def test_a_store_that_is_deleted_while_open_does_not_touch_its_successor(tmp_pat
     with keystore.open(path, sync=False) as old:
         shutil.rmtree(path)
         content = make(path, entries(20_000))
-        old.update(entries(3000, seed=1))
-        with pytest.raises(keystore.Error, match="moved or deleted"):
-            old.compact()
+        for write in (lambda: old.update(entries(3000, seed=1)), old.compact):
+            with pytest.raises(keystore.Error, match="moved or deleted"):
+                write()
     assert contents(path) == content
 
 
@@ -125,7 +125,7 @@ def test_a_thread_that_writes_without_pause_lets_a_waiting_one_go_next(tmp_path)
     db = keystore.open(tmp_path, sync=False)
     with db.transaction(write=True):
         waiting = in_thread(db.setdefault, b"first", b"waiter")
-        wait_until(lambda: len(db._handle.environment._queue) == 2)
+        wait_until(lambda: db._handle.waiting_writers() == 2)
     assert db.setdefault(b"first", b"holder") == waiting.result() == b"waiter"
 
 
@@ -152,10 +152,29 @@ def test_a_second_write_in_one_thread_raises_and_spares_the_first(tmp_path):
 def test_a_write_transaction_refuses_other_threads(tmp_path):
     with keystore.open(tmp_path) as db, db.transaction(write=True) as txn:
         txn[b"a"] = b"1"
-        for use in (txn.commit, txn.rollback, txn.clear, txn.__enter__, lambda: txn[b"a"]):
+        for use in (txn.clear, txn.__enter__, lambda: txn[b"a"]):
             with pytest.raises(keystore.Error, match="belongs to the thread"):
                 in_thread(use).result()
     assert contents(tmp_path) == {b"a": b"1"}
+
+
+@pytest.mark.parametrize("fails", [False, True])
+@isolated
+def test_a_write_transaction_can_end_on_another_thread(tmp_path, fails):
+    db = keystore.open(tmp_path)
+
+    def request():
+        with db.transaction(write=True) as txn:
+            txn[b"request"] = b""
+            yield
+
+    steps = request()
+    with ThreadPoolExecutor(1) as first:
+        first.submit(next, steps).result()
+        in_thread(steps.close if fails else lambda: next(steps, None)).result()
+        write_elsewhere(tmp_path)
+        db[b"here"] = b""
+    assert list(db) == [b"elsewhere", b"here"] + [b"request"] * (not fails)
 
 
 def write_elsewhere(path):
@@ -186,10 +205,8 @@ def test_a_write_transaction_dropped_by_another_thread_is_no_deadlock(tmp_path):
         held = []
         owner.submit(lambda: held.append(db.transaction(write=True))).result()
         held.clear()
-        with pytest.raises(keystore.Error, match="dropped"):
-            db[b"main"] = b""
-        owner.submit(db.update, {b"owner": b""}).result()
         db[b"main"] = b""
+        owner.submit(db.update, {b"owner": b""}).result()
         write_elsewhere(tmp_path)
     assert list(db) == [b"elsewhere", b"main", b"owner"]
 

@@ -8,7 +8,6 @@ import pytest
 
 from keystore._blocks import labels, writer
 from keystore._epochs import schedule
-from keystore._storage.records import Records
 from tests.keysets import urls, uuids
 from tests.store.writing import batches, pairs, record_count, write
 
@@ -66,13 +65,12 @@ def test_keys_that_share_more_than_lmdb_holds_cost_few_writes_each(db, spy, monk
     monkeypatch.setattr(writer, "BLOCK_SIZE", 96)
     stem, count = random.Random(0).randbytes(700), 1200
     keys = [stem + i.to_bytes(2, "big") for i in ORDERS[order](count)]
-    writes, spreads = spy(Records, "_change"), spy(labels, "_labels_in")
+    spreads = spy(labels, "_labels_in")
     with db.transaction(write=True) as txn:
         for key in keys:
             txn.update({key: key[-50:]})
+        assert txn._work.records.writes < 20 * count
     assert record_count(db) > count / 2
-    assert len(writes) < 20 * count
-    assert sum(len(value or b"") for _, _, value, _ in writes) < 10_000 * count
     assert spreads or order in ("ascending", "random")
     assert db.get_many(keys) == [key[-50:] for key in keys]
     assert list(db) == sorted(keys)

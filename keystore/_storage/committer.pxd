@@ -1,0 +1,38 @@
+from libc.stdint cimport uint64_t
+
+cimport cython
+
+from keystore._storage.data_file cimport DataFile
+from keystore._storage.lock_table cimport LockTable
+from keystore._storage.pages cimport Commit
+from keystore._storage.write_set cimport WriteSet
+
+
+@cython.final
+cdef class Committer:
+    cdef object lock  # held while LMDB is opened, used or closed
+    cdef DataFile _file
+    cdef object _env
+    cdef LockTable _table
+    cdef size_t _map_size
+    cdef bint _sync, _busy, _folder_is_durable
+    cdef uint64_t _pinned_for_commit, _pinned_for_readers, _last_number
+    cdef double _swept
+
+    cdef int enter(self) except -1
+    cdef int exit(self) except -1
+    cdef bint is_connected(self) noexcept
+    cdef int connect(self, bint sync, bint create) except -1
+    cdef int _connect(self, size_t size, bint sync, bint create) except -1
+    cdef int _open(self, size_t map_size, bint sync, bint create) except -1
+    cdef int disconnect(self) except -1
+    cdef int give_up_map(self) except -1
+    cdef void pin_for_readers(self, uint64_t commit) noexcept
+    cdef void _pin(self) noexcept
+    cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest_read) except -1
+    cdef int _prepare(self, size_t size, bint sync) except -1
+    cdef object _begin(self, const Commit* base)
+
+
+cdef int acquire(lock) except -1
+cdef int give_up_idle_maps() except -1

@@ -1,0 +1,294 @@
+"""Commits a write set through LMDB, which is used for nothing else.
+
+LMDB's write transaction lasts only for the commit. So a map that is too small is made anew and the
+commit tried again, and no thread is tied to LMDB's mutex while the caller's transaction is open.
+"""
+
+from cpython.exc cimport PyErr_CheckSignals
+from libc.stdint cimport uint64_t
+
+cimport cython
+
+from keystore._storage.data_file cimport DataFile, map_size_for
+from keystore._storage.lock_table cimport NO_COMMIT, LockTable
+from keystore._storage.pages cimport Commit, Record, is_newest
+from keystore._storage.system cimport monotonic
+from keystore._storage.write_set cimport Item, WriteSet
+from keystore._support.buffer cimport bytes_of, compare, span_of
+
+import os
+import sys
+import threading
+
+import lmdb
+
+from keystore._errors import CorruptionError, Error
+from keystore._storage import failures, folder, portable
+from keystore._storage.lock_table import SLOTS
+
+cdef enum:
+    LARGE_COMMIT = 64 << 20  # bytes. LMDB keeps the memory of its changed pages until it is closed.
+
+cdef bytes ABOVE_ALL_KEYS = b"\xff" * 512
+cdef tuple NO_MEMORY = (lmdb.MemoryError, MemoryError)
+cdef object is_finalizing = sys.is_finalizing
+cdef set connected = set()
+
+
+cdef int acquire(lock) except -1:
+    if not lock.acquire(False):
+        if is_finalizing():
+            raise Error("Python is exiting, and has stopped a thread that was using the store")
+        lock.acquire()
+    return 0
+
+
+cdef int give_up_idle_maps() except -1:
+    """Free address space, in all stores. Each opens LMDB again for its next commit."""
+    for committer in list(connected):
+        (<Committer>committer).give_up_map()
+    return 0
+
+
+@cython.final
+cdef class Committer:
+    def __cinit__(self, DataFile file):
+        self._file = file
+        self.lock = threading.RLock()
+        self._pinned_for_commit = self._pinned_for_readers = NO_COMMIT
+
+    cdef int enter(self) except -1:
+        acquire(self.lock)
+        if self._busy:
+            self.lock.release()
+            raise Error(f"{self._file.path} is in use by the code that this call has interrupted")
+        self._busy = True
+        return 0
+
+    cdef int exit(self) except -1:
+        self._busy = False
+        self.lock.release()
+        return 0
+
+    cdef bint is_connected(self) noexcept:
+        return self._table is not None and self._table.is_sound()
+
+    cdef int connect(self, bint sync, bint create) except -1:
+        """Open LMDB unless it is open. `create` says whether a missing lock file may be made."""
+        if self.is_connected():
+            return 0
+        self.enter()
+        try:
+            if not self.is_connected():
+                self._connect(0, sync, create)
+        except BaseException as error:
+            raise failures.translate(self._file.path, error) from None
+        finally:
+            self.exit()
+        return 0
+
+    cdef int _connect(self, size_t size, bint sync, bint create) except -1:
+        """Open LMDB anew, with a map of at least `size` bytes."""
+        cdef Committer other
+        self._file.require_in_place()
+        # py-lmdb refuses to open a lock file twice, and that of a replaced data file is ours too.
+        for other in list(connected):
+            if other is not self and other._file.folder_identity == self._file.folder_identity:
+                other.enter()
+                try:
+                    other.disconnect()
+                finally:
+                    other.exit()
+        size = max(size, <size_t>os.fstat(self._file.fd).st_size)
+        try:
+            self._open(map_size_for(size, True), sync, create)
+        except lmdb.MemoryError:
+            self._open(map_size_for(size, False), sync, create)
+        return 0
+
+    cdef int _open(self, size_t map_size, bint sync, bint create) except -1:
+        cdef DataFile file = self._file
+        cdef LockTable table = LockTable.__new__(LockTable)
+        try:
+            # First, as this makes a truncated lock file whole, and closing LMDB writes to it.
+            table.open(file, create)
+            self.disconnect()
+            connected.add(self)
+            try:
+                self._env = lmdb.open(
+                    os.fsencode(file.short_path),
+                    map_size,
+                    readonly=not file.writable,
+                    sync=sync,
+                    readahead=portable.fits_in_memory(os.fstat(file.fd).st_size),
+                    create=False,
+                    max_readers=SLOTS,
+                    max_spare_txns=0,
+                    lib_version=0,  # so that an environment variable cannot choose another format
+                )
+            except (lmdb.InvalidError, lmdb.VersionMismatchError, lmdb.LockError) as error:
+                raise Error(
+                    f"{file.path}: {folder.LOCK} is damaged, or is held by a program with another "
+                    f"build of LMDB or with our process id; close the other programs ({error})"
+                ) from None
+            table.join(self._env)
+            file.require_in_place()  # LMDB has opened it by name
+        except BaseException:
+            if self._table is None:
+                self._table = table
+                self.disconnect()
+            table.close()
+            raise
+        self._table, self._map_size, self._sync = table, map_size, sync
+        self._pin()
+        return 0
+
+    cdef int disconnect(self) except -1:
+        cdef LockTable table = self._table
+        env, self._env, self._table = self._env, None, None
+        if table is not None:
+            table.leave()
+        if env is not None:
+            env.close()
+        if table is not None:
+            table.close()
+        connected.discard(self)
+        return 0
+
+    cdef int give_up_map(self) except -1:
+        """Close LMDB if nothing needs it now."""
+        if self.lock.acquire(False):
+            try:
+                if not self._busy and self._pinned_for_readers == NO_COMMIT:
+                    self.disconnect()
+            finally:
+                self.lock.release()
+        return 0
+
+    cdef void pin_for_readers(self, uint64_t commit) noexcept:
+        """Keep `commit` and all later ones from any program that writes through LMDB."""
+        self._pinned_for_readers = commit
+        self._pin()
+
+    cdef void _pin(self) noexcept:
+        if self._table is not None:
+            self._table.pin(min(self._pinned_for_commit, self._pinned_for_readers))
+
+    cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest_read) except -1:
+        """The caller holds the writers' lock. No page of `oldest_read` or later is reused."""
+        cdef Commit base = changes.base.commit
+        metas = changes.base.metas  # which `base` points into
+        cdef Record last
+        cdef bytes last_key = b""
+        if changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
+            last_key = bytes_of(last.key)
+        cdef size_t used = changes.base.page_count * self._file.page_size
+        cdef size_t size = used + changes.size
+        self.enter()
+        try:
+            if base.number & 1 != (base.page > base.other_page):
+                raise CorruptionError(f"{self._file.path}: one of LMDB's meta pages is damaged")
+            self._pinned_for_commit = oldest_read
+            if base.number < self._last_number:  # other contents were copied over the file
+                self._map_size = 0
+            while True:
+                txn = None
+                try:
+                    self._prepare(size, sync)
+                    txn = self._begin(&base)
+                    apply(changes, txn, last_key)
+                    if changes.size > LARGE_COMMIT:
+                        self._file.require_in_place()
+                    txn.commit()
+                    break
+                except BaseException as error:
+                    if txn is not None:
+                        txn.abort()
+                    if isinstance(error, (lmdb.MapFullError, lmdb.MapResizedError)):
+                        size = self._map_size + max((self._map_size - used) // 2, <size_t>1 << 20)
+                    elif isinstance(error, NO_MEMORY) and changes.base is not None:
+                        changes.base = None  # the address space may hold one map, if not two
+                        self._file.unmap()
+                        give_up_idle_maps()
+                    else:
+                        raise
+            self._last_number = base.number + 1
+            self._file.extend()
+            if changes.size > LARGE_COMMIT and self._pinned_for_readers == NO_COMMIT:
+                self.disconnect()
+        except BaseException as error:
+            self._map_size = 0  # LMDB refuses all work after some failures, until it is opened anew
+            raise failures.translate(self._file.path, error) from None
+        finally:
+            self._pinned_for_commit = NO_COMMIT
+            self._pin()
+            self.exit()
+        return 0
+
+    cdef int _prepare(self, size_t size, bint sync) except -1:
+        """Have LMDB open on the files that are at the store's path, as this commit needs it."""
+        if self._map_size >= size and self._sync == sync and self.is_connected():
+            self._file.require_in_place()
+        else:
+            self._connect(size, sync, True)
+        if sync and not self._folder_is_durable:
+            # Whoever put the file there may not have flushed its name.
+            folder.flush_names(self._file.short_path)
+            self._folder_is_durable = True
+        cdef double now = monotonic()
+        if now - self._swept > 0.25:
+            self._env.reader_check()  # frees the slots of killed processes
+            self._swept = now
+        self._pin()
+        return 0
+
+    cdef object _begin(self, const Commit* base):
+        """An LMDB write transaction on `base`, whatever the lock file has said of the newest commit.
+
+        Its number is stale if the data file is not the one that the lock file was set up for.
+        """
+        cdef uint64_t number
+        for attempt in range(2):
+            txn = self._env.begin(None, None, True)
+            number = txn.id() - 1
+            if not is_newest(base):
+                txn.abort()
+                raise Error(
+                    f"another program changed {self._file.path} during this transaction, without "
+                    "keystore's lock, so nothing was written; try again"
+                )
+            if number == base.number:
+                return txn
+            self._table.correct(number, base.number)
+            txn.abort()
+        raise Error(
+            f"{self._file.path}: {folder.LOCK} does not belong to {folder.DATA}, so nothing was "
+            f"written; delete {folder.LOCK} and try again"
+        )
+
+
+cdef int apply(WriteSet changes, txn, bytes last_key) except -1:
+    """Delete first, so that each put beyond `last_key` is appended, which leaves its pages full."""
+    cdef Item item
+    cdef list chunk
+    cdef Py_ssize_t deleted = 0
+    if changes.gaps.chunks:
+        cursor = txn.cursor()
+        for chunk in changes.gaps.chunks:
+            for item in chunk:
+                cursor.set_range(item.key)
+                while (key := cursor.key()) and (item.value is None or key < item.value):
+                    cursor.delete()
+                    deleted += 1
+                    if deleted % 1024 == 0:
+                        PyErr_CheckSignals()
+    put = txn.put
+    for chunk in changes.puts.chunks:
+        for item in chunk:
+            value = changes.value_of(item)
+            if compare(span_of(item.key), span_of(last_key)) <= 0:
+                put(item.key, value)
+            elif not put(item.key, value, True, True, True):
+                raise CorruptionError("LMDB's pages are damaged: their records are out of order")
+        PyErr_CheckSignals()
+    return 0

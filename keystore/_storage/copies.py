@@ -1,0 +1,144 @@
+"""Putting a copy of a store in place: in a new folder, or over the store's own data file.
+
+The copy is made in a private folder beside its destination, and moved in by one rename.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import shutil
+import stat
+from collections.abc import Callable
+from contextlib import suppress
+
+from keystore._errors import Error
+from keystore._storage import folder, permissions, portable
+from keystore._storage.failures import translated
+from keystore._storage.folder import Opened
+from keystore._storage.handle import Handle
+from keystore._storage.records import Records
+from keystore._support.interrupts import always_exits
+
+# Writes a snapshot as a new store at a path, durably, and closes that store.
+Write = Callable[[Records, str], None]
+
+_DRAFT = "copy.tmp"
+
+
+def back_up(source: Records, path: str, write: Write) -> None:
+    """Make a store in `path`, a new or empty folder, that no more users can read than `source`."""
+    refusal = Error(f"{path} exists and is not an empty folder; a backup overwrites nothing")
+    with translated(path):
+        existed = os.path.lexists(path)
+        if existed and not (os.path.isdir(path) and set(os.listdir(path)) <= {_DRAFT}):
+            raise refusal
+    try:
+        with translated(path):
+            folder.make(path, 0o700)
+        with _Draft(path) as draft:
+            if draft is None:
+                raise Error(f"another backup to {path} is under way")
+            write(source, draft)
+            with translated(path), Opened(path) as fd, Opened(folder.data_file(draft)) as copy:
+                # A store may have been created there meanwhile.
+                if not folder.try_lock(fd, fcntl.LOCK_EX) or os.listdir(path) != [_DRAFT]:
+                    raise refusal
+                old_folder, old_file = source.descriptors()
+                if existed:
+                    mask = permissions.mask_of_folder(old_folder, old_file)
+                    permissions.share(old_file, copy, mask)
+                else:
+                    permissions.share(old_file, copy)
+                    permissions.share(old_folder, fd)
+                portable.flush(copy)
+                folder.install(folder.data_file(draft), portable.short_path(path, fd))
+    except BaseException:
+        if not existed:
+            with suppress(OSError):
+                os.rmdir(path)
+        raise
+
+
+def replace(handle: Handle, write: Write) -> bool:
+    """Replace the data file by a copy, and return whether that could be done.
+
+    It cannot if anything else uses the store before or after, or if the new file would differ from
+    the old in its owner, its permissions or its links.
+    """
+    if not handle.if_alone(lambda number: True):
+        return False
+    with translated(handle.path), Opened(handle.path) as fd:
+        path = portable.short_path(handle.path, fd)
+        if not os.access(path, os.W_OK, effective_ids=True):
+            return False
+        with _Draft(path) as draft:
+            # An empty file shows whether the copy would be made in vain.
+            if draft is None or not _take_identity(path, draft + ".probe"):
+                return False
+            with handle.begin() as source:
+                version = source.version()
+                write(source, draft)
+
+            def install(newest: int) -> bool:
+                if newest != version or not _take_identity(path, folder.data_file(draft)):
+                    return False
+                folder.install(folder.data_file(draft), path)
+                return True
+
+            return handle.if_alone(install)
+
+
+def _take_identity(path: str, copy: str) -> bool:
+    """Make the file `copy` fit to stand in for the data file of `path`, if it can be."""
+    status = os.lstat(folder.data_file(path))
+    if not stat.S_ISREG(status.st_mode) or status.st_nlink > 1:
+        return False
+    flags = os.O_RDONLY | os.O_NOFOLLOW
+    with Opened(folder.data_file(path), flags) as old, Opened(copy, flags | os.O_CREAT) as new:
+        if not permissions.keep(old, new):
+            return False
+        portable.flush(new)
+    return True
+
+
+@always_exits
+class _Draft:
+    """Gives the path for a copy in the making within `path`, or None if another is under way."""
+
+    def __init__(self, path: str) -> None:
+        self._path, self._draft = path, ""
+        self._parent = Opened(path)
+        self._lock: Opened | None = None
+        self._ours = False
+
+    def __enter__(self) -> str | None:
+        with translated(self._path):
+            parent = self._parent.__enter__()
+            self._draft = os.path.join(portable.short_path(self._path, parent), _DRAFT)
+            os.makedirs(self._draft, 0o700, exist_ok=True)
+            self._lock = Opened(self._draft, os.O_RDONLY | os.O_NOFOLLOW)
+            try:
+                fd = self._lock.__enter__()
+            except (PermissionError, FileNotFoundError):  # it is another user's, or has just ended
+                return None
+            # Its last holder may have removed the folder that we opened.
+            self._ours = folder.try_lock(fd, fcntl.LOCK_EX) and folder.is_at(
+                self._draft, folder.identify(fd)
+            )
+            if not self._ours:
+                return None
+            store = os.path.join(self._draft, "store")
+            with suppress(FileNotFoundError):
+                shutil.rmtree(store)  # what a killed process left
+            with suppress(FileNotFoundError):
+                os.remove(store + ".probe")
+            return store
+
+    def __exit__(self, *exception: object) -> None:
+        if self._ours:
+            self._ours = False
+            shutil.rmtree(self._draft, ignore_errors=True)
+        if self._lock is not None:
+            self._lock.__exit__()
+        self._parent.__exit__()

@@ -1,0 +1,43 @@
+from libc.stdint cimport uint64_t
+
+cimport cython
+
+from keystore._storage.cursor cimport Cursor
+from keystore._storage.pages cimport Commit, Map, Snapshot
+
+
+@cython.final
+cdef class DataFile:
+    cdef readonly str path  # of the folder
+    cdef readonly str short_path  # the same, with room for the names within it
+    cdef readonly int fd, folder_fd
+    cdef readonly tuple identity, folder_identity
+    cdef readonly bint writable
+    cdef int description_locks  # F_OFD_SETLK, or 0
+    cdef object cache
+    cdef size_t page_size
+    cdef uint64_t _device, _inode, _size, _last_number
+    cdef unsigned long _forks
+    cdef bytes _file_path
+    cdef Map _metas, _map
+    cdef Snapshot _snapshot
+    cdef Cursor _peeker
+
+    cdef int open(self, str path) except -1
+    cdef int _read_head(self) except -1
+    cdef int set_path(self, str path) except -1
+    cdef int open_again(self) except -2
+    cdef Map _map_anew(self, size_t size)
+    cdef void read_commit(self, Commit* out) noexcept
+    cdef Snapshot newest(self)
+    cdef int _cover(self, uint64_t last_page) except -1
+    cdef Cursor peek(self)
+    cdef bint is_in_place(self) noexcept
+    cdef int require_in_place(self) except -1
+    cdef void extend(self) noexcept
+    cdef bint is_inherited(self) noexcept
+    cdef void unmap(self) noexcept
+    cdef void close(self) noexcept
+
+
+cdef size_t map_size_for(size_t size, bint ample) except 0

@@ -1,0 +1,1 @@
+AMPLE_ROOM: int

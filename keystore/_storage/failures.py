@@ -1,0 +1,57 @@
+"""The system's errors and py-lmdb's, as ours."""
+
+from __future__ import annotations
+
+import errno
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import lmdb
+
+from keystore._errors import CorruptionError, Error
+
+_NO_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
+_DAMAGE = (
+    lmdb.BadTxnError,
+    lmdb.CorruptedError,
+    lmdb.CursorFullError,
+    lmdb.IncompatibleError,
+    lmdb.InvalidError,
+    lmdb.PageNotFoundError,
+    lmdb.VersionMismatchError,
+)
+
+
+class AddressSpaceError(Error):
+    """A map did not fit. It may, once another map is given up."""
+
+
+def translate(path: str, error: BaseException) -> BaseException:
+    """Our error for one of the system's or py-lmdb's. Any other comes back as it is."""
+    if isinstance(error, _DAMAGE):
+        return CorruptionError(f"{path}: LMDB's pages are damaged ({error})")
+    if isinstance(error, lmdb.Error):
+        code, cause = getattr(error, "code", 0), str(error)
+    elif isinstance(error, OSError) and error.errno and not isinstance(error, Error):
+        code, cause = error.errno, error.strerror or str(error)
+    else:
+        return error
+    if code in _NO_SPACE:
+        return Error(f"{path}: the disk is full ({os.strerror(code)})")
+    if code == errno.EIO:  # which is also LMDB's word for a short write
+        return Error(f"{path}: the disk is full or failing ({cause})")
+    if code == errno.ENOMEM:
+        return AddressSpaceError(f"{path}: out of memory or address space; see ulimit -v")
+    if code in (errno.EMFILE, errno.ENFILE):
+        return Error(f"{path}: too many open files; close some stores, or raise ulimit -n")
+    return Error(f"{path}: {cause}")
+
+
+@contextmanager
+def translated(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (lmdb.Error, OSError) as error:
+        raise translate(path, error) from None

@@ -1,0 +1,20 @@
+cimport cython
+
+from keystore._storage.cursor cimport Cursor
+from keystore._storage.open_store cimport OpenStore
+from keystore._storage.records cimport Records
+
+
+@cython.final
+@cython.no_gc
+cdef class Handle:
+    cdef readonly str path
+    cdef readonly bint readonly, sync, closed
+    cdef bint _closing
+    cdef OpenStore _store
+    cdef tuple _folder_identity
+    cdef object __weakref__
+
+    cdef OpenStore _attached(self)
+    cpdef Records begin(self, bint write=*, timeout=*)
+    cpdef Cursor peek(self)

@@ -1,0 +1,39 @@
+from libc.stdint cimport uint32_t, uint64_t
+
+cimport cython
+
+from keystore._storage.data_file cimport DataFile
+
+cdef extern from "keystore/_storage/lock_table.h":
+    ctypedef struct Slot:
+        uint64_t commit
+        int pid
+
+    ctypedef struct Table:
+        uint32_t magic
+        uint64_t newest
+        unsigned slots_used
+        Slot* slots
+
+    const uint64_t NO_COMMIT
+
+
+@cython.final
+cdef class LockTable:
+    cdef DataFile _file
+    cdef int _fd, _pid
+    cdef uint64_t _device, _inode
+    cdef Table* _table
+    cdef size_t _size
+    cdef Slot* _slot
+    cdef object _slot_holder
+
+    cdef int open(self, DataFile file, bint create) except -1
+    cdef int join(self, env) except -1
+    cdef int _claim_slot(self, env) except -1
+    cdef int _hold_by_description(self) except -1
+    cdef bint is_sound(self) noexcept
+    cdef void pin(self, uint64_t commit) noexcept
+    cdef bint correct(self, uint64_t wrong, uint64_t right) noexcept
+    cdef void leave(self) noexcept
+    cdef void close(self) noexcept

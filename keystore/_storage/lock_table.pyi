@@ -1,0 +1,1 @@
+SLOTS: int

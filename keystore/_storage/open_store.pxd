@@ -1,0 +1,51 @@
+from libc.stdint cimport uint64_t
+
+cimport cython
+
+from keystore._storage.committer cimport Committer
+from keystore._storage.cursor cimport Cursor
+from keystore._storage.data_file cimport DataFile
+from keystore._storage.pages cimport Snapshot
+from keystore._storage.readers cimport Readers
+from keystore._storage.writer_lock cimport Turn, WriterLock
+
+
+@cython.final
+@cython.no_gc
+cdef class Lease:
+    cdef Cursor cursor
+    cdef size_t handle  # the id of the handle that began it
+    cdef Turn turn  # of a writer
+    cdef uint64_t number  # of the commit that it began on
+    cdef bint registered, exposed, committing
+    cdef str ended  # why, or None
+
+
+@cython.final
+cdef class OpenStore:
+    cdef DataFile file
+    cdef Committer committer
+    cdef Readers readers
+    cdef WriterLock writer_lock
+    cdef set leases
+    cdef Py_ssize_t handles
+    cdef bint usable  # False before it is open, while its file may be replaced, and once closed
+    cdef bint closed
+
+    cdef int open(self, str path) except -1
+    cdef int _inspect(self) except -1
+    cdef int admit_writer(self, bint sync) except -1
+    cdef Snapshot newest(self)
+    cdef int begin_read(self, Lease lease) except -1
+    cdef void _unregister(self, Lease lease) noexcept
+    cdef int begin_write(self, Lease lease, timeout) except -1
+    cdef int _start_changes(self, Lease lease) except -1
+    cdef int commit(self, Lease lease, bint sync, bint go_on) except -1
+    cdef void end(self, Lease lease, str reason) noexcept
+    cdef int end_all(self, size_t handle, str reason) except -1
+    cdef int close_if_unused(self) except -1
+    cdef int close(self) except -1
+
+
+cdef set open_stores
+cdef Lease new_lease(size_t handle)

@@ -1,0 +1,261 @@
+"""What all handles and threads of a process share of one data file, and the life of a transaction.
+
+Compiled code is not interrupted by other threads, signal handlers or Ctrl-C, except where it waits
+or calls Python. The state here is whole at each such point, and so needs no lock.
+"""
+
+cimport cython
+
+from keystore._storage.committer cimport Committer, acquire, give_up_idle_maps
+from keystore._storage.cursor cimport Cursor
+from keystore._storage.data_file cimport DataFile
+from keystore._storage.pages cimport Commit, Snapshot, is_newest
+from keystore._storage.readers cimport Readers
+from keystore._storage.system cimport LOCK_NB, LOCK_SH, LOCK_UN, flock, this_thread
+from keystore._storage.write_set cimport WriteSet, new_write_set
+from keystore._storage.writer_lock cimport Turn, WriterLock
+
+import os
+import sys
+import threading
+
+from keystore._errors import CorruptionError, Error, InvalidError
+from keystore._storage import failures, folder, header
+
+open_stores = set()
+
+cdef object is_finalizing = sys.is_finalizing
+cdef object per_thread = threading.local()
+
+
+@cython.final
+@cython.no_gc
+cdef class Lease:
+    """What one transaction holds. It is apart from `Records`, so that dropping that can end it."""
+
+
+cdef Lease new_lease(size_t handle):
+    cdef Lease lease = Lease.__new__(Lease)
+    lease.cursor, lease.handle = Cursor.__new__(Cursor), handle
+    return lease
+
+
+@cython.final
+cdef class OpenStore:
+    def __cinit__(self):
+        self.file = DataFile()
+        self.committer = Committer(self.file)
+        self.readers = Readers(self.file, self.committer)
+        self.writer_lock = WriterLock(self.file)
+        self.leases = set()
+
+    cdef int open(self, str path) except -1:
+        """`close` must follow, even if this raises."""
+        open_stores.add(self)
+        self.file.open(path)
+        self._inspect()
+        self.usable = True
+        return 0
+
+    cdef int _inspect(self) except -1:
+        """Raise unless the file is a whole store of a version that we read."""
+        cdef DataFile file = self.file
+        cdef Commit commit
+        # A whole file is short only between a commit whose last pages are free and its writer's
+        # extending the file. So look while no writer is at work.
+        if self.newest().page_count <= self.newest().commit.last_page and (
+            flock(file.fd, LOCK_SH | LOCK_NB) == 0
+        ):
+            try:
+                file.read_commit(&commit)
+                used = (<object>commit.last_page + 1) * file.page_size
+                size = os.fstat(file.fd).st_size
+                if size < used and folder.page_problems(file.short_path):
+                    name = folder.data_file(file.path)
+                    raise CorruptionError(f"{name} is truncated: {size:,} of {used:,} bytes remain")
+            finally:
+                flock(file.fd, LOCK_UN)
+        cdef Cursor cursor
+        while True:  # without a lock, so that opening never waits for a writer
+            cursor = Cursor.__new__(Cursor)
+            cursor.read_from(self.newest())
+            try:
+                require_header(cursor, file.path)
+            except Error:
+                if cursor.is_current():
+                    raise
+            else:
+                return 0
+
+    cdef int admit_writer(self, bint sync) except -1:
+        """Raise unless this process can write to the store."""
+        cdef DataFile file = self.file
+        lock = os.path.join(file.short_path, folder.LOCK)
+        needed = lock if os.path.exists(lock) else file.short_path
+        if not (file.writable and os.access(needed, os.W_OK, effective_ids=True)):
+            raise Error(f"no permission to write to {file.path}; open it with readonly=True")
+        try:
+            self.committer.connect(sync, True)
+        except failures.AddressSpaceError:
+            file.unmap()
+            give_up_idle_maps()
+            self.committer.connect(sync, True)
+        self.readers.has_writer = True
+        self.readers.lower_fence()
+        return 0
+
+    cdef Snapshot newest(self):
+        try:
+            return self.file.newest()
+        except failures.AddressSpaceError:
+            give_up_idle_maps()
+        return self.file.newest()
+
+    cdef int begin_read(self, Lease lease) except -1:
+        """`end` must follow, even if this raises."""
+        cdef Snapshot snapshot
+        cdef bint exposed
+        self.leases.add(lease)
+        while True:
+            snapshot = self.newest()
+            exposed = self.readers.is_exposed(snapshot)
+            if lease.ended is not None:
+                raise InvalidError(lease.ended)
+            lease.number = snapshot.commit.number
+            self.readers.add(lease.number)
+            lease.registered = True
+            if exposed:
+                self.readers.add_exposed(lease.number)
+                lease.exposed = True
+                self.readers.protect_exposed()
+                if lease.ended is not None:
+                    raise InvalidError(lease.ended)
+            # A writer that has missed the lock builds on this commit, and so spares its pages.
+            if is_newest(&snapshot.commit):
+                lease.cursor.read_from(snapshot)
+                return 0
+            self._unregister(lease)
+
+    cdef void _unregister(self, Lease lease) noexcept:
+        if lease.registered:
+            lease.registered = False
+            self.readers.remove(lease.number)
+        if lease.exposed:
+            lease.exposed = False
+            self.readers.remove_exposed(lease.number)
+
+    cdef int begin_write(self, Lease lease, timeout) except -1:
+        """`end` must follow, even if this raises."""
+        cdef Turn turn = Turn.__new__(Turn)
+        turn.thread, turn.handle = this_thread(), lease.handle
+        lease.turn, lease.cursor._thread = turn, turn.thread
+        self.leases.add(lease)
+        if getattr(per_thread, "watch", None) is None:
+            per_thread.watch = ThreadWatch()
+        if self.writer_lock.queue and is_finalizing():
+            # Daemon threads have stopped for good.
+            for other in list(self.leases):
+                if (<Lease>other).turn is not None and (<Lease>other).turn.thread != turn.thread:
+                    self.end(<Lease>other, "Python is exiting")
+        self.writer_lock.take(turn, timeout)
+        return self._start_changes(lease)
+
+    cdef int _start_changes(self, Lease lease) except -1:
+        cdef WriteSet changes = new_write_set(self.newest(), self.file.short_path)
+        if lease.ended is not None:
+            raise InvalidError(lease.ended)
+        lease.number = changes.base.commit.number
+        lease.cursor._changes, lease.cursor.closed = changes, None
+        return 0
+
+    cdef int commit(self, Lease lease, bint sync, bint go_on) except -1:
+        """Commit a writer's changes. With `go_on` it then starts on others; else `end` follows."""
+        cdef WriteSet changes = lease.cursor._changes
+        if changes.is_empty():
+            return 0
+        lease.committing = True
+        lease.cursor.close("the transaction is being committed")
+        try:
+            self.committer.commit(changes, sync, self.readers.oldest(lease.number))
+        except BaseException:
+            if self.readers._exposed and not self.committer.is_connected():
+                for other in list(self.leases):
+                    if (<Lease>other).exposed:
+                        self.end(<Lease>other, "the reader's snapshot was lost in a failed commit")
+            raise
+        finally:
+            lease.committing = False
+        changes = None
+        return self._start_changes(lease) if go_on else 0
+
+    cdef void end(self, Lease lease, str reason) noexcept:
+        """Release what a transaction holds. One that is committing does so itself, afterwards."""
+        if lease.ended is None:
+            lease.ended = reason
+        if lease.committing or lease not in self.leases:
+            return
+        self.leases.discard(lease)
+        lease.cursor.closed = lease.ended
+        self._unregister(lease)
+        if lease.turn is not None:
+            self.writer_lock.release(lease.turn)
+        lease.cursor.close(lease.ended)
+        if self.handles == 0:
+            self.close_if_unused()
+
+    cdef int end_all(self, size_t handle, str reason) except -1:
+        """End the transactions of one handle, or all for 0."""
+        for lease in list(self.leases):
+            if handle == 0 or (<Lease>lease).handle == handle:
+                self.end(<Lease>lease, reason)
+        return 0
+
+    cdef int close_if_unused(self) except -1:
+        # At exit the system closes the files, and a stopped thread may hold the committer's lock.
+        if self.handles == 0 and not self.leases and not is_finalizing():
+            self.close()
+        return 0
+
+    cdef int close(self) except -1:
+        if self.closed:
+            return 0
+        self.usable, self.closed = False, True
+        acquire(self.committer.lock)
+        try:
+            self.committer.disconnect()
+        finally:
+            self.readers.lower_fence()
+            self.file.close()
+            open_stores.discard(self)
+            self.committer.lock.release()
+        return 0
+
+
+cdef int require_header(Cursor cursor, str path) except -1:
+    record = cursor.get(header.KEY)
+    if record is None:
+        # Two keys, so that damage to one does not pass for another program's data.
+        if not {*cursor._snapshot.first_keys()[:2]} & {header.KEY, header.FOLLOWING_KEY}:
+            raise folder.not_a_store(path)
+    header.read(record, path)
+    return 0
+
+
+@cython.final
+cdef class ThreadWatch:
+    """Kept by a thread that has written, and so dropped as it ends, to end its transactions."""
+
+    cdef unsigned long _thread
+
+    def __cinit__(self):
+        self._thread = this_thread()
+
+    def __dealloc__(self):
+        cdef OpenStore store
+        cdef Lease lease
+        if self._thread != this_thread() or is_finalizing():
+            return
+        for store in list(open_stores):
+            for lease in list(store.leases):
+                if lease.turn is not None and lease.turn.thread == self._thread:
+                    store.end(lease, "the transaction was left open by its thread, and rolled back")

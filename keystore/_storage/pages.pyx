@@ -1,0 +1,298 @@
+"""Reads the main database of an LMDB 0.9 file in place, without LMDB.
+
+The file is a B+ tree of pages, in the machine's byte order. Pages 0 and 1 are meta pages: commit N
+writes its root to page N & 1, after all its other pages. Every page starts with a header:
+
+    number: u64 | unused: u16 | flags: u16 | end of the offsets: u16 | start of the nodes: u16
+
+In a branch or a leaf, the u16 offsets of its nodes follow, in key order. A node is
+
+    size: u32 | flags: u16 | key size: u16 | key | value
+
+In a branch, the first 48 bits are a child's page number and there is no value; the first node's key
+counts as less than any. A large value fills overflow pages, behind one header, and its node holds
+the first one's number.
+
+Any byte may be damaged, or may change during a read that holds no lock. So each is read once, and
+checked before it is used.
+"""
+
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
+from posix.mman cimport (
+    MAP_FAILED, MAP_SHARED, POSIX_MADV_RANDOM, PROT_READ, mmap, munmap, posix_madvise,
+)
+
+cimport cython
+
+from keystore._storage.system cimport load_shared, raise_errno
+from keystore._support.buffer cimport Span, bytes_of, compare, load_be64
+
+from keystore._errors import CorruptionError
+
+cdef extern from *:
+    ctypedef unsigned long long uint128_t "unsigned __int128"
+
+cdef enum:
+    PAGE_HEADER = 16
+    NODE_HEADER = 8
+    BRANCH = 1
+    LEAF = 2
+    KIND = 0x6F  # the flags that tell what a page is
+    LARGE_VALUE = 1
+    MAX_DEPTH = 32  # as in LMDB
+    HEAD = 16  # bytes of a key that are compared as one number
+
+cdef uint64_t NO_ROOT = <uint64_t>-1
+
+cdef uint128_t head_masks[HEAD + 1]
+cdef int length
+for length in range(1, HEAD + 1):
+    head_masks[length] = ~(<uint128_t>0) << (8 * (HEAD - length))
+
+
+@cython.final
+@cython.no_gc
+cdef class Map:
+    """A read-only map of a file, which lasts as long as this object."""
+
+    def __dealloc__(self):
+        if self.data != NULL:
+            munmap(<void*>self.data, self.size)
+
+
+cdef Map map_file(int fd, size_t size, bint read_ahead):
+    cdef Map result = Map.__new__(Map)
+    cdef void* data = mmap(NULL, size, PROT_READ, MAP_SHARED, fd, 0)
+    if data == MAP_FAILED:
+        raise_errno()
+    result.data, result.size = <const uint8_t*>data, size
+    if not read_ahead:
+        posix_madvise(data, size, POSIX_MADV_RANDOM)
+    return result
+
+
+cdef void read_newest(Map metas, size_t page_size, Commit* out) noexcept:
+    """Read the newer meta page, again if a commit landed meanwhile."""
+    cdef const uint8_t* first = metas.data
+    cdef const uint8_t* second = metas.data + page_size
+    while True:
+        if load_shared(first + META_NUMBER) < load_shared(second + META_NUMBER):
+            out.page, out.other_page = second, first
+        else:
+            out.page, out.other_page = first, second
+        out.number = load_shared(out.page + META_NUMBER)
+        out.root = load_shared(out.page + META_ROOT)
+        out.last_page = load_shared(out.page + META_LAST_PAGE)
+        out.records = load_shared(out.page + META_RECORDS)
+        if is_newest(out):
+            return
+
+
+cdef extern from *:
+    """
+    /* Volatile, so that the compiler cannot check one load and then use another. */
+    typedef uint16_t __attribute__((aligned(1), may_alias)) loose16;
+    typedef uint32_t __attribute__((aligned(1), may_alias)) loose32;
+    typedef uint64_t __attribute__((aligned(1), may_alias)) loose64;
+    #define load16(at) (*(const volatile loose16 *)(at))
+    #define load32(at) (*(const volatile loose32 *)(at))
+    #define load64(at) (*(const volatile loose64 *)(at))
+    """
+    uint16_t load16(const uint8_t*) noexcept
+    uint32_t load32(const uint8_t*) noexcept
+    uint64_t load64(const uint8_t*) noexcept
+
+
+cdef inline uint128_t load_head(const uint8_t* at) noexcept:
+    return (<uint128_t>load_be64(at) << 64) | load_be64(at + 8)
+
+
+cdef inline const uint8_t* node_at(const Page* page, Py_ssize_t index, Span* key) noexcept:
+    """A node whose header and key lie within the page, or NULL."""
+    cdef size_t offset = load16(page.data + PAGE_HEADER + 2 * index)
+    if offset + NODE_HEADER > page.size:
+        return NULL
+    key.data, key.size = page.data + offset + NODE_HEADER, load16(page.data + offset + 6)
+    return page.data + offset if offset + NODE_HEADER + key.size <= page.size else NULL
+
+
+cdef inline uint128_t head_of(const Page* page, Span key) noexcept:
+    """The first bytes of a key in `page`, padded with zeros, as one number."""
+    if key.data + HEAD <= page.data + page.size:
+        return load_head(key.data) & head_masks[min(key.size, <Py_ssize_t>HEAD)]
+    return padded_head(key)
+
+
+cdef inline uint128_t padded_head(Span key) noexcept:
+    cdef uint64_t high = 0, low = 0
+    cdef Py_ssize_t i
+    if key.size >= HEAD:
+        return load_head(key.data)
+    if key.size > 8:
+        high, low = load_be64(key.data), load_be64(key.data + key.size - 8) << 8 * (HEAD - key.size)
+    else:
+        for i in range(key.size):
+            high |= <uint64_t>key.data[i] << (56 - 8 * i)
+    return <uint128_t>high << 64 | low
+
+
+cdef inline bint is_below(
+    Span a, uint128_t a_head, Span b, uint128_t b_head, bint or_equal
+) noexcept:
+    if a.size > HEAD and b.size > HEAD and a_head == b_head:
+        return compare(a, b) < or_equal
+    # No branch depends on the keys, as none could be predicted.
+    return (a_head < b_head) | (a_head == b_head) & (a.size < b.size + or_equal)
+
+
+cdef inline Py_ssize_t count_below(
+    const Page* page, Span key, uint128_t head, bint or_equal
+) noexcept:
+    """How many of a page's keys are below `key`, or -1 for a damaged node."""
+    cdef Span other
+    cdef Py_ssize_t middle, below, low = not page.is_leaf, high = page.count
+    while low < high:
+        middle = (low + high) >> 1
+        if node_at(page, middle, &other) == NULL:
+            return -1
+        below = is_below(other, head_of(page, other), key, head, or_equal)
+        low += (middle + 1 - low) & -below
+        high = middle + ((high - middle) & -below)
+    return low
+
+
+cdef inline bint in_order(
+    const Page* page, Py_ssize_t index, const Page* other, Py_ssize_t other_index, bint or_equal
+) noexcept:
+    """Whether one node's key is below another's."""
+    cdef Span a, b
+    if node_at(page, index, &a) == NULL or node_at(other, other_index, &b) == NULL:
+        return False
+    return is_below(a, head_of(page, a), b, head_of(other, b), or_equal)
+
+
+@cython.final
+cdef class Snapshot:
+    """The tree of one commit. It holds no lock: whoever reads it must keep its pages from reuse."""
+
+    cdef int seek(self, Span key, int direction, Record* out) except -1:
+        """As `Cursor.seek`, but return whether there is such a record.
+
+        The search ends between two records. A damaged key that has misled it is one of those two,
+        or separates their leaves, and so shows as a break in the order there. That check also keeps
+        a scan from skipping records or going in circles.
+        """
+        if self.commit.root == NO_ROOT:
+            return 0
+        cdef uint128_t head = padded_head(key)
+        cdef Page page, left, right  # the lowest branches with a child on that side of the path
+        cdef Py_ssize_t index, left_index = -1, right_index = -1
+        cdef bint or_equal = direction > 0
+        page.depth = 0
+        self._load(self.commit.root, &page)
+        left = right = page
+        while True:
+            index = count_below(&page, key, head, or_equal or direction == 0 and not page.is_leaf)
+            if index < 0:
+                raise self._damage(page.number, "has a node outside it")
+            if page.is_leaf:
+                break
+            if index > 1:
+                left, left_index = page, index - 2
+            if index < page.count:
+                right, right_index = page, index
+            self._step_down(&page, index - 1)
+        cdef bint ordered = True
+        if index > 1:
+            ordered = in_order(&page, index - 2, &page, index - 1, False)
+        elif left_index >= 0:
+            ordered = in_order(&left, left_index + 1, &page, 0, True)
+        if index + 1 < page.count:
+            ordered &= in_order(&page, index, &page, index + 1, False)
+        elif right_index >= 0:
+            ordered &= in_order(&page, page.count - 1, &right, right_index, False)
+        if not ordered:
+            raise self._damage(page.number, "has records out of order")
+
+        cdef Span other
+        if index == 0 and left_index >= 0:
+            self._step_down(&left, left_index)
+            while not left.is_leaf:
+                self._step_down(&left, left.count - 1)
+            if node_at(&left, left.count - 1, &other) == NULL or compare(other, key) >= or_equal:
+                raise self._damage(left.number, "has records out of order")
+            if direction < 0:
+                return self._read(&left, left.count - 1, out)
+        elif index == page.count and right_index >= 0:
+            self._step_down(&right, right_index)
+            while not right.is_leaf:
+                self._step_down(&right, 0)
+            if node_at(&right, 0, &other) == NULL or compare(other, key) < or_equal:
+                raise self._damage(right.number, "has records out of order")
+            if direction >= 0:
+                return self._read(&right, 0, out)
+        index -= direction < 0
+        return self._read(&page, index, out) if 0 <= index < page.count else 0
+
+    cdef list first_keys(self):
+        """Those of the first leaf, found without a search that damage could mislead."""
+        cdef Page page
+        cdef Span key
+        if self.commit.root == NO_ROOT:
+            return []
+        page.depth = 0
+        self._load(self.commit.root, &page)
+        while not page.is_leaf:
+            self._step_down(&page, 0)
+        return [bytes_of(key) for i in range(page.count) if node_at(&page, i, &key) != NULL]
+
+    cdef inline int _load(self, uint64_t number, Page* page) except -1:
+        if not 2 <= number < self.page_count:
+            raise self._damage(number, "lies beyond the end of the file")
+        cdef const uint8_t* data = self.map.data + number * self.page_size
+        cdef int kind = load16(data + 10) & KIND
+        page.data, page.size, page.number, page.is_leaf = data, self.page_size, number, kind == LEAF
+        page.count = (<Py_ssize_t>load16(data + 12) - PAGE_HEADER) >> 1
+        page.depth += 1
+        if (
+            load64(data) != number
+            or (kind != LEAF and kind != BRANCH)
+            or not 0 < page.count <= <Py_ssize_t>(page.size - PAGE_HEADER) // 2
+            or page.depth > MAX_DEPTH
+        ):
+            raise self._damage(number, "is no page of the tree")
+        return 0
+
+    cdef inline int _step_down(self, Page* page, Py_ssize_t index) except -1:
+        """Replace a branch by one of its children."""
+        cdef Span key
+        cdef const uint8_t* node = node_at(page, index, &key)
+        if node == NULL:
+            raise self._damage(page.number, "has a node outside it")
+        return self._load(load32(node) | <uint64_t>load16(node + 4) << 32, page)
+
+    cdef inline int _read(self, const Page* leaf, Py_ssize_t index, Record* out) except -1:
+        cdef const uint8_t* node = node_at(leaf, index, &out.key)
+        cdef uint64_t number = leaf.number
+        if node == NULL:
+            raise self._damage(number, "has a node outside it")
+        out.value.data, out.value.size = out.key.data + out.key.size, load32(node)
+        cdef size_t room = leaf.data + leaf.size - out.value.data
+        if load16(node + 4) & LARGE_VALUE:
+            if room < 8:
+                raise self._damage(number, "has a node outside it")
+            number = load64(out.value.data)
+            if not 2 <= number < self.page_count:
+                raise self._damage(number, "lies beyond the end of the file")
+            # Its header is left unread, as that would cost a miss in the cache, or a read from the
+            # disk, for a caller who wants only the key or a part. Values have checksums.
+            out.value.data = self.map.data + number * self.page_size + PAGE_HEADER
+            room = (self.page_count - number) * self.page_size - PAGE_HEADER
+        if <size_t>out.value.size > room:
+            raise self._damage(number, "has a value that runs past its end")
+        return 1
+
+    cdef object _damage(self, uint64_t page, str problem):
+        return CorruptionError(
+            f"{self.path}: LMDB's pages are damaged or truncated: page {page} {problem}"
+        )

@@ -1,0 +1,28 @@
+from libc.stdint cimport uint64_t
+
+cimport cython
+
+from keystore._storage.committer cimport Committer
+from keystore._storage.data_file cimport DataFile
+from keystore._storage.pages cimport Snapshot
+
+
+@cython.final
+cdef class Readers:
+    cdef DataFile _file
+    cdef Committer _committer
+    cdef dict _counts  # of this process's readers, by the number of their commit
+    cdef dict _exposed  # the same, of those that must be kept from writers who see only LMDB's table
+    cdef int _fence  # a descriptor whose shared `flock` makes all writers wait, or -1
+    cdef bint _upgraded
+    cdef bint has_writer  # whether a handle that can write has been opened
+
+    cdef int add(self, uint64_t number) except -1
+    cdef void remove(self, uint64_t number) noexcept
+    cdef bint is_exposed(self, Snapshot snapshot) except -1
+    cdef void add_exposed(self, uint64_t number) noexcept
+    cdef void remove_exposed(self, uint64_t number) noexcept
+    cdef int protect_exposed(self) except -1
+    cdef int _raise_fence(self) except -1
+    cdef void lower_fence(self) noexcept
+    cdef uint64_t oldest(self, uint64_t newest) except? 0

@@ -1,0 +1,133 @@
+"""Which commits are being read, so that no writer reuses their pages.
+
+A process that reads commit N holds a shared lock on byte N of the data file. That takes no
+permission to write, and ends with the process. Before each commit, the writer finds the lowest
+locked byte, and has LMDB keep that commit.
+
+Two kinds of writer cannot see these locks: a release that knows only format 1, and any writer on a
+system without locks of an open file description. A reader that is *exposed* to them pins its commit
+in LMDB's lock file too. If it cannot, it takes the writers' lock, shared, so that they wait.
+"""
+
+from libc.stdint cimport int64_t, uint64_t
+from posix.unistd cimport close
+
+cimport cython
+
+from keystore._storage.committer cimport Committer
+from keystore._storage.data_file cimport DataFile
+from keystore._storage.lock_table cimport NO_COMMIT
+from keystore._storage.pages cimport Record, Snapshot, is_newest
+from keystore._storage.system cimport (
+    F_RDLCK, F_UNLCK, LOCK_SH, LOCK_UN, find_lock_before, flock, lock_byte, raise_errno,
+    wait_for_flock,
+)
+from keystore._support.buffer cimport bytes_of, span_of
+
+from keystore._errors import Error
+from keystore._storage import header, portable
+
+cdef uint64_t LAST_BYTE = (<uint64_t>1 << 62) - 1  # which only a damaged number passes
+cdef bint LOCKS_CAN_BE_FOUND = portable.LOCK_KINDS_ARE_APART
+
+
+cdef inline Py_ssize_t count(dict counts, number, Py_ssize_t change) noexcept:
+    cdef Py_ssize_t total = <Py_ssize_t>counts.get(number, 0) + change
+    if total > 0:
+        counts[number] = total
+    else:
+        counts.pop(number, None)
+    return total
+
+
+@cython.final
+cdef class Readers:
+    """After adding itself, a reader must check that its commit is still the newest."""
+
+    def __cinit__(self, DataFile file, Committer committer):
+        self._file, self._committer = file, committer
+        self._counts, self._exposed = {}, {}
+        self._fence = -1
+
+    cdef int add(self, uint64_t number) except -1:
+        cdef int command = self._file.description_locks
+        if command and number not in self._counts:
+            if lock_byte(self._file.fd, command, F_RDLCK, min(number, LAST_BYTE)) < 0:
+                raise_errno()
+        count(self._counts, number, 1)
+        return 0
+
+    cdef void remove(self, uint64_t number) noexcept:
+        cdef int command = self._file.description_locks
+        if count(self._counts, number, -1) == 0 and command and not self._file.is_inherited():
+            lock_byte(self._file.fd, command, F_UNLCK, min(number, LAST_BYTE))
+
+    cdef bint is_exposed(self, Snapshot snapshot) except -1:
+        if not self._file.description_locks:
+            return True
+        cdef Record record
+        if not self._upgraded:  # which is for good
+            try:
+                if snapshot.seek(span_of(header.KEY), 0, &record):
+                    version = header.read(bytes_of(record.value), self._file.path).version
+                    self._upgraded |= version > 1 and is_newest(&snapshot.commit)
+            except Error:
+                pass  # it is damaged or was overwritten, and the reader will find out which
+        return not self._upgraded
+
+    cdef void add_exposed(self, uint64_t number) noexcept:
+        if count(self._exposed, number, 1) == 1:
+            self._committer.pin_for_readers(min(self._exposed))
+
+    cdef void remove_exposed(self, uint64_t number) noexcept:
+        if count(self._exposed, number, -1) == 0 and not self._file.is_inherited():
+            self._committer.pin_for_readers(min(self._exposed) if self._exposed else NO_COMMIT)
+            if not self._exposed:
+                self.lower_fence()
+
+    cdef int protect_exposed(self) except -1:
+        if self._fence >= 0 and not self.has_writer:
+            return 0
+        try:
+            self._committer.connect(True, self.has_writer)
+        except Error:
+            if not self.has_writer:
+                return self._raise_fence()
+            if self._file.is_in_place():  # otherwise no writer can come
+                raise  # as the fence would stop this process's own writer too
+        self.lower_fence()
+        return 0
+
+    cdef int _raise_fence(self) except -1:
+        cdef int fd = self._file.open_again()
+        if fd >= 0:
+            try:
+                wait_for_flock(fd, LOCK_SH)
+                if self._fence < 0 and self._exposed and not self._committer.is_connected():
+                    self._fence, fd = fd, -1
+            finally:
+                if fd >= 0:
+                    flock(fd, LOCK_UN)
+                    close(fd)
+        return 0
+
+    cdef void lower_fence(self) noexcept:
+        if self._fence >= 0:
+            if not self._file.is_inherited():
+                flock(self._fence, LOCK_UN)
+            close(self._fence)
+            self._fence = -1
+
+    cdef uint64_t oldest(self, uint64_t newest) except? 0:
+        """The oldest commit that any process reads, or `newest`, which LMDB keeps in any case."""
+        cdef int64_t found, oldest = min(newest, LAST_BYTE)
+        for number in self._counts:
+            oldest = min(<uint64_t>oldest, <uint64_t>number)
+        while oldest > 0 and LOCKS_CAN_BE_FOUND:
+            found = find_lock_before(self._file.fd, oldest)
+            if found < 0:
+                raise_errno()
+            if found == oldest:
+                break
+            oldest = found
+        return oldest

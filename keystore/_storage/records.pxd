@@ -1,0 +1,33 @@
+cimport cython
+
+from keystore._storage.cursor cimport Cursor
+from keystore._storage.open_store cimport Lease, OpenStore
+from keystore._storage.write_set cimport WriteSet
+
+
+@cython.final
+@cython.no_gc
+cdef class Records:
+    cdef readonly Cursor cursor
+    cdef readonly bint write
+    cdef readonly Py_ssize_t writes
+    cdef readonly str path
+    cdef readonly object cache
+    cdef object _handle  # kept open by this reference
+    cdef OpenStore _store
+    cdef Lease _lease
+    cdef bint _sync
+    cdef object __weakref__
+
+    cdef WriteSet _changes(self)
+    cpdef put(self, bytes key, bytes value)
+    cpdef delete(self, bytes key)
+    cpdef delete_range(self, bytes start, bytes stop)
+    cpdef adopt(self)
+    cdef int _commit(self, bint go_on) except -1
+    cpdef commit(self)
+    cpdef commit_and_continue(self)
+    cpdef end(self, str reason=*)
+
+
+cdef Records begin(OpenStore store, handle, bint write, bint sync, timeout)

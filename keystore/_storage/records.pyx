@@ -1,0 +1,150 @@
+"""One transaction, as a sorted map of records."""
+
+cimport cython
+
+from keystore._storage.open_store cimport OpenStore, new_lease
+from keystore._storage.pages cimport Record
+from keystore._storage.system cimport this_thread
+from keystore._storage.write_set cimport WriteSet
+from keystore._support.buffer cimport Span, span_of
+
+import os
+
+from keystore._errors import InvalidError
+from keystore._storage import failures
+
+PAGE = 4080  # a value of this size exactly fills one overflow page of 4 KiB
+ENDED = "the transaction has ended"
+
+cdef enum:
+    MAX_KEY = 511
+
+cdef str ended = ENDED
+
+
+cdef Records begin(OpenStore store, handle, bint write, bint sync, timeout):
+    cdef Records records = Records.__new__(Records)
+    records._lease = new_lease(<size_t><void*>handle)
+    records._store, records._handle, records._sync = store, handle, sync
+    records.cursor, records.write, records.path = records._lease.cursor, write, store.file.short_path
+    try:
+        if write:
+            store.begin_write(records._lease, timeout)
+        else:
+            store.begin_read(records._lease)
+    except BaseException as error:
+        store.end(records._lease, ended)
+        raise failures.translate(store.file.path, error) from None
+    records.cache = store.file.cache
+    return records
+
+
+@cython.final
+@cython.no_gc
+cdef class Records:
+    """Reads go through `cursor`. Dropping the object ends the transaction.
+
+    The garbage collector does not see it, and so cannot end it ahead of an owner's `__del__`.
+    """
+
+    def __dealloc__(self):
+        if self._store is not None:
+            self._store.end(self._lease, ended)
+
+    @property
+    def is_open(self):
+        return self._lease.ended is None
+
+    def version(self):
+        """The number of the commit that the transaction began on."""
+        self.cursor.check()
+        return self._lease.number
+
+    def file_size(self):
+        self.cursor.check()
+        return os.fstat(self._store.file.fd).st_size
+
+    def descriptors(self):
+        """Of the folder and the data file, for the storage layer's own use."""
+        self.cursor.check()
+        return self._store.file.folder_fd, self._store.file.fd
+
+    def count(self):
+        """The number of records. O(1), except in a writer that has changes."""
+        self.cursor.check()
+        cdef WriteSet changes = self.cursor._changes
+        if changes is None:
+            return self.cursor._snapshot.commit.records
+        if changes.is_empty():
+            return changes.base.commit.records
+        cdef Record record
+        cdef Py_ssize_t count = 0
+        cdef Span key = span_of(b"")
+        while (owner := changes.seek(key, 1, &record)) is not None:
+            count, key, key_owner = count + 1, record.key, owner
+        return count
+
+    def between(self, bytes start not None, bytes stop not None):
+        """Iterate over (key, value) from `start` up to `stop`. It sees writes ahead of it."""
+        record = self.cursor.at_or_after(start)
+        while record is not None and record[0] < stop:
+            yield record
+            record = self.cursor.after(record[0])
+
+    cdef WriteSet _changes(self):
+        self.cursor.check()
+        if not self.write:
+            raise InvalidError("the transaction is read-only")
+        self.writes += 1
+        return self.cursor._changes
+
+    cpdef put(self, bytes key, bytes value):
+        if not 0 < len(key) <= MAX_KEY:
+            raise InvalidError(f"a record's key has 1 to {MAX_KEY} bytes, not {len(key)}")
+        if value is None:
+            raise TypeError("a record's value is bytes, not None")
+        self._changes().put(key, value)
+
+    cpdef delete(self, bytes key):
+        self.delete_range(key, key + b"\0")
+
+    cpdef delete_range(self, bytes start, bytes stop):
+        """Delete from `start` up to `stop`. Until the commit, the cost is that of two seeks."""
+        if start is None or stop is None:
+            raise TypeError("a record's key is bytes, not None")
+        self._changes().delete_range(start, stop)
+
+    cpdef adopt(self):
+        """Give a write transaction to the calling thread, which is about to finish it."""
+        if self.write and self.cursor.closed is None:
+            self.cursor._thread = self._lease.turn.thread = this_thread()
+
+    cdef int _commit(self, bint go_on) except -1:
+        self.adopt()
+        self.cursor.check()
+        try:
+            if self.write:
+                self._store.commit(self._lease, self._sync, go_on)
+        except BaseException as error:
+            self._store.end(self._lease, ended)
+            raise failures.translate(self.path, error) from None
+        return 0
+
+    cpdef commit(self):
+        """Commit, or raise and keep nothing. The transaction ends in either case."""
+        self._commit(False)
+        self._store.end(self._lease, ended)
+
+    cpdef commit_and_continue(self):
+        """Commit, and go on as a new write transaction without letting another writer in."""
+        self._commit(True)
+
+    cpdef end(self, str reason=ended):
+        """Roll back unless committed. Later use raises `reason`. A second call does nothing."""
+        self._store.end(self._lease, reason or ended)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, kind, error, traceback):
+        self._store.end(self._lease, ended)

@@ -1,0 +1,1 @@
+FORKED: str

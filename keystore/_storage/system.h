@@ -1,0 +1,71 @@
+/* The system calls of the hot paths, and loads from memory that other processes write. */
+#ifndef KEYSTORE_SYSTEM_H
+#define KEYSTORE_SYSTEM_H
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdint.h>
+#include <sys/stat.h>
+#include <time.h>
+#ifdef __linux__
+#include <sys/sysmacros.h>
+#endif
+
+typedef struct {
+    uint64_t device, inode, size;
+} FileStatus;
+
+/* As fstatat. Where it can, it leaves out the times: once they have been read, Linux stamps the
+   next write with a finer time, which makes every commit update the inode. */
+static inline int file_status(int folder, const char *name, FileStatus *out) {
+#if defined(__linux__) && defined(STATX_INO)
+    struct statx brief;
+    if (statx(folder, name, 0, STATX_INO | STATX_SIZE, &brief) == 0) {
+        out->device = makedev(brief.stx_dev_major, brief.stx_dev_minor);
+        out->inode = brief.stx_ino;
+        out->size = brief.stx_size;
+        return 0;
+    }
+#endif
+    struct stat full;
+    if (fstatat(folder, name, &full, 0) < 0) return -1;
+    out->device = full.st_dev;
+    out->inode = full.st_ino;
+    out->size = full.st_size;
+    return 0;
+}
+
+/* Set a lock of `type` on one byte. `command` chooses between the two kinds of record lock. */
+static inline int lock_byte(int fd, int command, int type, int64_t offset) {
+    struct flock lock = {.l_type = type, .l_whence = SEEK_SET, .l_start = offset, .l_len = 1};
+    return fcntl(fd, command, &lock);
+}
+
+/* The start of any one lock on the bytes before `stop`, or `stop` if none is locked, or -1. */
+static inline int64_t find_lock_before(int fd, int64_t stop) {
+    struct flock lock = {.l_type = F_WRLCK, .l_whence = SEEK_SET, .l_start = 0, .l_len = stop};
+    if (fcntl(fd, F_GETLK, &lock) < 0) return -1;
+    return lock.l_type == F_UNLCK ? stop : lock.l_start;
+}
+
+static inline double monotonic(void) {
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec + now.tv_nsec * 1e-9;
+}
+
+/* Later loads stay after this one. */
+static inline uint64_t load_shared(const void *at) {
+    return __atomic_load_n((const uint64_t *)at, __ATOMIC_ACQUIRE);
+}
+
+/* Later loads stay after all earlier ones. */
+static inline void finish_loads(void) { __atomic_thread_fence(__ATOMIC_ACQUIRE); }
+
+/* Other processes see this store before any later load happens. */
+static inline void store_shared(void *at, uint64_t value) {
+    __atomic_store_n((uint64_t *)at, value, __ATOMIC_SEQ_CST);
+    __atomic_thread_fence(__ATOMIC_SEQ_CST);
+}
+
+#endif

@@ -1,0 +1,37 @@
+"""Helpers for tests of records, below the tables."""
+
+import lmdb
+
+from keystore._storage.handle import Handle
+
+FIRST, END = b"\x01", b"\xff" * 512  # all keys but the header's lie between
+
+
+def open_handle(path, readonly=False, sync=False):
+    return Handle(str(path), readonly, sync, create=not readonly)
+
+
+def write(handle, content):
+    with handle.begin(write=True) as records:
+        for key, value in content.items():
+            records.put(key, value)
+        records.commit()
+
+
+def read(handle):
+    with handle.begin() as records:
+        return dict(records.between(FIRST, END))
+
+
+def numbered(count, value=b"first", size=200):
+    return {b"key %05d" % n: (b"%d %s" % (n, value)).ljust(size) for n in range(count)}
+
+
+def overwrite(handle, count):
+    """Rewrite `numbered` records until LMDB has reused all the pages that no reader holds."""
+    for turn in range(6):
+        write(handle, numbered(count, b"turn %d" % turn))
+
+
+def plain_lmdb(path, **options):
+    return lmdb.open(str(path), 1 << 28, lib_version=0, **options)
