@@ -2,6 +2,10 @@
 
 import os
 import random
+import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import lmdb
@@ -47,3 +51,27 @@ def read_plain(path, names=()):
         main = [pair for pair in txn.cursor() if pair[0] not in names]
         subs = {name: list(txn.cursor(env.open_db(name, txn, create=False))) for name in names}
     return {None: main, **subs}
+
+
+def shell(script):
+    """Run a script that stops at its first failure, with `keystore` as this package's command."""
+    command = f'keystore() {{ {shlex.quote(sys.executable)} -m keystore "$@"; }}\n'
+    arguments = ["bash", "-e", "-o", "pipefail", "-c", command + script]
+    return subprocess.run(arguments, env=ENVIRONMENT, capture_output=True, encoding="utf-8")
+
+
+def loaded(cli, data, flags="", name="in.txt"):
+    """The entries and the notes that loading `data` into a new store gives."""
+    Path(name).write_bytes(data.encode() if isinstance(data, str) else data)
+    shutil.rmtree("db", ignore_errors=True)
+    result = cli.run("load", "db", name, *shlex.split(flags))
+    assert result.exit_code == 0, result.stderr
+    return contents(), result.stderr
+
+
+def refused(cli, data, flags="", name="in.txt", status=1):
+    """The message with which loading `data` into a new store fails."""
+    Path(name).write_bytes(data.encode() if isinstance(data, str) else data)
+    message = cli.fails("load", "refused", name, *shlex.split(flags), status=status)
+    assert not Path("refused").exists()
+    return message

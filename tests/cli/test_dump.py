@@ -3,6 +3,7 @@ import json
 import struct
 import tempfile
 import uuid
+from datetime import timezone
 from pathlib import Path
 
 import pytest
@@ -21,7 +22,19 @@ any_json = st.recursive(
     lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.text(), inner, max_size=2),
     max_leaves=5,
 )
-OF_TYPE = {"bytes": st.binary(), "str": any_text, "tuple": tuples, "json": any_json}
+moments = st.tuples(st.dates(), st.datetimes(timezones=st.sampled_from([None, timezone.utc])))
+KEYS = {
+    "bytes": st.binary(),
+    "str": any_text,
+    "int": st.integers() | st.just(-(2**3000)),
+    "tuple": tuples | moments,
+}
+VALUES = {
+    "bytes": st.binary(),
+    "str": any_text,
+    "int": st.integers(-(2**63), 2**63 - 1),
+    "json": any_json,
+}
 
 DUMP = """\
 {"keystore_dump":1}
@@ -55,12 +68,12 @@ def test_the_format_is_fixed_in_both_directions(cli):
     assert everything("copy") == everything("db")
 
 
-@pytest.mark.parametrize("keys", ["bytes", "str", "tuple"])
-@pytest.mark.parametrize("values", ["bytes", "str", "json"])
+@pytest.mark.parametrize("keys", KEYS)
+@pytest.mark.parametrize("values", VALUES)
 @settings(max_examples=10)
 @given(data=st.data())
 def test_load_restores_any_dump_exactly(cli, keys, values, data):
-    pairs = data.draw(st.lists(st.tuples(OF_TYPE[keys], OF_TYPE[values])))
+    pairs = data.draw(st.lists(st.tuples(KEYS[keys], VALUES[values])))
     with tempfile.TemporaryDirectory() as folder:
         original, copy = Path(folder, "original"), Path(folder, "copy")
         create(pairs, original, keys=keys, values=values)

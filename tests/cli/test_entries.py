@@ -1,4 +1,6 @@
+import json
 import uuid
+from datetime import date, datetime, timezone
 
 import pytest
 
@@ -105,3 +107,80 @@ def test_an_empty_default_table_points_to_the_named_ones(cli, command):
     assert cli.run(command, "db", "--table", "t").stderr == ""
     cli("put", "db", "k", "v")
     assert cli.run(command, "db").stderr == ""
+
+
+@pytest.mark.parametrize(
+    ("flags", "kept"),
+    [
+        ("--prefix ap", "banana cherry"),
+        ("--start apricot --stop cherry", "apple cherry"),
+        ("--prefix z", "apple apricot banana cherry"),
+    ],
+)
+def test_delete_takes_a_range(cli, fruit, flags, kept):
+    assert f"Deleted {4 - len(kept.split())} " in cli("delete", "db", *flags.split())
+    assert list(contents()) == kept.split()
+
+
+@pytest.mark.parametrize("args", [(), ("apple", "--prefix", "b")])
+def test_delete_needs_either_keys_or_a_range(cli, fruit, args):
+    cli.fails("delete", "db", *args, status=2)
+    assert contents() == FRUIT
+
+
+def test_a_value_comes_exactly_from_standard_input(cli):
+    cli("put", "db", "a", input="é\r\n\n")
+    cli("put", "db", "b", "-", input="unread")
+    assert contents() == {"a": "é\r\n\n", "b": "-"}
+    cli("put", "db", "k", "--table", "raw", "--value-type", "bytes", input=b"\0\xff\n")
+    cli("put", "db", "hex", "--table", "raw", "--hex", input="00ff\n")
+    assert contents(table="raw") == {"k": b"\0\xff\n", "hex": b"\0\xff"}
+
+
+def test_scan_prints_json_that_keeps_any_bytes(cli):
+    create({"a\tb\n": b"\xff", "c": b"1"}, keys="str")
+    lines = cli("scan", "db", "--json").splitlines()
+    assert list(map(json.loads, lines)) == [
+        {"key": "a\tb\n", "value_hex": "ff"},
+        {"key": "c", "value": "1"},
+    ]
+    assert cli("scan", "db", "--json", "--keys-only", "--reverse", "--limit", 1) == '{"key":"c"}\n'
+
+
+def test_ints_work_in_every_command(cli):
+    cli("put", "db", "--key-type", "int", "--value-type", "int", "--", "-10", "-1")
+    cli("put", "db", "10", input="7\n")
+    cli("put", "db", "9", "0")
+    cli("put", "db", hex(2**20_000), "1")
+    assert contents() == {-10: -1, 9: 0, 10: 7, 2**20_000: 1}
+    assert cli("scan", "db") == f"-10\t-1\n9\t0\n10\t7\n{2**20_000:#x}\t1\n"
+    assert cli("scan", "db", "--json", "--limit", 1) == '{"key":-10,"value":-1}\n'
+    assert cli("get", "db", "10") == "7\n"
+    assert "4 rows" in cli("analyze", "db")
+    assert "not a whole number" in cli.fails("get", "db", "1.0")
+    assert "--start and --stop" in cli.fails("count", "db", "--prefix", "1")
+    assert cli("count", "db", "--start", "0", "--stop", "10") == "1\n"
+    cli("delete", "db", "--start", "10")
+    assert list(contents()) == [-10, 9]
+
+
+def test_dates_in_tuples_are_written_in_iso_form(cli):
+    create({}, keys="tuple", values="str")
+    key = '[{"date":"2024-02-29"},{"datetime":"2024-01-01T00:00:00.000001"},{"datetime":"%s"}]'
+    cli("put", "db", key % "2024-01-01T01:00:00+01:00", "v")
+    instant = datetime(2024, 1, 1, tzinfo=timezone.utc)
+    assert contents() == {(date(2024, 2, 29), datetime(2024, 1, 1, microsecond=1), instant): "v"}
+    assert cli("get", "db", key % "2024-01-01T00:00:00Z") == "v\n"
+    shown = cli("scan", "db", "--keys-only", "--prefix", '{"date":"2024-02-29"}')
+    assert shown == key % "2024-01-01T00:00:00+00:00" + "\n"
+    assert "not a tuple element" in cli.fails("get", "db", '{"date":"2023-02-29"}')
+
+
+def test_messages_name_flags_and_commands_and_not_python(cli, fruit):
+    assert "has --key-type 'str', not 'int'" in cli.fails(
+        "put", "db", "1", "2", "--key-type", "int"
+    )
+    load = ("load", "db", "-", "--value-codec", "dynamic")
+    assert "`keystore compact --value-codec` changes it" in cli.fails(*load, input="a\n")
+    cli("compact", "db", "--value-codec", "dynamic")
+    cli(*load, input="a\n")

@@ -1,11 +1,16 @@
 import os
 import random
+import subprocess
+import sys
 from pathlib import Path
 
 import fdb.tuple
+import lmdb
+import lmdb.verify
 import pytest
 
 import keystore
+from keystore._cli.sources import Layout, lmdb_file, open_source
 from tests.cli.support import contents, create, files, read_plain, write_plain
 
 
@@ -125,3 +130,100 @@ def test_a_store_with_a_damaged_header_is_not_taken_for_plain_lmdb(cli):
     assert "header" in cli.fails("load", "copy", "db")
     data.write_bytes(b"")
     assert "truncated" in cli.fails("load", "copy", "db")
+
+
+def test_sub_databases_can_be_chosen(cli):
+    write_plain("plain", {None: [(b"m", b"0")], b"a": [(b"k", b"1")], b"b": [], b"c": []})
+    cli("load", "db", "plain", "--from-table", "a", "--from-table", "c")
+    assert (contents(), contents(table="a"), cli("tables", "db")) == ({}, {b"k": b"1"}, "a\nc\n")
+    assert "--from-table" in cli.fails("load", "db", "plain", "--table", "main")
+    cli("load", "db", "plain", "--table", "main", "--from-table", "")
+    assert contents(table="main") == {b"m": b"0"}
+    assert "no table named 'x' among '', 'a'" in cli.fails("load", "new", "plain", "--from-table=x")
+    assert files() == ["db", "plain"]
+
+
+def test_ints_leave_and_return_as_their_packed_bytes(cli):
+    create({-(2**70): -1, 5: 2**63 - 1}, keys="int", values="int")
+    cli("dump", "db", "--lmdb", "out")
+    cli("load", "copy", "out", "--key-type", "int", "--value-type", "int")
+    assert contents("copy") == contents("db")
+
+
+@pytest.mark.parametrize("scratch_bytes", [100_000, 5_000_000])
+def test_a_sound_file_that_ends_before_its_last_page_loads(cli, scratch_bytes):
+    with lmdb.open("plain", 2**28, sync=False, lib_version=0) as env:
+        for number in range(6):
+            with env.begin(write=True) as txn:
+                txn.put(b"%d" % number, b"v")
+                if number > 3:
+                    txn.put(b"scratch", bytes(scratch_bytes))
+                    txn.delete(b"scratch")
+        assert os.path.getsize("plain/data.mdb") < env.info()["last_pgno"] * env.stat()["psize"]
+    cli("load", "db", "plain")
+    assert len(contents()) == 6
+
+
+@pytest.mark.parametrize("lib_version", [0, 1])
+def test_a_cut_file_is_called_truncated_just_when_a_page_in_use_is_gone(cli, lib_version):
+    with lmdb.open("plain", 2**28, sync=False, lib_version=lib_version) as env:
+        page = env.stat()["psize"]
+        with env.begin(write=True) as txn:
+            txn.put(b"first", bytes(40 * page))
+        for size in (1, 1, 1, 600 * page, *[1] * 4):  # the long value leaves the last pages free
+            with env.begin(write=True) as txn:
+                txn.put(b"first", bytes(size))
+    data, verdicts = Path("plain/data.mdb"), []
+    for pages in range(data.stat().st_size // page, 1, -7):
+        os.truncate(data, pages * page)
+        verdicts.append(lmdb_file.is_truncated(data))
+        assert verdicts[-1] == bool(lmdb.verify.verify("plain"))
+    assert verdicts[1] is False
+    assert verdicts[-1] is True
+
+
+WRITER = """
+import lmdb, sys
+with lmdb.open("plain", 2**28, sync=False, lock=sys.argv[1] != "ignores") as env:
+    for generation in range(1000):
+        with env.begin(write=True) as txn:
+            for number in range(3000):
+                txn.put(b"%04d" % number, b"%050d" % generation)
+        print(flush=True)
+        input()
+"""
+
+
+@pytest.mark.parametrize("lock_file", ["shared", "ignores", "deleted", "replaced", "read-only"])
+def test_a_writer_that_overtakes_the_reading_never_tears_it(cli, monkeypatch, lock_file):
+    write_plain("plain", {None: []})
+    command = [sys.executable, "-c", WRITER, lock_file]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        try:
+            writer.stdout.readline()
+            if lock_file in ("deleted", "replaced"):
+                os.remove("plain/lock.mdb")
+            if lock_file == "replaced":
+                Path("plain/lock.mdb").touch()
+            if lock_file == "read-only":  # as root, a file's mode would not stop us
+                monkeypatch.setattr(os, "access", lambda *_: False)
+            with open_source("plain", Layout(), "") as source:
+                pairs = next(source.parts()).pairs("bytes", "bytes")
+                entries = [next(pairs)]
+                os.write(writer.stdin.fileno(), b"\n" * 4)
+                for _ in range(4):
+                    writer.stdout.readline()
+                if lock_file == "shared":
+                    assert [value for _, value in (*entries, *pairs)] == [b"0" * 50] * 3000
+                else:
+                    with pytest.raises(keystore.Error, match="changed while it was being read"):
+                        list(pairs)
+        finally:
+            writer.kill()
+
+
+@pytest.mark.parametrize("command", ["load copy db", "analyze db"])
+def test_a_store_is_never_opened_as_plain_lmdb(cli, monkeypatch, command):
+    create({b"%06d" % number: os.urandom(200) for number in range(3000)})
+    monkeypatch.setattr("keystore._cli.sources.open_lmdb", pytest.fail)
+    assert "3,000 rows" in cli(*command.split())

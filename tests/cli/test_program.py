@@ -5,7 +5,6 @@ import json
 import os
 import pty
 import re
-import shlex
 import signal
 import struct
 import subprocess
@@ -18,13 +17,14 @@ from subprocess import PIPE
 import pytest
 
 from keystore._cli import main
-from tests.cli.support import ENVIRONMENT, contents, create, files, urls
+from tests.cli.support import ENVIRONMENT, contents, create, files, shell, urls
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
 
 NEVER_CREATE = [
     "get db k",
     "delete db k",
+    "delete db --prefix k",
     "scan db",
     "count db",
     "stats db",
@@ -37,13 +37,6 @@ NEVER_CREATE = [
 
 def start(*args, env=ENVIRONMENT, **streams):
     return subprocess.Popen([sys.executable, "-m", "keystore", *args], env=env, **streams)
-
-
-def shell(script):
-    """Run a script that stops at its first failure, with `keystore` as this package's command."""
-    command = f'keystore() {{ {shlex.quote(sys.executable)} -m keystore "$@"; }}\n'
-    arguments = ["bash", "-e", "-o", "pipefail", "-c", command + script]
-    return subprocess.run(arguments, env=ENVIRONMENT, capture_output=True, encoding="utf-8")
 
 
 def on_terminal(*args):
@@ -61,7 +54,8 @@ def on_terminal(*args):
 
 
 @pytest.mark.parametrize(
-    "command", [*NEVER_CREATE, "tables db", "verify db", "backup db copy", "analyze db"]
+    "command",
+    [*NEVER_CREATE, "tables db", "verify db", "backup db copy", "drop db t", "analyze db"],
 )
 def test_a_missing_store_is_an_error_and_is_not_created(cli, command):
     assert "db" in cli.fails(*command.split())

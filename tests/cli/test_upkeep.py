@@ -89,3 +89,23 @@ def test_verify_finds_damage_to_lmdbs_own_pages(cli):
         file.seek(file_bytes() // 2 // 4096 * 4096)
         file.write(b"\xff" * 64)
     assert "page" in cli.fails("verify", "db")
+
+
+def test_stats_give_an_overview_of_all_tables(cli):
+    cli("put", "db", "k", "1", "--table", "ids", "--value-type", "int")
+    lines = [line.split()[:4] for line in cli("stats", "db").splitlines()]
+    assert ["(default)", "str", "str", "5,000"] in lines
+    assert ["ids", "str", "int", "1"] in lines
+    stats = json.loads(cli("stats", "db", "--json"))
+    assert stats["entries"] == 5000
+    assert [(it["table"], it["entries"]) for it in stats["tables"]] == [("", 5000), ("ids", 1)]
+    assert "(default)" not in cli("stats", "db", "--table", "ids")
+
+
+def test_drop_deletes_one_named_table(cli):
+    cli("put", "db", "k", "v", "--table", "a")
+    cli("put", "db", "k", "v", "--table", "b")
+    assert "1 entry" in cli("drop", "db", "a")
+    assert "no table named 'a'" in cli.fails("drop", "db", "a")
+    assert "`keystore delete`" in cli.fails("drop", "db", "")
+    assert (cli("tables", "db"), contents()) == ("b\n", ENTRIES)

@@ -1,15 +1,17 @@
-"""Two questions about an LMDB data file, answered from its pages without opening it in LMDB.
+"""Questions about an LMDB data file, answered from its pages without opening it in LMDB.
 
 Is it a store? A store's lock file is for the storage layer alone to open, so this must be known
 first. Is it truncated? LMDB maps the file, and touching a missing page would kill the process.
+Has a writer committed? That is asked for every entry, and LMDB's own answer is slow.
 
 The layouts are `MDB_page`, `MDB_node` and `MDB_meta` of LMDB's mdb.c, on a 64-bit machine.
 """
 
+import mmap
 import os
 import struct
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -99,6 +101,19 @@ def is_truncated(data: Path) -> bool:
         except (ValueError, struct.error):
             return True
     return len(free) < len(missing)
+
+
+@contextmanager
+def watch_commits(data: Path, page_size: int) -> Iterator[Callable[[], int]]:
+    """A quick function that returns the number of the file's newest commit."""
+    with (
+        data.open("rb") as file,
+        mmap.mmap(file.fileno(), 2 * page_size, access=mmap.ACCESS_READ) as pages,
+        memoryview(pages).cast("Q") as words,
+    ):
+        first = ((page_header_size(pages[:32]) or 0) + _META.size) // 8 - 1
+        second = first + page_size // 8
+        yield lambda: words[first] if words[first] > words[second] else words[second]
 
 
 def _page_list(record: bytes) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """Plain LMDB databases. The main database is the default table, and a sub-database a named one."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -44,12 +44,16 @@ def open_lmdb(name: str, data: Path, progress: Progress) -> Iterator["LmdbSource
             str(path), subdir=in_folder, readonly=True, lock=locked, max_dbs=MAX_TABLES
         ) as env,
     ):
-        snapshot = _Snapshot(name, env, locked)
-        with snapshot.checked():
-            if lmdb_file.is_truncated(data):
-                raise Error(f"{data} is truncated")
-            source = LmdbSource(name, snapshot, progress)
-        yield source
+        page_size = env.stat()["psize"]
+        if data.stat().st_size < 2 * page_size:
+            raise Error(f"{data} is truncated")
+        with lmdb_file.watch_commits(data, page_size) as newest_commit:
+            snapshot = _Snapshot(name, env, locked, newest_commit)
+            with snapshot.checked():
+                if lmdb_file.is_truncated(data):
+                    raise Error(f"{data} is truncated")
+                source = LmdbSource(name, snapshot, progress)
+            yield source
 
 
 class _Snapshot:
@@ -58,10 +62,14 @@ class _Snapshot:
     That happens if we may not write to the lock file, or if the writer does not use the same one.
     """
 
-    def __init__(self, name: str, env: lmdb.Environment, locked: bool) -> None:
+    def __init__(
+        self, name: str, env: lmdb.Environment, locked: bool, newest_commit: Callable[[], int]
+    ) -> None:
         self._name, self.env, self._locked = name, env, locked
         self._spared = False  # whether the writer is known to use our lock file
+        self._newest_commit = newest_commit
         self.txn = self._begin()
+        self._commit = self.txn.id()
 
     def _begin(self) -> lmdb.Transaction:
         while True:
@@ -72,10 +80,9 @@ class _Snapshot:
 
     def check(self) -> None:
         """Fail unless all that has been read so far is of this snapshot."""
-        if self._spared:
+        if self._spared or (newest := self._newest_commit()) == self._commit:
             return
-        newest = self.env.info()["last_txnid"]
-        if not lmdb_file.may_be_overwritten(self.txn.id(), newest):
+        if not lmdb_file.may_be_overwritten(self._commit, newest):
             return
         self._spared = self._locked and self._lock_file_keeps_up(newest)
         if not self._spared:
@@ -115,11 +122,13 @@ class LmdbSource(DatabaseSource):
         super().__init__(name, self._main_entries + sum(counts[1:]), progress)
 
     def _entries(self, db: Any) -> Iterator[Pair]:
+        """The snapshot is checked before each step, since LMDB may abort on a reused page."""
+        check = self._snapshot.check
         with self._snapshot.checked():
-            for number, entry in enumerate(self._txn.cursor(db)):
-                if not number % 64:
-                    self._snapshot.check()
+            check()
+            for entry in self._txn.cursor(db):
                 yield entry
+                check()
 
     def _find_subs(self, env: lmdb.Environment) -> Iterator[tuple[bytes, Any]]:
         """Each sub-database, under its key in the main one. Ordinary entries may lie between."""

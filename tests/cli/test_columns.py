@@ -1,0 +1,119 @@
+import csv
+import io
+import json
+import random
+
+import pytest
+
+from tests.cli.support import loaded, refused
+
+
+def written(rows, **dialect):
+    text = io.StringIO()
+    csv.writer(text, **dialect).writerows(rows)
+    return text.getvalue()
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize("quoting", [csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
+def test_a_spreadsheets_export_loads_with_its_quotes_and_line_breaks(cli, delimiter, quoting):
+    cells = ["1 High St\nLeeds, UK", 'a 7" disc', '"Heroes"', "a\tb;c|d", "\n\nx\r\n", ""]
+    entries = {f"k{number}": cell for number, cell in enumerate(cells)}
+    text = written([("k", "v"), *entries.items()], delimiter=delimiter, quoting=quoting)
+    assert loaded(cli, text, "--key k --value v")[0] == entries
+
+
+def test_with_everything_stated_any_table_loads_without_a_note(cli):
+    rng = random.Random(0)
+    rows = [
+        (f"k{number}", "".join(rng.choices('ab ,"\r\né', k=rng.choice([0, 3, 50, 3000]))))
+        for number in range(600)
+    ]
+    flags = "--key 1 --value 2 --delimiter , --no-header --quotes"
+    assert loaded(cli, written(rows), flags) == (dict(rows), "")
+
+
+@pytest.mark.parametrize("name", ["in.txt", "in.csv", "in.tsv"])
+def test_in_one_column_delimiters_are_text(cli, name):
+    keys = ["Apple", "Paris,_Texas", "title,_the", "a;b", "c|d", "Pear"]
+    entries, notes = loaded(cli, "\n".join(["title", *keys]), "--key title", name)
+    assert set(entries) == set(keys)
+    assert "one column" in notes
+
+
+def test_a_comma_far_down_one_column_is_text_too(cli):
+    keys = [*(f"k{number}" for number in range(200)), "a,b"]
+    assert set(loaded(cli, "\n".join(keys), "--key 1")[0]) == set(keys)
+
+
+def test_a_guessed_delimiter_must_divide_rows_evenly_to_the_end(cli):
+    assert "line 201" in refused(cli, "a,b\n" * 200 + "c\n", "--key 1")
+
+
+def test_a_csv_file_may_be_ragged_and_gets_a_note(cli):
+    entries, notes = loaded(cli, "a,1,x\nb,2\n", "--key 1 --value 2", "in.csv")
+    assert entries == {"a": "1", "b": "2"}
+    assert "line 2: rows differ" in notes
+
+
+@pytest.mark.parametrize("text", ["york 1\nnew york 2\n", "new york 2\nyork 1\n"])
+def test_a_space_within_a_key_does_not_shift_the_value(cli, text):
+    assert "line 2" in refused(cli, text, "--key 1 --value 2 --delimiter space")
+
+
+@pytest.mark.parametrize("title", ["Report,\n", "# a,b\n", "Made on May 3, 2024\n", "sep=,\n"])
+def test_a_title_of_prose_is_skipped_with_a_note(cli, title):
+    entries, notes = loaded(cli, title + "k,v\na,1\n", "--key k --value v")
+    assert entries == {"a": "1"}
+    assert "above it is skipped" in notes
+
+
+def test_a_wide_row_that_holds_the_names_does_not_displace_the_header(cli):
+    assert "looks like data" in refused(cli, "k,v\na,1\nk,v,x\nb,2\n", "--key k --value v")
+
+
+def test_a_repeated_header_is_noted(cli):
+    assert "line 3: this row repeats" in loaded(cli, "k,v\na,1\nk,v\n", "--key k --value v")[1]
+
+
+def test_lines_are_numbered_from_the_files_start_after_a_skip(cli):
+    text = "x\n" * 70_000 + "k,v\na,1\nb\n"
+    assert "line 70003:" in refused(cli, text, "--key k --value v --skip 70000")
+
+
+def test_repeated_keys_make_tuples_and_row_keeps_the_rest(cli):
+    text = "n,k,v\n1,a,x\n,b,y\n"
+    assert loaded(cli, text, "--key k --key n --value v")[0] == {("a", "1"): "x", ("b", ""): "y"}
+    assert loaded(cli, "a,1\n", "--key 2 --row")[0] == {"1": ["a", "1"]}
+    row = loaded(cli, text, "--key k --row --value-type str")[0]["a"]
+    assert json.loads(row) == {"n": "1", "k": "a", "v": "x"}
+    assert "two columns" in refused(cli, "k,v,v\na,1,2\n", "--key k --row")
+
+
+def test_ints_are_read_strictly(cli):
+    flags = "--key 1 --value 2 --key-type int --value-type int --delimiter tab"
+    entries, _ = loaded(cli, f"10\t-1\n9\t+2\n1{'0' * 5000}\t0x10\n", flags)
+    assert list(entries.items()) == [(9, 2), (10, -1), (10**5000, 16)]
+    for bad in ("1.0", "1,000", "1_0", "", str(2**63)):
+        assert "line 2" in refused(cli, f"1\t1\n2\t{bad}\n", flags)
+
+
+def test_lines_take_a_delimiter_and_a_header(cli):
+    assert loaded(cli, "\nk v\na b c\n", "--delimiter ' ' --header") == ({"a": "b c"}, "")
+    assert loaded(cli, "A=1\0B=\n=\0", "--null --delimiter =")[0] == {"A": "1", "B": "\n="}
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--key k --value v --row",
+        "--key k --value v --value k",
+        "--key k --key v --key-type str",
+        "--key k --delimiter ab",
+        "--key k --null",
+        "--row",
+        "--no-quotes",
+    ],
+)
+def test_flags_that_conflict_are_refused(cli, flags):
+    refused(cli, "k,v\0a,1\0" if "null" in flags else "k,v\na,1\n", flags, status=2)
