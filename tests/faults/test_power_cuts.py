@@ -37,7 +37,7 @@ def claiming_that_unflushed_commits_are_durable(run):
 
 def test_commits_that_were_never_flushed_are_noticed(record, tmp_path):
     with pytest.raises(AssertionError, match=r"a promise is broken|unsound|kills"):
-        cuts.check(record(claiming_that_unflushed_commits_are_durable), 20, 0, tmp_path)
+        cuts.check(record(claiming_that_unflushed_commits_are_durable), 100, 0, tmp_path)
 
 
 def flushing_only_after_each_commit(run):
@@ -52,7 +52,7 @@ def flushing_only_after_each_commit(run):
 
 def test_a_flush_that_comes_after_the_commit_record_is_noticed(record, tmp_path):
     with pytest.raises(AssertionError, match=r"\(a commit\).*(a promise is broken|unsound|kills)"):
-        cuts.check(record(flushing_only_after_each_commit), 20, 0, tmp_path)
+        cuts.check(record(flushing_only_after_each_commit), 100, 0, tmp_path)
 
 
 def test_a_rename_that_was_never_flushed_is_noticed(record, tmp_path):
@@ -63,7 +63,7 @@ def test_a_rename_that_was_never_flushed_is_noticed(record, tmp_path):
         e for e in run.events[last:] if e[:2] not in {(Kind.FLUSH, f) for f in folders}
     ]
     with pytest.raises(AssertionError, match="a promise is broken: found no store"):
-        cuts.check(run, 20, 0, tmp_path)
+        cuts.check(run, 100, 0, tmp_path)
 
 
 def writing_through_a_map(run):
