@@ -107,6 +107,12 @@ STOPS = {
         "line 1",
         {"--skip 1": SIZES},
     ),
+    "a title above numbered columns of CSV": (
+        "Sizes\nof 2024\n\na,1\nb,2\nc,3\n",
+        "--key 1 --value 2",
+        "line 1",
+        {"--skip 3": SIZES},
+    ),
     "NUL after each key": (
         "dir\0dir/a\tb\0dir/c\nd\0",
         "",
@@ -249,6 +255,22 @@ NOTES = {
         "no header .--header",
         "--key 1 --value 2 --header",
         {"a": "b"},
+    ),
+    "a title as wide as the rows": (
+        "Sizes,\na,b\n",
+        "--key 1 --value 2",
+        {"Sizes": "", "a": "b"},
+        "title, pass --skip 1",
+        "--key 1 --value 2 --skip 1",
+        {"a": "b"},
+    ),
+    "spaces after the delimiter": (
+        "a, 1\nb, 2\n",
+        "--key 1 --value 2",
+        {"a": "1", "b": "2"},
+        "--delimiter.*spaces after a delimiter are skipped",
+        "--key 1 --value 2 --delimiter ,",
+        {"a": " 1", "b": " 2"},
     ),
     "a table read as lines": (
         "group\ttitle\n0\ta\n0\tb\n",

@@ -76,6 +76,14 @@ def test_a_repeated_header_is_noted(cli):
     assert "line 3: this row repeats" in loaded(cli, "k,v\na,1\nk,v\n", "--key k --value v")[1]
 
 
+def test_a_row_of_totals_is_noted(cli):
+    assert "'Total', is loaded" in loaded(cli, "k,v\na,1\nTotal,1\n", "--key k --value v")[1]
+
+
+def test_a_line_without_a_value_among_others_with_one_is_noted(cli):
+    assert "line 3: 'The end'" in loaded(cli, "a\t1\nb\t2\nThe end\n")[1]
+
+
 def test_lines_are_numbered_from_the_files_start_after_a_skip(cli):
     text = "x\n" * 70_000 + "k,v\na,1\nb\n"
     assert "line 70003:" in refused(cli, text, "--key k --value v --skip 70000")

@@ -1,11 +1,14 @@
 import json
 import random
+import re
 import tracemalloc
 from pathlib import Path
 
 import pytest
 
-from keystore._cli.sources import Layout, open_source, unpacking
+from keystore._cli.sources import unpacking
+from keystore._cli.sources.detection import open_source
+from keystore._cli.sources.layout import Layout
 from tests.cli.support import contents, create, loaded, refused
 
 
@@ -87,6 +90,11 @@ def test_lines_that_start_with_a_bracket_stay_lines(cli):
 )
 def test_a_broken_document_names_the_line(cli, name, text, line):
     assert f"line {line}:" in refused(cli, text, name=name)
+
+
+def test_a_fault_is_reported_without_reading_on_to_its_members_end(cli):
+    data = b'{\n"a": [1 2,\n' + b"3,\n" * 500_000 + b"\xff"
+    assert re.search("line 2: .* is not valid JSON", refused(cli, data))
 
 
 def test_a_document_is_streamed(cli):

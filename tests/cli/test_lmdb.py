@@ -10,7 +10,9 @@ import lmdb.verify
 import pytest
 
 import keystore
-from keystore._cli.sources import Layout, lmdb_file, open_source
+from keystore._cli.sources import lmdb_file
+from keystore._cli.sources.detection import open_source
+from keystore._cli.sources.layout import Layout
 from tests.cli.support import contents, create, files, read_plain, write_plain
 
 
@@ -107,6 +109,18 @@ def test_a_table_named_like_a_default_key_is_refused(cli):
         store[b"users"] = b"1"
         store.table("users")
     assert "both a table and a key" in cli.fails("dump", "db", "--lmdb", "out")
+    cli("dump", "db", "--lmdb", "out", "--table", "")
+    cli("dump", "db", "--lmdb", "other", "--table", "users")
+    assert read_plain("out") == {None: [(b"users", b"1")]}
+
+
+def test_a_stores_data_file_under_another_name_is_not_read_as_plain_lmdb(cli):
+    create({b"a": b"1"})
+    os.rename("db/data.mdb", "saved.mdb")
+    assert "under the name data.mdb" in cli.fails("load", "copy", "saved.mdb")
+    os.renames("saved.mdb", "folder/data.mdb")
+    cli("load", "copy", "folder")
+    assert contents("copy") == {b"a": b"1"}
 
 
 def test_an_existing_database_is_never_overwritten(cli):
@@ -225,5 +239,5 @@ def test_a_writer_that_overtakes_the_reading_never_tears_it(cli, monkeypatch, lo
 @pytest.mark.parametrize("command", ["load copy db", "analyze db"])
 def test_a_store_is_never_opened_as_plain_lmdb(cli, monkeypatch, command):
     create({b"%06d" % number: os.urandom(200) for number in range(3000)})
-    monkeypatch.setattr("keystore._cli.sources.open_lmdb", pytest.fail)
+    monkeypatch.setattr("keystore._cli.sources.detection.open_lmdb", pytest.fail)
     assert "3,000 rows" in cli(*command.split())

@@ -11,7 +11,7 @@ from keystore._cli.analysis.measure import Analysis, Figures, measure
 from keystore._cli.analysis.plot import check_can_plot, plot
 from keystore._cli.analysis.sample import MAX_ROWS_READ, take_sample
 from keystore._cli.commands import flags
-from keystore._cli.sources import Layout, open_source
+from keystore._cli.sources.layout import Layout
 from keystore._cli.sources.source import Part, Source
 from keystore._cli.terminal import columns, counted, say, size
 from keystore._errors import Error
@@ -40,6 +40,8 @@ def analyze(
 
     SOURCE is anything that load reads. It is not changed.
     """
+    from keystore._cli.sources.detection import open_source
+
     if image:
         check_can_plot(image)
     layout = Layout(**reading)

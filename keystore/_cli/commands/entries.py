@@ -11,7 +11,6 @@ import click
 from keystore._cli.commands import flags
 from keystore._cli.notation import HEX, NOTATIONS, Notation, excerpt, to_text
 from keystore._cli.program import KeyNotFound
-from keystore._cli.sources.dump import write_entries
 from keystore._cli.stores import Table, TransactionTable, browse_table, is_new, open_table, writing
 from keystore._cli.terminal import counted, say, write_rows
 from keystore._errors import Error
@@ -147,6 +146,8 @@ def scan(
         keys, values = _notations(txn, as_hex)
         view = txn.range(**_parse_bounds(keys, bounds), reverse=reverse)
         if as_json:
+            from keystore._cli.sources.dump import write_entries
+
             pairs = zip(view.keys(), repeat(None)) if keys_only else view.items()
             types = txn.options["keys"], None if keys_only else txn.options["values"]
             out = sys.stdout.buffer

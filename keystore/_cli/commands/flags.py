@@ -8,7 +8,7 @@ import click
 
 from keystore._cli.analysis.measure import VALUE_CODECS
 from keystore._cli.notation import to_bytes, to_text
-from keystore._cli.sources import FORMATS
+from keystore._cli.sources.layout import FORMATS
 from keystore._types.options import KEY_TYPES, VALUE_TYPES
 from keystore.codec._keys.key_codec import KINDS
 
@@ -74,7 +74,7 @@ types = together(
     click.option("--value-type", type=click.Choice(list(VALUE_TYPES)), help="Of a new table."),
 )
 
-# Each of these flags is a field of `sources.Layout`.
+# Each of these flags is a field of `Layout`.
 source = together(
     click.argument("source", type=click.Path(allow_dash=True, readable=False)),
     click.option("--format", type=click.Choice(FORMATS), help="Instead of detecting it."),

@@ -10,8 +10,7 @@ import click
 
 from keystore._cli.commands import flags
 from keystore._cli.notation import excerpt
-from keystore._cli.sources import Layout, open_source
-from keystore._cli.sources.dump import write_dump
+from keystore._cli.sources.layout import Layout
 from keystore._cli.sources.plain_lmdb import write_lmdb
 from keystore._cli.sources.source import Pair, Part, Source
 from keystore._cli.sources.store import StoreSource
@@ -27,7 +26,7 @@ from keystore._cli.terminal import counted, progress_bar, say
 from keystore._errors import Error
 
 # Characters that go unseen at a key's ends. A byte-order mark gets there when files are joined.
-_PADDING = " \t\r\n\xa0\ufeff"
+_PADDING = " \t\r\n\0\xa0\u200b\ufeff"
 
 
 @click.command()
@@ -50,6 +49,8 @@ def load(
     JSON (name the key with --key), a dump, the output of mdb_dump, an LMDB database or another
     store. Files may be compressed, and - is standard input. A missing store or table is created.
     """
+    from keystore._cli.sources.detection import open_source
+
     layout = Layout(**reading)
     codecs = {"key_codec": key_codec, "value_codec": value_codec}
     chosen = layout.types | {name: codec for name, codec in codecs.items() if codec}
@@ -112,6 +113,8 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
 @click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
 def dump(db: Path, lmdb: Path | None, table: str | None) -> None:
     """Print every table as JSON Lines that load restores."""
+    from keystore._cli.sources.dump import write_dump
+
     if lmdb and lmdb.exists() and (not lmdb.is_dir() or any(lmdb.iterdir())):
         raise Error(f"{lmdb} already exists: --lmdb needs a new or empty folder")
     with (

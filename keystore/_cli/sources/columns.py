@@ -91,7 +91,7 @@ class ShapeFinder:
             guess = f"the delimiter is {show_delimiter(shape.delimiter)}"
             guesses.append(f"{guess if split else 'there is one column'} (--delimiter changes it)")
         if shape.spaced and shape.delimiter != " ":
-            guesses.append("spaces after a delimiter are skipped, as in the header")
+            guesses.append("spaces after a delimiter are skipped")
         if shape.header and (shape.header.lines.start or not self._layout.header):
             above = ", and what is above it is skipped" * bool(shape.header.lines.start)
             guesses.append(f"the header is on line {self._line(shape.header)}{above}")
@@ -217,6 +217,9 @@ class ShapeFinder:
             raise Error("columns are numbered from 1")
         delimiter = self._layout.delimiter or self._delimiter_of_rows()
         rows = self._rows(delimiter)
+        later_cells = [cell for row in rows for cell in row.cells[1:] if cell]
+        padded = bool(later_cells) and all(cell.startswith(" ") for cell in later_cells)
+        spaced = delimiter == " " or (padded and not self._layout.delimiter)
         if self._layout.header is None and looks_like_header([row.cells for row in rows]):
             raise Error(
                 f"{self._text.name}, line {self._line(rows[0])} looks like a header: pass "
@@ -230,7 +233,22 @@ class ShapeFinder:
         width = max((len(row.cells) for row in (rows[:1] if even else rows)), default=1)
         if header or (rows and delimiter == " " and even):
             width = used_width(rows[0].cells)
-        return Shape(delimiter, width, columns, header, delimiter == " ", even)
+        if (
+            not header
+            and len(rows) > 1
+            and used_width(rows[0].cells) == 1 < used_width(rows[1].cells)
+        ):
+            line = self._line(rows[0])
+            self._notes.append(
+                f"{self._text.name}, line {line} is loaded as an entry, but has only one field: "
+                f"if it is a title, pass --skip {line}"
+            )
+        return Shape(delimiter, width, columns, header, spaced, even)
+
+    def _title_advice(self, rows: list[Row]) -> str:
+        first = next(row for row in rows if len(row.cells) > 1)
+        above = self._line(first) - 1
+        return "" if first is rows[0] else f"; if it is a title, pass --skip {above}"
 
     def _delimiter_of_rows(self) -> str:
         """Without names to look for, the delimiter is the one that divides every row."""
@@ -253,6 +271,6 @@ class ShapeFinder:
                 raise Error(
                     f"{self._text.name}, line {self._line(whole)} has no {shown}, as other lines "
                     f"do: to divide those at it, pass --delimiter {shown}; to keep them whole, "
-                    "pass --delimiter tab"
+                    f"pass --delimiter tab{self._title_advice(rows)}"
                 )
         return "\t"

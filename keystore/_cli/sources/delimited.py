@@ -216,6 +216,7 @@ class DelimitedSource(TextSource):
         (first, *others), width = self._key_columns, self._shape.width
         complete = max(width, max(self._shape.columns) + 1)
         header = self._shape.header.cells if self._shape.header else None
+        row: list[str] = []
         for row in self._rows():
             if len(row) != complete or complete > width:
                 self._check_width(row)
@@ -225,3 +226,5 @@ class DelimitedSource(TextSource):
             if not (row[first] or any(elements)):
                 raise ValueError(f"the key, in column {self._layout.key[0]!r}, is empty")
             yield elements or parse_key(row[first]), read_value(row)
+        if row and re.fullmatch(r"(grand )?totals?:?", row[first].strip(), re.IGNORECASE):
+            self.notes.append(f"{self.name}: the last row, {row[first]!r}, is loaded as an entry")

@@ -2,6 +2,8 @@
 
 The standard library's decoder parses each member, so a document gives exactly the values that the
 same JSON gives in JSON Lines. Only the brackets, commas and colons between members are read here.
+(ijson's C parser turns a lone surrogate into "?", takes quadratic time on a long string, and
+tells no line numbers.)
 """
 
 import json
@@ -116,7 +118,9 @@ class _Reader:
             raise ValueError("not valid JSON: a value is missing")
         try:
             item, end = _decode(self._block, self._at)
-        except (RecursionError, ValueError):
+        except (RecursionError, ValueError) as error:
+            if _is_certain(error):
+                return self._parse(self._block[self._at :])
             return self._value_across_blocks(limit or self._limit)
         if not _AFTER_VALUE.match(self._block, end):  # a number may go on in the next block
             return self._value_across_blocks(limit or self._limit)
@@ -125,17 +129,28 @@ class _Reader:
         return item
 
     def _value_across_blocks(self, limit: Limit) -> Any:
-        """Read a value that the block does not hold whole, or that is not valid."""
+        """Read a value that the block may not hold whole."""
         self._text.unread(self._block[self._at :])
         source = self._text.read_until(_ValueEnd(), limit, "the JSON value")
         # The value stays as the block, already read, so that the next `peek` counts its lines.
         self._block, self._at, self._counted = source, len(source), 0
+        return self._parse(source)
+
+    def _parse(self, source: str) -> Any:
+        """Parse one value. If it is not valid, `text.number` becomes the line of the fault."""
         try:
             return parse_json(source)
         except InvalidError as error:
             if isinstance(error.__cause__, json.JSONDecodeError):
                 self._text.number += count_line_ends(source[: error.__cause__.pos])
             raise
+
+
+def _is_certain(error: Exception) -> bool:
+    """Whether the decoder met a fault, and not just the block's end within a string or a word."""
+    if not isinstance(error, json.JSONDecodeError) or error.msg.startswith("Unterminated string"):
+        return False
+    return error.pos + len("\\ud83d\\ude00") < len(error.doc)
 
 
 def _name_limit(start: str) -> int:

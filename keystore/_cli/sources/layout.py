@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+FORMATS = ("lines", "csv", "tsv", "jsonl", "json")
+
 # The flags that go with any source, and those that go with any file.
 _FOR_ALL = ("from_table", "key_type", "value_type")
 FOR_FILES = ("format", "encoding", "skip")

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from keystore._cli.notation import NOTATIONS, to_bytes
+from keystore._cli.notation import NOTATIONS, excerpt, to_bytes
 from keystore._cli.sources.columns import looks_like_header
 from keystore._cli.sources.json_records import is_one_flat_array
 from keystore._cli.sources.layout import FOR_FILES, Layout
@@ -30,6 +30,11 @@ class LinesSource(TextSource):
                 "quotes: to read it by columns or fields pass --key, and --value or --row; "
                 "--format lines confirms this reading"
             )
+        # Where most lines have a value, one without may be a title, a footer or a broken row.
+        with_value = [
+            self._delimiter in line.rstrip(text.ends) for line in text.head if line.strip()
+        ]
+        self._expects_values = not layout.format and 2 * sum(with_value) > len(with_value)
 
     def parts(self) -> Iterator[Part]:
         kind = "bytes" if self._layout.as_bytes else "str"
@@ -49,13 +54,19 @@ class LinesSource(TextSource):
         parse_key, parse_value = NOTATIONS[keys].parse, NOTATIONS[values].parse
         delimiter, ends, at_header = self._delimiter, self.text.ends, self._layout.header
         for line in self.text.lines(self._limit, "the value"):
-            key, _, value = line.rstrip(ends).partition(delimiter)
+            key, divided, value = line.rstrip(ends).partition(delimiter)
             if not (key or value.strip(delimiter)):
                 continue
             if at_header:
                 at_header = False
-            else:
-                yield parse_key(key), parse_value(value)
+                continue
+            if self._expects_values and not divided:
+                self._expects_values = False
+                self.notes.append(
+                    f"{self.where()}: {excerpt(key)} is loaded as a key with an empty value, "
+                    "though most lines have a value"
+                )
+            yield parse_key(key), parse_value(value)
 
 
 def _looks_like_table(head: list[str], suffix: str) -> bool:
@@ -67,12 +78,14 @@ def _looks_like_table(head: list[str], suffix: str) -> bool:
         return False
     if all(re.match(r'\s*(\{\s*".*\}\s*$|"[^"]*"[\t,;])', line) for line in lines):
         return True
-    rows = [line.split("\t") for line in lines]
-    if len({len(row) for row in rows}) == 1 < len(rows[0]):
+    rows = [line.split("\t") for line in lines if "\t" in line]
+    if 2 * len(rows) > len(lines):
+        wide = all(len(row) > 2 for row in rows)
         keys_repeat = len({row[0] for row in rows}) <= 0.75 * len(rows)
-        if len(rows[0]) > 2 or keys_repeat or looks_like_header(rows):
+        quoted = any(re.fullmatch('".*"', row[0]) for row in rows)
+        if wide or keys_repeat or quoted or looks_like_header(rows):
             return True
-    keys = [re.sub(r'"[^"]*"', "", row[0]) for row in rows]
+    keys = [re.sub(r'"[^"]*"', "", line.partition("\t")[0]) for line in lines]
     # A delimiter that a space follows is more likely prose, or a pair of coordinates.
     counts = ({len(re.findall(f"[{mark}](?! )", key)) for key in keys} for mark in ",;|")
     return any(len(found) == 1 and found != {0} for found in counts)

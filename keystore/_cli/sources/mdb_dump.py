@@ -85,7 +85,7 @@ class MdbDumpSource(TextSource):
             name, is_setting, value = line.partition("=")
             if not is_setting or (not settings and name != "VERSION"):
                 raise ValueError(f"expected a line of mdb_dump's header, not {excerpt(line)}")
-            settings[name] = value if name == "database" else value.strip()
+            settings[name] = value
             if name == "HEADER":
                 known = {
                     "VERSION": ("2", "3"),
@@ -94,7 +94,7 @@ class MdbDumpSource(TextSource):
                 }
                 for name, values in known.items():
                     if settings.get(name, values[0]) not in values:
-                        raise ValueError(f"a dump with {name}={settings[name]} cannot be read")
+                        raise ValueError(f"a dump with {name}={settings[name]!r} cannot be read")
                 self._printable = settings.get("format") == "print"
                 return settings
         if settings:
