@@ -23,6 +23,20 @@ def test_a_spreadsheets_export_loads_with_its_quotes_and_line_breaks(cli, delimi
     assert loaded(cli, text, "--key k --value v")[0] == entries
 
 
+@pytest.mark.parametrize(
+    ("name", "text", "key"),
+    [
+        ("in.csv", 'k\n"a\nb"\n', "a\nb"),
+        ("in.txt", '"k"\n"a\nb"\n', "a\nb"),
+        ("in.txt", 'k\n"a""\nb"\n', 'a"\nb'),
+    ],
+)
+def test_where_quotes_are_plainly_meant_a_field_of_several_lines_loads(cli, name, text, key):
+    entries, notes = loaded(cli, text, "--key k", name)
+    assert entries == {key: ""}
+    assert "several lines" in notes
+
+
 def test_with_everything_stated_any_table_loads_without_a_note(cli):
     rng = random.Random(0)
     rows = [

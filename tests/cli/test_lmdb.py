@@ -131,10 +131,11 @@ def test_an_existing_database_is_never_overwritten(cli):
     assert read_plain("plain") == {None: [(b"mine", b"1")]}
 
 
-def test_a_key_that_a_store_also_has_does_not_make_a_database_one(cli):
-    write_plain("plain", {None: [(b"\x01", b"one" * 50)]})
+@pytest.mark.parametrize("key", [b"\x01", b"/keystore"])
+def test_a_key_like_a_stores_does_not_make_a_database_one(cli, key):
+    write_plain("plain", {None: [(key, b"one" * 50)]})
     cli("load", "db", "plain")
-    assert contents() == {b"\x01": b"one" * 50}
+    assert contents() == {key: b"one" * 50}
 
 
 def test_a_store_with_a_damaged_header_is_not_taken_for_plain_lmdb(cli):

@@ -62,6 +62,11 @@ class DelimitedSource(TextSource):
         self._first_line = text.number + 1
         self._quote_in_doubt = False  # whether any error in this row may come from a stray quote
         self._quotes_noted = False
+        # A quoted header shows that quotes enclose fields. So must the name of a file of one
+        # column, in which every line looks like a row.
+        header = text.head[self._shape.header.lines.start] if self._shape.header else ""
+        one_csv_column = self._shape.width == 1 and expected_delimiter == ","
+        self._quotes_expected = one_csv_column or header.startswith('"')
         self._noted: set[str] = set()
         self._note_unused_columns()
 
@@ -148,20 +153,12 @@ class DelimitedSource(TextSource):
 
     def _check_quotes(self, row: list[str]) -> None:
         """Fail if the row reads as well with its quotes as text, and note any that were removed."""
-        lines, (delimiter, width) = self._row_lines, self._shape[:2]
-        if len(lines) > 1 or (delimiter == "\t" and len(row) < width):
-            # A comma that a space follows is more likely prose within one field.
-            mark = "\t" if delimiter == "\t" or self._shape.spaced else f"{delimiter} "
-            first, *others = [
-                line.replace(mark, "\t" if mark == "\t" else "").count(delimiter) + 1 >= width
-                for line in lines
-                if line.strip()
-            ]
-            if first and 2 * sum(others) >= len(others) + bool(others):
-                raise Error(
-                    f"{self.where()}: a quoted field takes in what looks like other rows or "
-                    f"fields: {_IF_PLAIN_QUOTES}; if the field is meant, pass --quotes"
-                )
+        lines = self._row_lines
+        if self._may_be_stray_quotes(row):
+            raise Error(
+                f"{self.where()}: a quoted field takes in what looks like other rows or fields: "
+                f"{_IF_PLAIN_QUOTES}; if the field is meant, pass --quotes"
+            )
         if len(lines) > 1:
             self._note_once(f"a quoted field runs over several lines; {_IF_PLAIN_QUOTES}")
         elif not self._quotes_noted:
@@ -170,6 +167,20 @@ class DelimitedSource(TextSource):
             if any(f'"{cell}"' in lines[0] for cell in cells):
                 self._quotes_noted = True
                 self._note_once(f"the quotes around a field are removed; {_IF_PLAIN_QUOTES}")
+
+    def _may_be_stray_quotes(self, row: list[str]) -> bool:
+        """Whether the row's lines, taken with their quotes as text, make whole rows."""
+        lines, delimiter, width = self._row_lines, self._shape.delimiter, self._shape.width
+        if len(lines) == 1 and (delimiter != "\t" or len(row) >= width):
+            return False
+        # Doubled quotes in the field, or a delimiter in another one, show that quotes were meant.
+        meant = any('"' in cell if "\n" in cell else delimiter in cell for cell in row)
+        if self._quotes_expected or (meant and len(lines) > 1):
+            return False
+        if delimiter != "\t" and not self._shape.spaced:
+            lines = [line.replace(f"{delimiter} ", "") for line in lines]  # those are prose
+        first, *others = (line.count(delimiter) + 1 >= width for line in lines if line.strip())
+        return first and (not others or 2 * sum(others) > len(others))
 
     def _check_width(self, row: list[str]) -> None:
         """Deal with a row whose number of fields differs from the table's."""

@@ -69,7 +69,7 @@ def may_be_overwritten(snapshot: int, newest: int) -> bool:
 
 
 def is_store(data: Path) -> bool:
-    """Whether the file's first key is that of a store's header, with at most one damaged byte."""
+    """Whether the file's first key is that of a store's header, even with one letter damaged."""
     with data.open("rb", buffering=0) as file:
         for _ in range(_ATTEMPTS):  # no lock is held, so a writer may reuse the pages meanwhile
             with suppress(ValueError, struct.error):
@@ -77,7 +77,7 @@ def is_store(data: Path) -> bool:
                 meta = pages.newest_meta()
                 for key, _ in islice(pages.entries(meta.main_root, with_values=False), 1):
                     same = sum(a == b for a, b in zip(key, header.KEY, strict=False))
-                    if len(key) == len(header.KEY) <= same + 1:
+                    if len(key) == len(header.KEY) <= same + 1 and key[0] == header.KEY[0]:
                         return True
                 if not may_be_overwritten(meta.commit, pages.newest_meta().commit):
                     break
