@@ -243,7 +243,7 @@ cdef class Committer:
         return 0
 
     cdef object _begin(self, const Commit* base):
-        """An LMDB write transaction on `base`, whatever the lock file has said of the newest commit.
+        """A write transaction on `base`, whichever commit the lock file calls the newest.
 
         Its number is stale if the data file is not the one that the lock file was set up for.
         """

@@ -1,6 +1,6 @@
 """Reads the records that one transaction sees.
 
-Each call names its key, so the cursor has no position, and any number of scans and threads share it.
+Each call names its key, so the cursor has no position, and many scans and threads can share it.
 """
 
 cimport cython

@@ -30,7 +30,9 @@ cdef class DataFile:
     cdef Map _map_anew(self, size_t size)
     cdef void read_commit(self, Commit* out) noexcept
     cdef Snapshot newest(self)
-    cdef int _cover(self, uint64_t last_page) except -1
+    cdef uint64_t _mapped_pages(self) noexcept
+    cdef bint _covers_file(self) except -1
+    cdef int _map_file(self) except -1
     cdef Cursor peek(self)
     cdef bint is_in_place(self) noexcept
     cdef int require_in_place(self) except -1

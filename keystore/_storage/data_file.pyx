@@ -1,4 +1,4 @@
-"""A store's data file as one process has it open: its descriptors, its map and its newest commit."""
+"""A store's data file as one process has it open: its descriptors, map and newest commit."""
 
 from libc.errno cimport EACCES, ENOENT, ENOTDIR, EPERM, EROFS, errno
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
@@ -19,7 +19,7 @@ import os
 import resource
 import sys
 
-from keystore._errors import CorruptionError, Error
+from keystore._errors import CorruptionError, Error, InvalidError
 from keystore._storage import failures, folder, portable
 from keystore._support.bounded import Bounded
 
@@ -28,7 +28,7 @@ cdef extern from "<fcntl.h>":
     int openat(int folder, const char* name, int flags)
 
 cdef extern from "<pthread.h>":
-    int pthread_atfork(void (*before)() noexcept, void (*parent)() noexcept, void (*child)() noexcept)
+    int pthread_atfork(void* before, void* in_parent, void (*in_child)() noexcept)
 
 AMPLE_ROOM = 1 << 30  # of map beyond the file's end. It costs address space, and no disk.
 
@@ -60,7 +60,7 @@ cdef class DataFile:
         self._forks = forks
 
     cdef int open(self, str path) except -1:
-        """Open the file, and keep other processes from replacing it. `close` follows in any case."""
+        """Open the file, and keep others from compacting it. `close` follows in any case."""
         self.folder_fd = os.open(path, O_RDONLY)
         wait_for_flock(self.folder_fd, LOCK_SH)
         self.folder_identity = folder.identify(self.folder_fd)
@@ -145,45 +145,51 @@ cdef class DataFile:
         cdef Snapshot snapshot
         while self._snapshot is None or not is_newest(&self._snapshot.commit):
             snapshot = Snapshot.__new__(Snapshot)
-            snapshot.memo = {}
-            snapshot.metas, snapshot.page_size, snapshot.path = self._metas, self.page_size, self.path
+            snapshot.memo, snapshot.path, snapshot.page_size = {}, self.path, self.page_size
             if self.fd < 0:
-                raise Error("the store is closed")
+                raise InvalidError("the store is closed")
+            snapshot.metas = self._metas
             self.read_commit(&snapshot.commit)
-            if self._map is None or snapshot.commit.last_page >= self._size // self.page_size:
-                self._cover(snapshot.commit.last_page)
-            if snapshot.commit.number < self._last_number and is_newest(&snapshot.commit):
-                self.cache = Bounded()  # other contents were copied over the file
-            self._last_number = snapshot.commit.number
-            if self._map is None:
+            if snapshot.commit.last_page >= self._mapped_pages() and not self._covers_file():
+                self._map_file()
                 continue
-            snapshot.map = self._map
-            snapshot.page_count = min(self._size, self._map.size) // self.page_size
+            snapshot.map, snapshot.page_count = self._map, self._mapped_pages()
             if snapshot.commit.last_page < snapshot.page_count:
                 snapshot.page_count = snapshot.commit.last_page + 1
+            if snapshot.commit.number < self._last_number:  # another file was copied over this one
+                self._last_number = 0
+                self.cache = Bounded()
+                continue
+            self._last_number = snapshot.commit.number
             self._snapshot = snapshot
         return self._snapshot
 
-    cdef int _cover(self, uint64_t last_page) except -1:
-        """Learn the file's size, and map all of it. Older snapshots keep the older map alive."""
-        cdef Map larger
+    cdef uint64_t _mapped_pages(self) noexcept:
+        """How many can be read without touching memory beyond the file's end."""
+        return 0 if self._map is None else min(self._size, self._map.size) // self.page_size
+
+    cdef bint _covers_file(self) except -1:
+        """Learn the file's size, and return whether all of it is mapped."""
         cdef long long size = lseek(self.fd, 0, SEEK_END)
+        if size < 0:
+            raise_errno()
+        self._size = size
+        return self._map is not None and self._size <= self._map.size
+
+    cdef int _map_file(self) except -1:
+        """Older snapshots keep the older map alive. Other threads may run meanwhile."""
+        cdef Map larger
+        self.unmap()
         try:
-            if size < 0:
-                raise_errno()
-            if self._map is None or <size_t>size > self._map.size:
-                self.unmap()
-                self._size = size
-                try:
-                    larger = self._map_anew(map_size_for(size, True))
-                except OSError:
-                    larger = self._map_anew(map_size_for(size, False))
-                if self.fd >= 0 and (self._map is None or self._map.size < larger.size):
-                    self._map = larger
-            else:
-                self._size = size
+            try:
+                larger = self._map_anew(map_size_for(self._size, True))
+            except OSError:
+                larger = self._map_anew(map_size_for(self._size, False))
         except OSError as error:
-            raise failures.translate(self.path, error) from None
+            if self.fd >= 0:
+                raise failures.translate(self.path, error) from None
+        if self.fd >= 0:
+            self._map = larger
         return 0
 
     cdef Cursor peek(self):
@@ -191,9 +197,8 @@ cdef class DataFile:
             return self._peeker
         cdef Commit commit
         self.read_commit(&commit)
-        if self._map is None or commit.last_page >= self._size // self.page_size:
-            if self._snapshot is None or not is_newest(&self._snapshot.commit):
-                return None  # that would take system calls
+        if commit.last_page >= self._mapped_pages():
+            return None  # mapping it would take system calls
         cdef Cursor cursor = Cursor.__new__(Cursor)
         cursor.read_from(self.newest())
         if self.fd >= 0:
@@ -239,9 +244,7 @@ cdef class DataFile:
         cdef long long size, used = (commit.last_page + 1) * self.page_size
         if <uint64_t>used > self._size:
             size = lseek(self.fd, 0, SEEK_END)
-            if size < 0 or (size < used and ftruncate(self.fd, used) < 0):
-                return
-            if self._map is not None and <size_t>used <= self._map.size:
+            if size >= used or (size >= 0 and ftruncate(self.fd, used) == 0):
                 self._size = used
 
     cdef bint is_inherited(self) noexcept:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+import struct
 import sys
 import time
 from contextlib import suppress
@@ -22,6 +23,7 @@ from keystore._support.interrupts import always_exits
 
 DATA = "data.mdb"
 LOCK = "lock.mdb"
+PAGE_SIZE = 4096  # of new stores, on every machine
 LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, sys.byteorder)
 
 Identity = tuple[int, int]
@@ -47,9 +49,7 @@ def is_at(path: str, identity: Identity) -> bool:
 
 def require_in_place(path: str, identity: Identity) -> None:
     if not is_at(path, identity):
-        raise Error(
-            f"{path} was moved or deleted while it was open; open the store anew"
-        )
+        raise Error(f"{path} was moved or deleted while it was open; open the store anew")
 
 
 def not_a_store(path: str) -> Error:
@@ -151,11 +151,25 @@ def create(path: str) -> None:
         draft = data_file(short_path) + ".new"
         with suppress(FileNotFoundError):
             os.remove(draft)
+        with open(draft, "xb") as file:
+            file.write(_empty_file(PAGE_SIZE))
         name: Any = os.fsencode(draft)  # py-lmdb refuses a str that is not UTF-8
-        env = lmdb.open(name, 1 << 20, subdir=False, lock=False, mode=0o666, lib_version=0)
+        env = lmdb.open(name, 1 << 20, subdir=False, lock=False, lib_version=0)
         with env, env.begin(write=True) as txn:
             txn.put(header.KEY, header.pack(0))
         install(draft, short_path)
+
+
+def _empty_file(page_size: int) -> bytes:
+    """The two meta pages of an empty LMDB file. LMDB itself would use the machine's page size."""
+    no_root, meta_page, integer_keys = 2**64 - 1, 8, 8
+    free_list = struct.pack("=IH34xQ", page_size, integer_keys, no_root)
+    main = struct.pack("=40xQ", no_root)
+    version, map_size, last_page, commit = 1, 1 << 20, 1, 0
+    meta = LMDB_MAGIC + struct.pack("=I8xQ", version, map_size) + free_list + main
+    meta += struct.pack("=QQ", last_page, commit)
+    pages = (struct.pack("=Q2xH4x", number, meta_page) + meta for number in (0, 1))
+    return b"".join(page.ljust(page_size, b"\0") for page in pages)
 
 
 def has_lmdb_users(path: str) -> bool:

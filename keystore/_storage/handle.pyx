@@ -5,7 +5,7 @@ cimport cython
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.open_store cimport OpenStore
 from keystore._storage.pages cimport Commit
-from keystore._storage.records cimport Records, begin
+from keystore._storage.records cimport Records, new_records
 from keystore._storage.registry cimport attach, if_alone
 from keystore._storage.system cimport this_thread
 from keystore._storage.writer_lock cimport Turn
@@ -67,7 +67,9 @@ cdef class Handle:
             raise InvalidError(f"{self.path} was opened read-only")
         if timeout is not None and not timeout >= 0:
             raise InvalidError(f"a timeout is a number of seconds from 0 up, not {timeout!r}")
-        return begin(self._attached(), self, write, self.sync, timeout)
+        cdef Records records = new_records(self, write, self.sync)
+        records.begin(self._attached(), timeout)
+        return records
 
     cpdef Cursor peek(self):
         """A cursor on the newest commit that holds no lock, or None if there is none at hand.

@@ -137,7 +137,8 @@ cdef class LockTable:
             or lock_byte(self._fd, F_SETLK, F_WRLCK, self._pid) < 0
         ):
             return False
-        return self._slot.pid == self._pid and self._slot < self._table.slots + self._table.slots_used
+        cdef Slot* end = self._table.slots + self._table.slots_used
+        return self._slot.pid == self._pid and self._slot < end
 
     cdef void pin(self, uint64_t commit) noexcept:
         if self._slot != NULL and self._slot.pid == self._pid:

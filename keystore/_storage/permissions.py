@@ -10,6 +10,8 @@ import os
 import stat
 from contextlib import suppress
 
+from keystore._storage import portable
+
 _ACCESS_LISTS = "system.posix_acl_access", "system.posix_acl_default", "system.nfs4_acl"
 # The system computes these from a file's contents.
 _NOT_COPIED = "security.ima", "security.evm"
@@ -22,6 +24,7 @@ def keep(source: int, target: int) -> bool:
         wanted = _attributes(source)
         _set_owner(target, old.st_uid, old.st_gid)
         _set_attributes(target, wanted)
+        portable.copy_apple_attributes(source, target)
         os.fchmod(target, stat.S_IMODE(old.st_mode))
         new = os.fstat(target)
         same = (new.st_uid, new.st_gid, new.st_mode) == (old.st_uid, old.st_gid, old.st_mode)
@@ -49,6 +52,7 @@ def share(source: int, target: int, mask: int = 0o7777) -> None:
         if lists and not (same_group and mask & 0o077 == 0o077):
             mode, lists = mode & 0o700, {}  # a list may deny somebody what the mode allows
         _set_attributes(target, lists, _ACCESS_LISTS)
+        portable.copy_apple_attributes(source, target)
     except OSError:
         mode &= 0o700
     if not same_group:

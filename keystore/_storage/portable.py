@@ -48,6 +48,15 @@ def flush(fd: int) -> None:
     os.fsync(fd)
 
 
+def copy_apple_attributes(source: int, target: int) -> None:
+    """On macOS, copy a file's access list and extended attributes, which `os` cannot read there."""
+    if sys.platform == "darwin":
+        import posix
+
+        access_list, attributes = 1, 4  # the flags of fcopyfile(3)
+        posix._fcopyfile(source, target, access_list | attributes)
+
+
 def fits_in_memory(size: int) -> bool:
     """Reading ahead warms the cache quickly, but in a larger file it would evict what is needed."""
     try:

@@ -12,9 +12,9 @@ cdef class Readers:
     cdef DataFile _file
     cdef Committer _committer
     cdef dict _counts  # of this process's readers, by the number of their commit
-    cdef dict _exposed  # the same, of those that must be kept from writers who see only LMDB's table
+    cdef dict _exposed  # the same, of those whose writers may see only LMDB's lock file
     cdef int _fence  # a descriptor whose shared `flock` makes all writers wait, or -1
-    cdef bint _upgraded
+    cdef bint _upgraded, _can_find_locks
     cdef bint has_writer  # whether a handle that can write has been opened
 
     cdef int add(self, uint64_t number) except -1

@@ -28,7 +28,6 @@ from keystore._errors import Error
 from keystore._storage import header, portable
 
 cdef uint64_t LAST_BYTE = (<uint64_t>1 << 62) - 1  # which only a damaged number passes
-cdef bint LOCKS_CAN_BE_FOUND = portable.LOCK_KINDS_ARE_APART
 
 
 cdef inline Py_ssize_t count(dict counts, number, Py_ssize_t change) noexcept:
@@ -48,6 +47,7 @@ cdef class Readers:
         self._file, self._committer = file, committer
         self._counts, self._exposed = {}, {}
         self._fence = -1
+        self._can_find_locks = portable.LOCK_KINDS_ARE_APART
 
     cdef int add(self, uint64_t number) except -1:
         cdef int command = self._file.description_locks
@@ -123,7 +123,7 @@ cdef class Readers:
         cdef int64_t found, oldest = min(newest, LAST_BYTE)
         for number in self._counts:
             oldest = min(<uint64_t>oldest, <uint64_t>number)
-        while oldest > 0 and LOCKS_CAN_BE_FOUND:
+        while oldest > 0 and self._can_find_locks:
             found = find_lock_before(self._file.fd, oldest)
             if found < 0:
                 raise_errno()

@@ -19,6 +19,7 @@ cdef class Records:
     cdef bint _sync
     cdef object __weakref__
 
+    cdef int begin(self, OpenStore store, timeout) except -1
     cdef WriteSet _changes(self)
     cpdef put(self, bytes key, bytes value)
     cpdef delete(self, bytes key)
@@ -30,4 +31,4 @@ cdef class Records:
     cpdef end(self, str reason=*)
 
 
-cdef Records begin(OpenStore store, handle, bint write, bint sync, timeout)
+cdef Records new_records(handle, bint write, bint sync)

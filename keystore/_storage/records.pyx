@@ -22,20 +22,11 @@ cdef enum:
 cdef str ended = ENDED
 
 
-cdef Records begin(OpenStore store, handle, bint write, bint sync, timeout):
+cdef Records new_records(handle, bint write, bint sync):
     cdef Records records = Records.__new__(Records)
     records._lease = new_lease(<size_t><void*>handle)
-    records._store, records._handle, records._sync = store, handle, sync
-    records.cursor, records.write, records.path = records._lease.cursor, write, store.file.short_path
-    try:
-        if write:
-            store.begin_write(records._lease, timeout)
-        else:
-            store.begin_read(records._lease)
-    except BaseException as error:
-        store.end(records._lease, ended)
-        raise failures.translate(store.file.path, error) from None
-    records.cache = store.file.cache
+    records.cursor, records.write = records._lease.cursor, write
+    records._handle, records._sync = handle, sync
     return records
 
 
@@ -50,6 +41,20 @@ cdef class Records:
     def __dealloc__(self):
         if self._store is not None:
             self._store.end(self._lease, ended)
+
+    cdef int begin(self, OpenStore store, timeout) except -1:
+        """No other code may run between finding `store` usable and its taking the lease."""
+        self._store, self.path = store, store.file.short_path
+        try:
+            if self.write:
+                store.begin_write(self._lease, timeout)
+            else:
+                store.begin_read(self._lease)
+        except BaseException as error:
+            store.end(self._lease, ended)
+            raise failures.translate(store.file.path, error) from None
+        self.cache = store.file.cache
+        return 0
 
     @property
     def is_open(self):

@@ -22,7 +22,7 @@ cdef int enter(str path) except -1:
     acquire(lock)
     if path in busy:
         lock.release()
-        raise Error(f"{path} is being opened or replaced by the code that this call has interrupted")
+        raise Error(f"{path} is being opened or replaced by code that this call has interrupted")
     busy.add(path)
     return 0
 
@@ -156,4 +156,6 @@ def after_fork_in_child():
     after_fork()
 
 
-os.register_at_fork(before=before_fork, after_in_parent=after_fork, after_in_child=after_fork_in_child)
+os.register_at_fork(
+    before=before_fork, after_in_parent=after_fork, after_in_child=after_fork_in_child
+)

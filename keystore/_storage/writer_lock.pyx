@@ -38,7 +38,7 @@ cdef class WriterLock:
         cdef double deadline = 0 if timeout is None else monotonic() + <double>timeout
         if self.queue:
             self._wait_for_threads(turn, timeout, deadline)
-        else:
+        elif not turn._cancelled:
             self.queue.append(turn)
         return self._wait_for_processes(turn, timeout, deadline)
 
@@ -46,6 +46,8 @@ cdef class WriterLock:
         """First come, first served: a thread that writes without pause would always win a race."""
         wake = threading.Lock()
         wake.acquire()
+        if turn._cancelled:
+            return 0
         for other in self.queue:
             # A signal handler may also have interrupted this thread's wait.
             if (<Turn>other).thread == turn.thread:

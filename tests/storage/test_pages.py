@@ -2,11 +2,13 @@
 
 import os
 import random
+import re
 from contextlib import suppress
 
 import pytest
 
 import keystore
+from keystore._storage import folder
 
 from ..store.processes import isolated
 from .support import END, FIRST, numbered, open_handle, plain_lmdb, read, write
@@ -33,13 +35,16 @@ def grow_tree(path, seed, count, longest):
 
 
 @pytest.mark.parametrize(("count", "longest"), [(0, 1), (2, 4), (300, 8), (1000, 20), (500, 520)])
-def test_every_search_finds_what_lmdb_finds(tmp_path, count, longest):
+@pytest.mark.parametrize("page_size", [4096, 16384])
+def test_every_search_finds_what_lmdb_finds(tmp_path, monkeypatch, count, longest, page_size):
+    monkeypatch.setattr(folder, "PAGE_SIZE", page_size)
     rng = grow_tree(tmp_path, count, count, longest)
     handle = open_handle(tmp_path, readonly=True)
     with plain_lmdb(tmp_path, readonly=True) as env, env.begin() as txn, handle.begin() as records:
         theirs, ours = txn.cursor(), records.cursor
         keys = list(theirs.iternext(values=False))
         assert records.count() == len(keys)
+        assert txn.stat()["psize"] == page_size
         assert longest < 500 or txn.stat()["depth"] >= 3
         others = [random_key(rng, longest + 2) for _ in range(500)]
         for key in [*keys, *others, *(key[:-1] or b"\0" for key in keys), b"\xff" * 511]:
@@ -105,6 +110,31 @@ def test_a_damaged_meta_page_never_kills_the_process(tmp_path):
             assert read(open_handle(tmp_path, readonly=True)) in ({}, numbered(200))
             refused -= 1
     assert refused > 20
+
+
+def test_a_new_file_starts_as_lmdbs_own_would(tmp_path):
+    with plain_lmdb(tmp_path) as env:
+        size = env.stat()["psize"]
+    theirs, ours = (tmp_path / "data.mdb").read_bytes(), folder._empty_file(size)
+    for page in (0, size):  # all but the size of the map
+        assert ours[page : page + 32] == theirs[page : page + 32]
+        assert ours[page + 40 : page + size] == theirs[page + 40 : page + size]
+
+
+def test_a_damaged_key_never_makes_a_scan_skip_records(handle, tmp_path):
+    write(handle, numbered(100))
+    data, rng = (tmp_path / "data.mdb").read_bytes(), random.Random(0)
+    with open(tmp_path / "data.mdb", "r+b", buffering=0) as file, handle.begin() as records:
+        for match in re.finditer(rb"key 0\d{4}", data):  # in leaves and in the branch
+            for at in range(match.end() - 3, match.end()):
+                os.pwrite(file.fileno(), bytes([data[at] ^ 1 << rng.randrange(4)]), at)
+                for step, key in ((records.cursor.after, b""), (records.cursor.before, END)):
+                    with suppress(keystore.CorruptionError):
+                        seen = 0
+                        while record := step(key):
+                            key, seen = record[0], seen + 1
+                        assert seen == 101
+                os.pwrite(file.fileno(), data[at : at + 1], at)
 
 
 def test_a_peek_is_current_until_the_next_commit(handle):

@@ -79,8 +79,8 @@ def test_puts_in_any_order_fill_the_pages_at_the_end(handle, tmp_path):
         records.commit()
     handle.close()
     with plain_lmdb(tmp_path) as env:
-        assert env.stat()["leaf_pages"] <= 2000 * 120 / (env.stat()["psize"] - 140) + 1
-        assert env.stat()["overflow_pages"] == (env.stat()["psize"] == 4096)
+        assert env.stat()["leaf_pages"] <= 2000 * 120 / (4096 - 140) + 1
+        assert env.stat()["overflow_pages"] == 1
 
 
 @pytest.mark.parametrize("key", [b"", bytes(512)])

@@ -7,6 +7,7 @@ Forked children see the same. Programs that a test starts afresh still have the 
 
 import fcntl
 import os
+import tempfile
 
 HIDDEN = {
     os: "posix_fallocate fdatasync O_TMPFILE getxattr setxattr listxattr removexattr",
@@ -16,6 +17,7 @@ HIDDEN = {
 for module, names in HIDDEN.items():
     for name in names.split():
         vars(module).pop(name, None)
+tempfile._O_TMPFILE_WORKS = False  # it looked when pytest imported it
 
 
 def pytest_configure():
