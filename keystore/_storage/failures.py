@@ -38,6 +38,8 @@ def translate(path: str, error: BaseException) -> BaseException:
         code, cause = error.errno, error.strerror or str(error)
     else:
         return error
+    if isinstance(error, lmdb.ReadersFullError):
+        return Error(f"{path}: all slots in LMDB's lock file are taken; too many processes use it")
     if code in _NO_SPACE:
         return Error(f"{path}: the disk is full ({os.strerror(code)})")
     if code == errno.EIO:  # which is also LMDB's word for a short write

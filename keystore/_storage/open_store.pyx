@@ -180,7 +180,7 @@ cdef class OpenStore:
         except BaseException:
             if self.readers._exposed and not self.committer.is_connected():
                 for other in list(self.leases):
-                    if (<Lease>other).exposed:
+                    if (<Lease>other).exposed and (<Lease>other).cursor.closed is None:
                         self.end(<Lease>other, "the reader's snapshot was lost in a failed commit")
             raise
         finally:

@@ -215,19 +215,29 @@ cdef class Snapshot:
             raise self._damage(page.number, "has records out of order")
 
         cdef Span other
+        cdef Py_ssize_t last
         if index == 0 and left_index >= 0:
             self._step_down(&left, left_index)
             while not left.is_leaf:
                 self._step_down(&left, left.count - 1)
-            if node_at(&left, left.count - 1, &other) == NULL or compare(other, key) >= or_equal:
+            last = left.count - 1
+            if (
+                node_at(&left, last, &other) == NULL
+                or compare(other, key) >= or_equal
+                or (last > 0 and not in_order(&left, last - 1, &left, last, False))
+            ):
                 raise self._damage(left.number, "has records out of order")
             if direction < 0:
-                return self._read(&left, left.count - 1, out)
+                return self._read(&left, last, out)
         elif index == page.count and right_index >= 0:
             self._step_down(&right, right_index)
             while not right.is_leaf:
                 self._step_down(&right, 0)
-            if node_at(&right, 0, &other) == NULL or compare(other, key) < or_equal:
+            if (
+                node_at(&right, 0, &other) == NULL
+                or compare(other, key) < or_equal
+                or (right.count > 1 and not in_order(&right, 0, &right, 1, False))
+            ):
                 raise self._damage(right.number, "has records out of order")
             if direction >= 0:
                 return self._read(&right, 0, out)

@@ -7,6 +7,7 @@ Forked children see the same. Programs that a test starts afresh still have the 
 
 import fcntl
 import os
+import shutil
 import tempfile
 
 HIDDEN = {
@@ -17,7 +18,9 @@ HIDDEN = {
 for module, names in HIDDEN.items():
     for name in names.split():
         vars(module).pop(name, None)
-tempfile._O_TMPFILE_WORKS = False  # it looked when pytest imported it
+# These two looked for the calls when pytest imported them.
+tempfile._O_TMPFILE_WORKS = False
+shutil._copyxattr = lambda *paths, **options: None
 
 
 def pytest_configure():
