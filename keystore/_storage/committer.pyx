@@ -184,6 +184,8 @@ cdef class Committer:
             last_key = bytes_of(last.key)
         cdef size_t used = changes.base.page_count * self._file.page_size
         cdef size_t size = used + changes.size
+        if changes.size > 4 * LARGE_COMMIT:
+            changes.free_memory()  # for LMDB, which takes up to 512 MiB
         self.enter()
         try:
             if base.number & 1 != (base.page > base.other_page):

@@ -173,6 +173,17 @@ cdef class WriteSet:
             self._forget(<Item>item)
         return 0
 
+    cdef int free_memory(self) except -1:
+        """If some values are in the scratch file, put the others there too."""
+        cdef Item item
+        if self._scratch is not None:
+            for chunk in self.puts.chunks:
+                for item in <list>chunk:
+                    if item.value is not None and item.size > SMALL:
+                        item.offset, item.value = self._scratch.write(item.value), None
+                        self._in_memory -= item.size
+        return 0
+
     cdef void _forget(self, Item item) noexcept:
         if item is not None:
             self.size -= len(item.key) + item.size + RECORD_OVERHEAD
