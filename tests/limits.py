@@ -1,9 +1,9 @@
 """The store's internal sizes, made small so that short tests reach every state."""
 
 from keystore._blocks import writer
-from keystore._epochs import move, schedule
-from keystore._tables import staging
-from keystore._txn import changes
+from keystore._epochs import move, schedule, sweep
+from keystore._tables import contents, ranges, staging
+from keystore._txn import access
 from keystore._upkeep import compact
 
 
@@ -13,12 +13,15 @@ def shrink_limits(assign=setattr):
     To undo it after a test, pass `monkeypatch.setattr`, as the `small_limits` fixture does.
     """
     for module, limits in {
-        writer: {"BLOCK_SIZE": 96},
-        schedule: {"MIN_ENTRIES": 16, "MIN_MOVE": 64, "MOVE_SPEED": 1, "SURVEY_BLOCKS": 2},
+        writer: {"PAGE_SIZE": 200, "BLOCK_SIZE": 48, "_WINDOW": 4000},
+        schedule: {"MIN_ENTRIES": 16, "MIN_MOVE": 64, "MOVE_SPEED": 1, "SURVEY_PAGES": 2},
+        sweep: {"MIN_OPERATIONS": 24, "STRIDE": 2, "STEP_PAGES": 0},
+        contents: {"MAX_WAITING": 200, "FOLD_BATCH": 20},
+        ranges: {"BATCH": 600},
         move: {"STEP": 4096},
         compact: {"_MIN_STEP": 2048},
         staging: {"MEMORY": 6000, "_CHUNK": 400, "_BATCH": 3000},
-        changes: {"BUFFER_BYTES": 8000, "_DELETE_BATCH": 16},
+        access: {"BUFFER_BYTES": 8000},
     }.items():
         for name, value in limits.items():
             assign(module, name, value)

@@ -52,10 +52,10 @@ class Stats(_Sizes):
 
 
 def collect(table: TableState) -> Stats:
-    live = zip(table.setup.epochs, table.loaded.snapshots, table.counters.totals, strict=False)
+    live = zip(table.setup.epochs, table.loaded.snapshots, table.version.epochs, strict=True)
     epochs = [
-        EpochStats(number=epoch.number, model_bytes=snapshots.size, **totals._asdict())
-        for epoch, snapshots, totals in live
+        EpochStats(number=epoch.number, model_bytes=snapshots.size, **held.totals._asdict())
+        for epoch, snapshots, held in live
     ]
     return Stats(
         file_bytes=table.records.file_size(),

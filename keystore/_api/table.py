@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copyreg
 import numbers
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from keystore._api import stats
@@ -13,14 +14,10 @@ from keystore._api.stats import Stats
 from keystore._api.transaction import Transaction
 from keystore._errors import Error, InvalidError
 from keystore._storage.handle import Handle
-from keystore._storage.records import Records
 from keystore._support.progress import Callback
-from keystore._tables import catalog, layout
-from keystore._tables.catalog import Loaded
-from keystore._tables.lookup import Lookup
-from keystore._tables.scan import Scan
-from keystore._tables.state import TableState
-from keystore._txn.changes import Work
+from keystore._txn.access import Direct
+from keystore._txn.open_table import OpenTable
+from keystore._txn.work import Work
 from keystore._types.options import Options
 from keystore._upkeep import compact
 from keystore.codec import Coder
@@ -31,7 +28,7 @@ V = TypeVar("V")
 _MISSING: Any = object()
 
 
-class Table(OrderedMap[K, V]):
+class Table(Direct[K, V], OrderedMap[K, V]):
     """A persistent mapping in key order, with its own options and epochs. Threads may share it.
 
     Each call is atomic, and each write durable. An iterator reads the snapshot that it began on,
@@ -47,8 +44,8 @@ class Table(OrderedMap[K, V]):
             create = create and work.find(name) is None
         with handle.begin(write=create) as records, Work(records) as work:
             table = work.table(name, options)
-        self._id = table.setup.id
-        self._keys = table.loaded.route.keys
+        self._id = table.version.id
+        self._keys = table.version.route.keys
 
     @property
     def name(self) -> str:
@@ -73,42 +70,16 @@ class Table(OrderedMap[K, V]):
         records = self._handle.begin(write, None if timeout is None else _seconds(timeout))
         try:
             work = Work(records)
-            return Transaction(work, self._state(work))
+            return Transaction(work, self._open(work))
         except BaseException:
             records.end()
             raise
 
-    def _state(self, work: Work) -> TableState:
+    def _open(self, work: Work) -> OpenTable:
         table = work.find(self._name)
-        if table is None or table.setup.id != self._id:
-            raise self._dropped()
+        self._own(None if table is None else table.version)
+        assert table is not None
         return table
-
-    def _loaded(self, records: Records) -> Loaded:
-        """What single reads need, at less cost than a whole transaction."""
-        found = catalog.find(records, self._name)
-        if found is None or found[0].setup.id != self._id:
-            raise self._dropped()
-        return found[0]
-
-    def _dropped(self) -> Error:
-        return InvalidError(f"{layout.describe_table(self._name)} has been dropped")
-
-    def _find(self, key: object, default: Any, want_value: bool) -> Any:
-        records = self._handle.begin()
-        try:
-            return Lookup(records.cursor, self._loaded(records).route).get(key, default, want_value)
-        finally:
-            records.end()
-
-    def __getitem__(self, key: K) -> V:
-        value: V = self._find(key, _MISSING, True)
-        if value is _MISSING:
-            raise KeyError(key)
-        return value
-
-    def __contains__(self, key: object) -> bool:
-        return self._find(key, _MISSING, False) is not _MISSING
 
     def get_many(self, keys: Iterable[K]) -> list[V | None]:
         """The values of `keys` from one snapshot, with None where one is missing."""
@@ -124,10 +95,6 @@ class Table(OrderedMap[K, V]):
             del txn[key]
 
     if not TYPE_CHECKING:  # the signatures are MutableMapping's
-
-        def get(self, key, default=None):
-            """The value of `key`, or `default`."""
-            return self._find(key, default, True)
 
         def pop(self, key, default=_MISSING):
             with self.transaction(write=True) as txn:
@@ -154,25 +121,6 @@ class Table(OrderedMap[K, V]):
     def _snapshot(self) -> Transaction[K, V]:
         return self.transaction()
 
-    def _scan(
-        self, low: bytes, high: bytes | None, reverse: bool, mode: int, just_one: bool = False
-    ) -> Iterator[Any]:
-        records = self._handle.begin()
-        try:
-            route = self._loaded(records).route
-            return Scan(records.cursor, route, low, high, reverse, mode, just_one, records.end)
-        except BaseException:
-            records.end()
-            raise
-
-    def _count(self, low: bytes, high: bytes | None) -> int:
-        with self.transaction() as txn:
-            return txn._count(low, high)
-
-    def _item_at(self, index: int) -> tuple[K, V]:
-        with self.transaction() as txn:
-            return txn._item_at(index)
-
     def _delete(self, low: bytes, high: bytes | None) -> int:
         with self.transaction(write=True) as txn:
             return txn._delete(low, high)
@@ -180,14 +128,14 @@ class Table(OrderedMap[K, V]):
     def stats(self) -> Stats:
         """Sizes before and after compression, and the live epochs. O(1)."""
         with self.transaction() as txn:
-            return stats.collect(txn._table)
+            return stats.collect(txn._work.state(txn._table))
 
     def new_epoch(self) -> None:
         """Train on the table as it is, and start an epoch whether or not it pays.
 
         A move under way is finished first. Entries move with later writes, or with `compact`.
         """
-        compact.new_epoch(self._handle, self._state)
+        compact.new_epoch(self._handle, self._open)
 
     def compact(
         self, *, value_codec: str | Coder | None = None, progress: Callback | None = None
@@ -206,12 +154,13 @@ class Table(OrderedMap[K, V]):
     def _compacted_tables(self, txn: Transaction[K, V]) -> list[str]:
         return [self._name]
 
-    def __getstate__(self) -> tuple[str, bool, bool, str]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the path, and not the data: the copy opens the same table."""
         handle = self._handle
         if handle.closed:
             raise InvalidError("the store is closed")
-        return handle.path, handle.readonly, handle.sync, self._name
+        state = handle.path, handle.readonly, handle.sync, self._name
+        return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
     def __setstate__(self, state: tuple[str, bool, bool, str]) -> None:
         path, readonly, sync, name = state

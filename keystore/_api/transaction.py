@@ -2,92 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import nullcontext
-from itertools import islice
 from typing import Any, TypeVar
 
 from keystore._api.mapping import OrderedMap
 from keystore._api.overloads import types_of_transaction_table
 from keystore._errors import InvalidError
 from keystore._support.interrupts import always_exits
-from keystore._tables.lookup import Lookups
-from keystore._tables.scan import KEYS, Scan
-from keystore._tables.state import TableState
-from keystore._txn.changes import Work
-from keystore._txn.writer_scan import WriterScan
+from keystore._txn.access import InTransaction
+from keystore._txn.open_table import OpenTable
+from keystore._txn.work import Work
 from keystore._types.options import Options, check_options
 
 K = TypeVar("K")
 V = TypeVar("V")
 
 
-class TransactionTable(Lookups[K, V], OrderedMap[K, V]):
+class TransactionTable(InTransaction[K, V], OrderedMap[K, V]):
     """A table within a transaction: a mapping in key order, until the transaction ends."""
 
     __module__ = "keystore"
 
-    def __init__(self, work: Work, table: TableState) -> None:
+    def __init__(self, work: Work, table: OpenTable) -> None:
         self._work, self._table = work, table
-        self._lookup = table.lookup
-        self._keys = table.loaded.route.keys
+        self._keys = table.version.route.keys
 
     @property
     def name(self) -> str:
-        return self._table.name
+        return self._table.version.loaded.name
 
     @property
     def options(self) -> Options:
         """The table's options, in the form that `open` and `table` take."""
-        return self._table.loaded.options()
-
-    def __setitem__(self, key: K, value: V) -> None:
-        self._work.require_write()
-        self._lookup.put(key, value)
-        self._work.buffered(self._table)
-
-    def __delitem__(self, key: K) -> None:
-        self._work.require_write()
-        if not self._lookup.contains(key):
-            raise KeyError(key)
-        self._lookup.delete(key)
-        self._work.buffered(self._table)
-
-    def popitem(self) -> tuple[K, V]:
-        """Remove and return the entry with the greatest key."""
-        item = self.last()
-        if item is None:
-            raise KeyError("popitem(): the table is empty")
-        del self[item[0]]
-        return item
+        return self._table.version.loaded.options()
 
     def clear(self) -> None:
         self._work.clear(self._table)
 
     def _load(self, pairs: Iterable[tuple[K, V]]) -> int:
-        route = self._lookup.live_route()
-        return self._work.update(self._table, pairs, route.keys, route.values)
+        return self._work.update(self._table, pairs)
 
     def _snapshot(self) -> nullcontext[TransactionTable[K, V]]:
         return nullcontext(self)
-
-    def _scan(
-        self, low: bytes, high: bytes | None, reverse: bool, mode: int, just_one: bool = False
-    ) -> Iterator[Any]:
-        records, route = self._work.records, self._lookup.live_route()
-        if records.write:
-            return WriterScan(self._table, self._work.flush, low, high, reverse, mode, just_one)
-        return Scan(records.cursor, route, low, high, reverse, mode, just_one, None, records)
-
-    def _count(self, low: bytes, high: bytes | None) -> int:
-        return self._work.count(self._table, low, high)
-
-    def _item_at(self, index: int) -> tuple[K, V]:
-        if not -len(self) <= index < len(self):
-            raise IndexError(f"no position {index} in a table of {len(self):,} entries")
-        keys = self._scan(b"", None, index < 0, KEYS)
-        key = next(islice(keys, ~index if index < 0 else index, None))
-        return key, self[key]
 
     def _delete(self, low: bytes, high: bytes | None) -> int:
         return self._work.delete_range(self._table, low, high)

@@ -1,1 +1,1 @@
-"""Blocks: runs of front-coded entries in LMDB records. Packing, searching and merging them."""
+"""Sorted entries as they are stored: in blocks, within pages, within a run."""

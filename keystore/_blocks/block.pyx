@@ -1,469 +1,370 @@
-"""A block: up to 255 entries in key order, their codes front-coded, in one sealed record.
+"""A block: up to 128 entries in key order, whose codes are front-coded bit by bit.
 
-    seal            4 bytes (seal.pyx)
-    count           1 byte
-    layout          1 byte: how the values are laid out, plus 128 if the first code is the prefix
-    prefix          varint size, then the bytes that all codes start with
-    tails' size     varint
-    heads           a byte an entry: 3 bits `shared`, 5 bits `size`
-    firsts          a byte an entry
-    tails           an entry: [varint size - 31], then `size` bytes: [varint shared - 7] and the rest
-    values
+Read a code as a string of bits with endless zeros behind it. It repeats the code before it up to
+its *branch*, the first bit in which the two differ, and where it has the 1. After the branch comes
+its *tail*, which ends with the code's last 1. Neither of those two 1s is stored.
 
-After the prefix, a code repeats `shared` bytes of the one before, which is all that the two share,
-and goes on with its first byte and its rest. A field of all ones in a head says that a varint holds
-the remainder. Heads and firsts stand apart, so that a search passes over eight entries at a time.
+    widths      2 bytes, little-endian. From the low bit: the values' layout (2 bits), and the
+                widths of `branch` (5 bits), `tail` (5) and `zeros` (4)
+    base        varint: the least branch
+    size        varint: the bytes of the heads and tails together
+    heads       for each code but the first: its branch less `base`; `zeros`, the number of zero
+                bytes that end it; and the length of its tail. High bit first, without gaps.
+    tails       each without its last bit, straight after the heads
+    values      see values.pyx
 
-    VARYING       varint size of the lengths; a varint an entry, 2 * length + (1 if large); values
-    FIXED         varint width; values
-    LITTLE, BIG   width (1 to 8) and bits (0 to 56), a byte each; the least value; then each
-                  value less that, in `bits` bits, low bit first. Values are read as unsigned
-                  integers of that byte order. Row numbers and offsets shrink so.
+The page's directory holds the block's first code and its count. A search reads the heads alone, and
+looks at a tail only where a code branches off just where the one sought does.
+
+A code that is sought or packed must lie in a Buffer, as words are read from up to its last byte.
 """
 
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy, memmove, memset
+from libc.string cimport memcpy, memset
 
-from keystore._blocks.entries cimport INLINE, Entry, entry, key_at, value_at
-from keystore._support.seal cimport SEAL_SIZE, checksum
+from keystore._blocks.entries cimport Entry, copy_small, key_at
+from keystore._blocks.values cimport (
+    VARYING, ValuePlan, Values, bit_length, choose_layout, find_value, malformed, next_value,
+    pack_values, parse_values, plan_value, take_size, varint_size,
+)
 from keystore._support.buffer cimport (
-    Buffer, append, append_varint, bytes_of, contents, leading_zeros, load_be64, load_le64, room,
-    shared_prefix, span_of, store_be64, store_le32, store_le64, take_varint, trailing_zeros,
+    append, leading_zeros, load_be64, put_varint, room, store_be64, take_varint, trailing_zeros,
 )
 
 from keystore._errors import CorruptionError
 
 cdef enum:
-    VARYING = 0
-    FIXED = 1
-    LITTLE = 2
-    BIG = 3
-    BARE = 128  # in `layout`
-    MAX_COUNT = 255
-    MAX_BITS = 56
-    LONG_SHARED = 7
-    LONG_SIZE = 31
-    MAX_UNPACKED = 1 << 18  # bytes of codes: long ones that differ only at the end pack very well
-    FEW = 4  # entries that a block may hold whatever they unpack to
+    MAX_COUNT = 128
+    FEW = 16  # a block of fewer entries may have twice the usual size
+    CHUNK = 56  # bits that one load gives, wherever they start
+    MAX_CODE_BITS = 22  # the width of any position within a code
+    MAX_ZEROS_BITS = 8
+    MAX_UNPACKED = 1 << 22  # bytes: long codes that differ only at the end pack very well
+    STRIDE = 8  # entries that planning adds between looks at the size
 
 cdef extern from *:
-    const uint64_t ONES "0x0101010101010101ULL"
+    const uint64_t TOP "0x8000000000000000ULL"
+
+cdef Buffer current = Buffer()  # the code that is being rebuilt. The GIL guards it.
+
+
+cdef inline uint64_t take_bits(const uint8_t* data, Py_ssize_t position, Py_ssize_t count) noexcept:
+    """Up to CHUNK bits, at the top of a word."""
+    return load_be64(data + (position >> 3)) << (position & 7) & ~(~<uint64_t>0 >> count)
+
+
+cdef inline uint64_t code_bits(Span code, Py_ssize_t position) noexcept:
+    cdef Py_ssize_t left = 8 * code.size - position
+    return take_bits(code.data, position, min(left, <Py_ssize_t>CHUNK)) if left > 0 else 0
+
+
+cdef inline Py_ssize_t branch_of(Span earlier, Span code) noexcept:
+    """The first bit in which two codes differ, or -1 if `code` does not have the 1 there."""
+    cdef Py_ssize_t position = 0
+    cdef uint64_t a, b
+    while position < 8 * code.size:
+        a, b = code_bits(earlier, position), code_bits(code, position)
+        if a != b:
+            return position + leading_zeros(a ^ b) if a < b else -1
+        position += CHUNK
+    return -1
+
+
+cdef inline Py_ssize_t stored_bits(Py_ssize_t tail) noexcept:
+    return tail - (tail > 0)
 
 
 # Reading
 
 cdef struct Parsed:
-    int count, layout, bits
-    bint bare
-    Span prefix
-    const uint8_t* heads
-    const uint8_t* tail  # the next one to read
-    const uint8_t* tails_end
-    const uint8_t* length  # the next one to read
-    const uint8_t* lengths_end
-    const uint8_t* value  # VARYING: the next one to read. Otherwise the first.
-    const uint8_t* end
-    Py_ssize_t width
-    uint64_t least
+    const uint8_t* bits
+    Py_ssize_t base, tails, end  # `tails` and `end` are positions in `bits`
+    int width, branch_shift, zeros_shift  # of a head, and of its fields
+    uint64_t tail_mask, zeros_mask
+    int layout
+    Span values
 
 
-cdef int malformed() except -1:
-    raise CorruptionError("a block is malformed")
-
-
-cdef inline Py_ssize_t take_size(const uint8_t** at, const uint8_t* end) except -1:
-    """Read a varint that counts bytes after it."""
-    cdef Py_ssize_t size = take_varint(at, end)
-    if size < 0 or size > end - at[0]:
+cdef inline int parse(Block* block, Parsed* b) except -1:
+    cdef const uint8_t* at = block.data.data + 2
+    cdef const uint8_t* end = block.data.data + block.data.size
+    if block.data.size < 2 or block.count < 1:
         malformed()
-    return size
-
-
-cdef inline uint64_t as_integer(const uint8_t* data, Py_ssize_t width, int layout) noexcept:
-    """Read `width` bytes, with room to read 8."""
-    if layout == BIG:
-        return load_be64(data) >> (64 - 8 * width)
-    return load_le64(data) & (~<uint64_t>0 >> (64 - 8 * width))
-
-
-cdef int count_entries(Span block) except -1:
-    if block.size < SEAL_SIZE + 2:
+    cdef int widths = at[-2] | at[-1] << 8
+    cdef int branch = widths >> 2 & 31, tail = widths >> 7 & 31, zeros = widths >> 12
+    b.base = take_varint(&at, end)
+    b.end = 8 * take_size(&at, end)
+    b.layout, b.bits, b.width = widths & 3, at, branch + zeros + tail
+    b.branch_shift, b.zeros_shift = zeros + tail, tail
+    b.tail_mask, b.zeros_mask = (<uint64_t>1 << tail) - 1, (<uint64_t>1 << zeros) - 1
+    b.tails = <Py_ssize_t>b.width * (block.count - 1)
+    b.values = Span(at + b.end // 8, end - at - b.end // 8)
+    if not 1 <= branch <= MAX_CODE_BITS or tail > MAX_CODE_BITS or zeros > MAX_ZEROS_BITS:
         malformed()
-    return block.data[SEAL_SIZE]
-
-
-cdef inline int parse(Span block, Parsed* b) except -1:
-    b.count = count_entries(block)
-    cdef const uint8_t* at = block.data + SEAL_SIZE + 2
-    b.end = block.data + block.size
-    b.layout, b.bare = at[-1] & ~BARE, at[-1] >= BARE and b.count > 0
-    b.prefix.size = take_size(&at, b.end)
-    b.prefix.data = at
-    at += b.prefix.size
-    cdef Py_ssize_t size = take_size(&at, b.end)
-    if 2 * b.count + size > b.end - at:
-        malformed()
-    b.heads = at
-    b.tail = at + 2 * b.count
-    b.tails_end = at = b.tail + size
-    cdef uint8_t least[8]
-    if b.layout == VARYING:
-        size = take_size(&at, b.end)
-        b.length = at
-        b.lengths_end = b.value = at + size
-    elif b.layout == FIXED:
-        b.width = take_size(&at, b.end)
-        b.value = at
-        if b.width * b.count != b.end - at:
-            malformed()
-    elif b.layout <= BIG and b.end - at >= 2:
-        b.width, b.bits = at[0], at[1]
-        if not 1 <= b.width <= 8 or b.bits > MAX_BITS:
-            malformed()
-        if b.end - at != 2 + b.width + (b.bits * b.count + 7) // 8:
-            malformed()
-        store_le64(least, 0)
-        memcpy(least, at + 2, b.width)
-        b.least = as_integer(least, b.width, b.layout)
-        b.value = at + 2 + b.width
-    else:
+    if not 0 <= b.base < 1 << MAX_CODE_BITS or b.tails > b.end:
         malformed()
     return 0
 
 
-cdef inline Py_ssize_t next_code(Parsed* b, int i, Span* rest) except -1:
-    """Step over entry i's tail. Return `shared`, and give the rest, which is within bounds."""
-    cdef Py_ssize_t shared = b.heads[i] >> 5, size = b.heads[i] & 31, more
-    cdef const uint8_t* at = b.tail
-    if size == LONG_SIZE:
-        size += take_size(&at, b.tails_end)
-    if size > b.tails_end - at:
-        malformed()
-    b.tail = at + size
-    if shared == LONG_SHARED:
-        more = take_varint(&at, b.tail)
-        if more < 0:
-            malformed()
-        shared += more
-    rest[0] = Span(at, b.tail - at)
-    return shared
+cdef inline uint64_t head_at(Parsed* b, Py_ssize_t position) noexcept:
+    return load_be64(b.bits + (position >> 3)) << (position & 7) >> (64 - b.width)
 
 
-cdef inline int next_value(Parsed* b, int i, Found* out) except -1:
-    """Read entry i's value. Those of a VARYING block must be read in turn."""
-    cdef Py_ssize_t length, bit
-    cdef const uint8_t* at
-    cdef uint64_t number
-    out.kind = INLINE
-    if b.layout == VARYING:
-        at = b.length
-        length = take_varint(&at, b.lengths_end)
-        if length < 0 or length >> 1 > b.end - b.value:
-            malformed()
-        out.kind = length & 1
-        out.value = Span(b.value, length >> 1)
-        b.length = at
-        b.value += length >> 1
-    elif b.layout == FIXED:
-        out.value = Span(b.value + i * b.width, b.width)
-    else:
-        # The word that ends with the value's last byte: a block has over 8 bytes before its values.
-        bit = (i + 1) * b.bits
-        number = load_le64(b.value + ((bit + 7) >> 3) - 8) << (-bit & 7)
-        number = b.least + (number >> 1 >> (63 - b.bits))
-        if b.layout == BIG:
-            store_be64(out.digits, number << (64 - 8 * b.width))
-        else:
-            store_le64(out.digits, number)
-        out.value = Span(&out.digits[0], b.width)
-    return 0
+cdef inline Py_ssize_t size_of(Parsed* b, uint64_t head) noexcept:
+    """A code's bytes."""
+    cdef Py_ssize_t last_one = b.base + (head >> b.branch_shift) + (head & b.tail_mask)
+    return (last_one >> 3) + 1 + (head >> b.zeros_shift & b.zeros_mask)
 
 
-cdef inline int pass_over(Parsed* b, int i, Py_ssize_t matched, uint8_t byte) except -1:
-    """From entry i, pass those whose head and first byte show them to be less than the code sought.
-
-    That code shares `matched` bytes with the entry before i, and goes on with `byte`. An entry is
-    less if it shares more, or as much with a lower first byte. Each byte of a word is one entry.
-    """
-    cdef uint64_t heads, firsts, sizes, reached, stops
-    cdef uint64_t bytes_ = ONES * byte, floor = ONES * (128 - matched)
-    cdef Py_ssize_t passed = 0
-    while i + 8 <= b.count:
-        heads, firsts = load_le64(b.heads + i), load_le64(b.heads + b.count + i)
-        reached = (firsts | 128 * ONES) - (bytes_ & 127 * ONES)
-        reached = ((firsts & ~bytes_) | (~(firsts ^ bytes_) & reached)) >> 7 & ONES
-        sizes = heads & 31 * ONES
-        stops = ~((heads >> 5 & 7 * ONES) + floor - reached) | (sizes + (128 - LONG_SIZE) * ONES)
-        stops &= 128 * ONES
-        if stops:
-            passed += ((sizes & (((stops & -stops) >> 7) - 1)) * ONES) >> 56
-            i += trailing_zeros(stops) >> 3
-            break
-        passed += (sizes * ONES) >> 56
-        i += 8
-    if passed > b.tails_end - b.tail:
-        malformed()
-    b.tail += passed
-    return i
+cdef inline uint64_t tail_bits(Parsed* b, Py_ssize_t position, Py_ssize_t left) noexcept:
+    """The next CHUNK bits of a tail that has `left` more, with its last 1 and the zeros behind."""
+    if left > CHUNK:
+        return take_bits(b.bits, position, CHUNK)
+    return take_bits(b.bits, position, left - 1) | TOP >> (left - 1) if left > 0 else 0
 
 
-cdef int find(Span block, Span code, Found* found) except -1:
-    """Search without rebuilding any code."""
+cdef inline Py_ssize_t start_with_first(Block* block) except -1:
+    """Make the first code the current one, and return its size."""
+    current.size = 0
+    append(current, block.prefix)
+    append(current, block.rest)
+    return current.size
+
+
+cdef int find(Block* block, Span code, Found* found) except -1:
+    """Search for a code that is not below the first, without rebuilding any other."""
     cdef Parsed b
+    cdef Values values
     parse(block, &b)
-    found.exact = False
-    cdef Py_ssize_t matched = shared_prefix(code, b.prefix), shared, same
-    if matched < b.prefix.size:
-        found.rank = (
-            b.count if matched < code.size and code.data[matched] > b.prefix.data[matched] else 0
-        )
-        return 0
-    code = Span(code.data + matched, code.size - matched)
-    matched = 0  # what `code` shares with the entry before, which is less than it
-    cdef Span rest
-    cdef int i = 1 if b.bare and code.size else 0, j
-    cdef uint8_t first
-    found.exact = b.bare and code.size == 0
-    while matched < code.size:
-        if matched < LONG_SHARED:
-            i = pass_over(&b, i, matched, code.data[matched])
-        if i == b.count:
-            break
-        shared, first = next_code(&b, i, &rest), b.heads[b.count + i]
-        if shared < matched or (shared == matched and first > code.data[matched]):
-            break
-        if shared == matched and first == code.data[matched]:
-            matched += 1
-            same = shared_prefix(Span(code.data + matched, code.size - matched), rest)
-            matched += same
-            if matched == code.size:
-                found.exact = same == rest.size
+    cdef Py_ssize_t size = start_with_first(block)
+    # `code` is above the entry before the next head, and `matched` is where it branches from that.
+    cdef Py_ssize_t matched = branch_of(Span(current.data, size), code)
+    cdef Py_ssize_t at = 0, position = b.tails, tail, done
+    cdef uint64_t head = 0, later, ours, theirs
+    cdef int rank = 0
+    while matched >= 0:
+        # Codes that branch later than `code` does are less than it.
+        later = <uint64_t>max(matched - b.base + 1, 0) << b.branch_shift
+        rank += 1
+        while at < b.tails:
+            head = head_at(&b, at)
+            if head < later:
                 break
-            if same < rest.size and rest.data[same] > code.data[matched]:
+            position += stored_bits(head & b.tail_mask)
+            at += b.width
+            rank += 1
+        found.rank, found.exact = rank, False
+        if at == b.tails or b.base + <Py_ssize_t>(head >> b.branch_shift) < matched:
+            return 0
+        tail, done = head & b.tail_mask, 0
+        if position + stored_bits(tail) > b.end:
+            malformed()
+        while True:
+            ours = code_bits(code, matched + 1 + done)
+            theirs = tail_bits(&b, position + done, tail - done)
+            if ours < theirs:
+                return 0
+            if ours > theirs:
+                matched += 1 + done + leading_zeros(ours ^ theirs)
                 break
-        i += 1
-    found.rank = i
+            done += CHUNK
+            if done >= tail and matched + 1 + done >= 8 * code.size:
+                matched, size = -1, size_of(&b, head)
+                break
+        position += stored_bits(tail)
+        at += b.width
+    # The two have the same bits, and can differ only in how many zero bytes end them.
+    found.rank, found.exact = rank + (code.size > size), code.size == size
     if found.exact:
-        for j in range(0 if b.layout == VARYING else i, i + 1):
-            next_value(&b, j, found)
+        parse_values(b.values, block.count, b.layout, &values)
+        find_value(&values, found)
     return 0
 
 
-def unpack(bytes block not None, Entries out not None):
-    """Add a block's entries to `out`, and return that."""
-    unpack_slice(span_of(block), 0, MAX_COUNT, out)
-    return out
+cdef inline void put_bits(uint8_t* code, Py_ssize_t position, uint64_t bits) noexcept:
+    """Replace a code's bits from `position` to the end of that word."""
+    cdef uint64_t kept = code[position >> 3] & (0xFF00 >> (position & 7))
+    store_be64(code + (position >> 3), kept << 56 | bits >> (position & 7))
 
 
-cdef int unpack_slice(Span block, int low, int high, Entries out) except -1:
+cdef int unpack_slice(Block* block, int low, int high, Entries out) except -1:
     """Add entries [low:high] to `out`. If this raises, `out` is as it was."""
     cdef Parsed b
+    cdef Values values
+    cdef Found found
     parse(block, &b)
-    high = min(high, b.count)
-    cdef Entry* index = <Entry*>room(out.index, (out.count + max(high - low, 0)) * sizeof(Entry))
+    parse_values(b.values, block.count, b.layout, &values)
+    high = min(high, block.count)
+    if not 0 <= low < high:
+        return 0
+    cdef Entry* index = <Entry*>room(out.index, (out.count + high - low) * sizeof(Entry))
     index += out.count
     cdef Buffer arena = out.arena
-    cdef Found found
-    cdef Span rest
-    cdef Py_ssize_t shared, size = b.prefix.size, previous = arena.size, at = arena.size
-    cdef Py_ssize_t limit = at + MAX_UNPACKED + (FEW + 1) * block.size
-    cdef uint8_t* code
+    cdef Py_ssize_t size = start_with_first(block), position = b.tails, at = arena.size
+    cdef Py_ssize_t valid = size  # the bytes of `current` that are right, zeros at the end included
+    cdef Py_ssize_t limit = at + MAX_UNPACKED + block.data.size, branch, tail, done
+    cdef Py_ssize_t spare = max(block.data.size, 8)  # enough for any value
+    cdef uint8_t* code = current.data
+    cdef uint64_t head
     cdef int i
-    memcpy(room(arena, size), b.prefix.data, size)
     for i in range(high):
-        shared = b.prefix.size + next_code(&b, i, &rest)
-        if shared > size or at > limit:
-            malformed()
-        if i >= low or b.layout == VARYING:
-            next_value(&b, i, &found)
-        size = shared + 1 + rest.size
-        room(arena, at - arena.size + size + block.size)
-        code = arena.data + at
-        if i > low:  # until then, each code is built over the one before
-            copy(code, arena.data + previous, shared, True)
-        code[shared] = b.heads[b.count + i]
-        copy(code + shared + 1, rest.data, rest.size, b.end - rest.data >= 16)
-        if b.bare and not i:
-            size = shared
-        if i >= low:
-            if b.layout >= LITTLE:
-                memcpy(code + size, &found.digits[0], 8)
+        if i:
+            head = head_at(&b, <Py_ssize_t>(i - 1) * b.width)
+            branch, tail = b.base + (head >> b.branch_shift), head & b.tail_mask
+            size = size_of(&b, head)
+            if position + stored_bits(tail) > b.end:
+                malformed()
+            if size + 16 >= current.capacity:
+                current.size = 0
+                code = room(current, size + 16)
+            if branch >> 3 >= valid:
+                memset(code + valid, 0, (branch >> 3) + 1 - valid)
+            valid = (branch >> 3) + 8
+            if tail <= CHUNK:
+                put_bits(
+                    code, branch,
+                    TOP | take_bits(b.bits, position, stored_bits(tail)) >> 1 | TOP >> tail,
+                )
             else:
-                copy(code + size, found.value.data, found.value.size, b.end - found.value.data >= 16)
+                put_bits(code, branch, TOP)
+                for done in range(0, tail, CHUNK):
+                    put_bits(code, branch + 1 + done, tail_bits(&b, position + done, tail - done))
+                    valid = ((branch + 1 + done) >> 3) + 8
+            if size > valid:
+                memset(code + valid, 0, size - valid)
+            position += stored_bits(tail)
+        if i >= low or b.layout == VARYING:
+            next_value(&values, i, &found)
+        if i >= low:
+            if at + size + spare >= arena.capacity:
+                if at > limit:
+                    malformed()
+                room(arena, at - arena.size + size + spare)
+            copy_small(arena.data + at, code, size, True)
+            if found.value.size <= 8:
+                memcpy(arena.data + at + size, found.value.data, 8)
+            else:
+                memcpy(arena.data + at + size, found.value.data, found.value.size)
             index[i - low] = Entry(at, size, found.value.size, 0, found.kind)
-            previous = at
             at += size + found.value.size
     arena.size = at
-    out.count += max(high - low, 0)
+    out.count += high - low
     return 0
-
-
-cdef inline void copy(uint8_t* to, const uint8_t* source, Py_ssize_t size, bint roomy) noexcept:
-    """Copy into a Buffer. Most sizes are small, and a fixed one needs no call."""
-    if roomy and size <= 16:
-        memmove(to, source, 16)
-    else:
-        memcpy(to, source, size)
 
 
 # Writing
 
+cdef struct Head:
+    Py_ssize_t branch, tail, zeros
+
+
 cdef struct Plan:
-    Py_ssize_t count, prefix, tails, lengths, value_bytes
-    Py_ssize_t width  # of all values, or -1
-    uint64_t least[2]  # read as LITTLE and as BIG
-    uint64_t most[2]
-    int layout, bits
-    Py_ssize_t size
+    ValuePlan values
+    Py_ssize_t least, most  # of the branches
+    uint64_t tails, zeros  # all of them, joined by bitwise or
+    Py_ssize_t tail_bits, code_bytes  # of all tails, and of those and the heads together
+    int branch_width, tail_width, zeros_width
 
 
-cdef inline Py_ssize_t varint_size(uint64_t number) noexcept:
-    return 1 if number < 128 else (70 - leading_zeros(number)) // 7
+cdef inline int plan_next(Plan* p, Entries entries, Py_ssize_t low, Head* heads) except -1:
+    cdef Py_ssize_t i = p.values.count
+    plan_value(&p.values, entries, low + i)
+    if not i:
+        return 0
+    cdef Span code = key_at(entries, low + i)
+    cdef Py_ssize_t branch = branch_of(key_at(entries, low + i - 1), code), last = code.size - 1
+    if branch < 0:
+        raise CorruptionError("codes are out of order")
+    while not code.data[last]:
+        last -= 1
+    cdef Head* head = heads + i
+    head.branch, head.zeros = branch, code.size - 1 - last
+    head.tail = 8 * last + 7 - trailing_zeros(code.data[last]) - branch
+    p.least = min(p.least, branch) if i > 1 else branch
+    p.most = max(p.most, branch)
+    p.tails |= head.tail
+    p.zeros |= head.zeros
+    p.tail_bits += stored_bits(head.tail)
+    return 0
 
 
-cdef inline Py_ssize_t size_field(Py_ssize_t shared, Py_ssize_t suffix) noexcept:
-    """An entry's `size`, if its code has `suffix` bytes after those it shares."""
-    return max(suffix - 1, 0) + (varint_size(shared - LONG_SHARED) if shared >= LONG_SHARED else 0)
-
-
-cdef inline Py_ssize_t tail_cost(Py_ssize_t shared, Py_ssize_t suffix) noexcept:
-    cdef Py_ssize_t size = size_field(shared, suffix)
-    return size + (varint_size(size - LONG_SIZE) if size >= LONG_SIZE else 0)
-
-
-cdef inline void plan_next(Plan* p, Entries entries, Py_ssize_t low, Py_ssize_t* shared) noexcept:
-    """Extend the plan for entries[low:] by one entry, and note what its code shares."""
-    cdef Py_ssize_t i = p.count, j
-    cdef Span code = key_at(entries, low + i), value = value_at(entries, low + i)
-    shared[i] = shared_prefix(key_at(entries, low + i - 1), code) if i else code.size
-    if i == 0 or shared[i] < p.prefix:
-        p.prefix = shared[0] = shared[i]
-        p.tails = 0
-        for j in range(i):
-            p.tails += tail_cost(
-                shared[j] - p.prefix, entry(entries, low + j).key_size - shared[j]
-            )
-    p.tails += tail_cost(shared[i] - p.prefix, code.size - shared[i])
-    p.lengths += varint_size(2 * value.size + 1)
-    p.value_bytes += value.size
-    p.count += 1
-    if entry(entries, low + i).kind != INLINE or (i and value.size != p.width):
-        p.width = -1
-    else:
-        p.width = value.size
-
-    cdef Py_ssize_t values, packed
-    cdef uint64_t number
-    cdef int order, bits
-    if p.width < 0:
-        p.layout, values = VARYING, varint_size(p.lengths) + p.lengths + p.value_bytes
-    else:
-        p.layout, values = FIXED, varint_size(p.width) + p.value_bytes
-    if 1 <= p.width <= 8:
-        for order in range(2):
-            number = as_integer(value.data, p.width, LITTLE + order)
-            p.least[order] = min(p.least[order], number) if i else number
-            p.most[order] = max(p.most[order], number)
-            number = p.most[order] - p.least[order]
-            bits = 64 - leading_zeros(number) if number else 0
-            packed = 2 + p.width + ((bits * p.count + 7) >> 3)
-            if bits <= MAX_BITS and packed < values:
-                p.layout, p.bits, values = LITTLE + order, bits, packed
-    p.size = (
-        SEAL_SIZE + 2 + varint_size(p.prefix) + p.prefix + varint_size(p.tails) + 2 * p.count
-        + p.tails + values
+cdef inline Py_ssize_t planned_size(Plan* p) noexcept:
+    p.branch_width = bit_length((p.most - p.least) | 1)
+    p.tail_width, p.zeros_width = bit_length(p.tails), bit_length(p.zeros)
+    cdef Py_ssize_t heads = (p.branch_width + p.tail_width + p.zeros_width) * (p.values.count - 1)
+    p.code_bytes = (heads + p.tail_bits + 7) >> 3
+    return (
+        2 + varint_size(p.least) + varint_size(p.code_bytes) + p.code_bytes
+        + choose_layout(&p.values)
     )
 
 
-def fit(Entries entries not None, Py_ssize_t low, Py_ssize_t limit):
-    """Where a block of at most `limit` bytes that starts at entries[low] ends. It may be empty."""
-    cdef Py_ssize_t shared[MAX_COUNT]
-    cdef Py_ssize_t unpacked = 0
-    cdef Plan plan
+cdef struct BitWriter:
+    uint8_t* at
+    uint64_t pending
+    Py_ssize_t held
+
+
+cdef inline void write_bits(BitWriter* w, uint64_t bits, Py_ssize_t count) noexcept:
+    """Write the top `count` bits of a word, at most CHUNK, whose other bits are zero."""
+    w.pending |= bits >> w.held
+    w.held += count
+    store_be64(w.at, w.pending)
+    w.at += w.held >> 3
+    w.pending <<= w.held & ~7
+    w.held &= 7
+
+
+cdef int pack(
+    Entries entries, Py_ssize_t low, Py_ssize_t high, Py_ssize_t size, Py_ssize_t limit, Buffer out
+) except -1:
+    """Add a block of about `size` bytes, and at most `limit`, from the start of entries[low:high].
+
+    Return how many entries it took. That is 0 if not even one fits.
+    """
+    cdef Head heads[MAX_COUNT]
+    cdef Plan plan, fitting
+    cdef Py_ssize_t stride = STRIDE, most = min(high - low, <Py_ssize_t>MAX_COUNT), i, count
     memset(&plan, 0, sizeof(Plan))
-    while 0 <= low < entries.count - plan.count and plan.count < MAX_COUNT:
-        unpacked += entry(entries, low + plan.count).key_size
-        plan_next(&plan, entries, low, shared)
-        if plan.size > limit or (unpacked > MAX_UNPACKED and plan.count > FEW):
-            return low + plan.count - 1
-    return low + plan.count
+    while plan.values.count < most:
+        fitting = plan
+        for i in range(min(stride, most - plan.values.count)):
+            plan_next(&plan, entries, low, heads)
+        count = plan.values.count
+        if planned_size(&plan) > (
+            limit if count == 1 else min(limit, 2 * size if count < FEW else size)
+        ):
+            plan = fitting
+            if stride == 1:
+                break
+            stride = 1
+    count = plan.values.count
+    if not count:
+        return 0
+    if (plan.most | plan.tails) >> MAX_CODE_BITS or plan.zeros_width > MAX_ZEROS_BITS:
+        raise CorruptionError("a code is longer than that of any key")
 
-
-def pack(Entries entries not None, Py_ssize_t low, Py_ssize_t high, bytes name not None):
-    """The block of entries[low:high], sealed for the LMDB key `name`."""
-    if not (0 <= low <= high <= entries.count and high - low <= MAX_COUNT):
-        raise IndexError((low, high))
-    cdef Py_ssize_t shared[MAX_COUNT]
-    cdef Plan plan
-    cdef Py_ssize_t i, size, extra, suffix
-    cdef Span span
-    memset(&plan, 0, sizeof(Plan))
-    for i in range(low, high):
-        plan_next(&plan, entries, low, shared)
-
-    cdef Buffer out = Buffer.__new__(Buffer)
-    room(out, plan.size + 32)  # all that follows fits, so pointers into it last
-    out.data[SEAL_SIZE], out.data[SEAL_SIZE + 1] = plan.count, plan.layout
-    out.size = SEAL_SIZE + 2
-    append_varint(out, plan.prefix)
-    if plan.prefix:
-        append(out, Span(key_at(entries, low).data, plan.prefix))
-    append_varint(out, plan.tails)
-    cdef uint8_t* heads = out.data + out.size
-    out.size += 2 * plan.count
-    for i in range(plan.count):
-        span = key_at(entries, low + i)
-        extra, suffix = shared[i] - plan.prefix, span.size - shared[i]
-        size = size_field(extra, suffix)
-        heads[i] = min(extra, <Py_ssize_t>LONG_SHARED) << 5 | min(size, <Py_ssize_t>LONG_SIZE)
-        if size >= LONG_SIZE:
-            append_varint(out, size - LONG_SIZE)
-        if extra >= LONG_SHARED:
-            append_varint(out, extra - LONG_SHARED)
-        if suffix:
-            heads[plan.count + i] = span.data[shared[i]]
-            copy(out.data + out.size, span.data + shared[i] + 1, suffix - 1, True)
-            out.size += suffix - 1
-        else:  # which only the first of ascending codes can be
-            heads[plan.count + i] = 0
-            out.data[SEAL_SIZE + 1] |= BARE
-
-    if plan.layout >= LITTLE:
-        pack_integers(entries, low, &plan, out)
-    else:
-        append_varint(out, plan.width if plan.layout == FIXED else plan.lengths)
-        if plan.layout == VARYING:
-            for i in range(low, high):
-                append_varint(out, 2 * entry(entries, i).value_size + entry(entries, i).kind)
-        for i in range(low, high):
-            append(out, value_at(entries, i))
-    store_le32(out.data, checksum(span_of(name), Span(out.data + SEAL_SIZE, out.size - SEAL_SIZE)))
-    return bytes_of(contents(out))
-
-
-cdef void pack_integers(Entries entries, Py_ssize_t low, Plan* plan, Buffer out) noexcept:
-    cdef uint8_t* at = out.data + out.size
-    cdef uint64_t least = plan.least[plan.layout - LITTLE], pending = 0
-    cdef Py_ssize_t i
-    cdef int held = 0
-    at[0], at[1] = plan.width, plan.bits
-    if plan.layout == BIG:
-        store_be64(at + 2, least << (64 - 8 * plan.width))
-    else:
-        store_le64(at + 2, least)
-    at += 2 + plan.width
-    for i in range(low, low + plan.count):
-        pending |= (as_integer(value_at(entries, i).data, plan.width, plan.layout) - least) << held
-        held += plan.bits
-        store_le64(at, pending)
-        at += held >> 3
-        pending >>= held & ~7
-        held &= 7
-    out.size = at - out.data + (held > 0)
-
-
-def search(bytes block not None, bytes code not None):
-    """`find` for tests: the rank of `code`, and its value and kind if it is there."""
-    cdef Found found
-    find(span_of(block), span_of(code), &found)
-    return found.rank, (bytes_of(found.value), found.kind) if found.exact else None
+    cdef uint8_t* at = room(out, planned_size(&plan))
+    cdef int width = plan.branch_width + plan.zeros_width + plan.tail_width
+    cdef int widths = (
+        plan.values.layout | plan.branch_width << 2 | plan.tail_width << 7 | plan.zeros_width << 12
+    )
+    at[0], at[1] = widths & 255, widths >> 8
+    at = put_varint(put_varint(at + 2, plan.least), plan.code_bytes)
+    cdef BitWriter writer = BitWriter(at, 0, 0)
+    cdef Py_ssize_t position, left
+    cdef uint64_t head
+    cdef const uint8_t* code
+    for i in range(1, count):
+        head = (heads[i].branch - plan.least) << plan.zeros_width | heads[i].zeros
+        write_bits(&writer, (head << plan.tail_width | heads[i].tail) << (64 - width), width)
+    for i in range(1, count):
+        code, position = key_at(entries, low + i).data, heads[i].branch + 1
+        left = stored_bits(heads[i].tail)
+        while left > CHUNK:
+            write_bits(&writer, take_bits(code, position, CHUNK), CHUNK)
+            position += CHUNK
+            left -= CHUNK
+        write_bits(&writer, take_bits(code, position, left), left)
+    out.size = pack_values(entries, low, &plan.values, at + plan.code_bytes) - out.data
+    return count

@@ -1,15 +1,16 @@
-from libc.stdint cimport uint8_t, uint32_t
-from libc.string cimport memcpy
+from libc.stdint cimport int64_t, uint8_t, uint32_t
+from libc.string cimport memcpy, memmove
 
 cimport cython
 
 from keystore._support.buffer cimport Buffer, Span, room
+from keystore.codec._keys.kernel cimport KeyKernel
 
 cpdef enum:
     INLINE = 0
     LARGE = 1  # the value stands for one that is kept elsewhere
     DELETED = 2
-    MAX_INLINE = 1900  # a larger value would push its block onto overflow pages
+    MAX_INLINE = 384  # larger values would leave too much of a page empty
 
 
 cdef struct Entry:
@@ -25,8 +26,12 @@ cdef class Entries:
     cdef Py_ssize_t count
 
     cpdef clear(self)
+    cpdef sort(self)
+    cpdef Entries converted(self, object convert, bint inline_too)
+    cpdef Entries encoded(self, KeyKernel kernel, bint fewest_bits, Py_ssize_t low, Py_ssize_t high)
     cdef Py_ssize_t lower_bound(self, Span key, Py_ssize_t low, Py_ssize_t high) noexcept
     cdef Entry* checked(self, Py_ssize_t i) except NULL
+    cdef int add_up(self, bint coded, int sign, int64_t* totals) except -1
 
 
 cdef inline Entry* entry(Entries entries, Py_ssize_t i) noexcept:
@@ -41,6 +46,14 @@ cdef inline Span key_at(Entries entries, Py_ssize_t i) noexcept:
 cdef inline Span value_at(Entries entries, Py_ssize_t i) noexcept:
     cdef Entry* e = entry(entries, i)
     return Span(entries.arena.data + e.offset + e.key_size, e.value_size)
+
+
+cdef inline void copy_small(uint8_t* to, const uint8_t* source, Py_ssize_t size, bint roomy) noexcept:
+    """Copy into a Buffer. If 16 bytes can be read (`roomy`), a small size needs no call."""
+    if roomy and size <= 16:
+        memmove(to, source, 16)
+    else:
+        memcpy(to, source, size)
 
 
 cdef inline int finish_entry(

@@ -12,12 +12,12 @@ cimport cython
 from keystore._support.buffer cimport (
     append, bytes_of, compare, load_be64, load_le32, shared_prefix, span_of, take_varint,
 )
-from keystore.codec._keys.kernel cimport LANES, KeyKernel
+from keystore.codec._keys.kernel cimport LANES
 
 from keystore._errors import CorruptionError
 
 cdef enum:
-    REFERENCE_SIZE = 20  # see _large.py
+    REFERENCE_SIZE = 20  # of what stands for a large value
 
 
 cdef struct Ranked:
@@ -159,8 +159,10 @@ cdef class Entries:
         cdef Span key = key_at(self, i)
         return bytes_of(Span(key.data, min(shared_prefix(key_at(self, i - 1), key) + 1, key.size)))
 
-    def sort(self):
+    cpdef sort(self):
         """Sort by key. Of equal keys, the one added last remains."""
+        if self.count < 2:
+            return
         cdef Buffer memory = Buffer(), index = Buffer()
         cdef Ranked* ranks = <Ranked*>room(memory, 2 * self.count * sizeof(Ranked))
         cdef Entry* ordered = <Entry*>room(index, self.count * sizeof(Entry))
@@ -188,34 +190,57 @@ cdef class Entries:
                 return False
         return self.count == other.count
 
-    def merged(self, Entries changes not None, Py_ssize_t low, Py_ssize_t high, Entries displaced):
-        """These entries with changes[low:high] applied. Those that go are added to `displaced`."""
-        cdef Entries out = Entries()
-        cdef Py_ssize_t i = 0, j, place
-        for j in range(max(low, 0), min(high, changes.count)):
-            place = self.lower_bound(key_at(changes, j), i, self.count)
-            while i < place:
-                push_copy(out, self, i)
-                i += 1
-            if i < self.count and compare(key_at(self, i), key_at(changes, j)) == 0:
-                entry(self, i).raw_key_size = entry(changes, j).raw_key_size
-                push_copy(displaced, self, i)
+    def merge(
+        self, Py_ssize_t start, Entries changes not None, Py_ssize_t low, Py_ssize_t high,
+        Entries displaced,
+    ):
+        """Apply changes[low:high] to self[start:]. Entries that go are added to `displaced`."""
+        low, high = max(low, 0), min(high, changes.count)
+        if low >= high or not 0 <= start <= self.count:
+            return
+        # The old entries wait behind the room that the result can need, and move down from there.
+        cdef Py_ssize_t i = start + high - low, end = self.count + high - low, j, place
+        cdef Entry* index = <Entry*>room(self.index, (end + 1) * sizeof(Entry))
+        memmove(index + i, index + start, (end - i) * sizeof(Entry))
+        self.count = start
+        for j in range(low, high):
+            place = self.lower_bound(key_at(changes, j), i, end)
+            memmove(index + self.count, index + i, (place - i) * sizeof(Entry))
+            self.count += place - i
+            i = place
+            if i < end and compare(key_at(self, i), key_at(changes, j)) == 0:
+                if displaced is not None:
+                    index[i].raw_key_size = entry(changes, j).raw_key_size
+                    push_copy(displaced, self, i)
                 i += 1
             if entry(changes, j).kind != DELETED:
-                push_copy(out, changes, j)
-        return out.extend(self, i, self.count)
+                push_copy(self, changes, j)
+        memmove(index + self.count, index + i, (end - i) * sizeof(Entry))
+        self.count += end - i
 
-    def encoded(self, KeyKernel kernel not None, Py_ssize_t low, Py_ssize_t high):
+    def as_deletions(self):
+        """Turn each entry into the deletion of its key, and return self."""
+        cdef Py_ssize_t i
+        for i in range(self.count):
+            entry(self, i).kind = DELETED
+        return self
+
+    cpdef Entries encoded(self, KeyKernel kernel, bint fewest_bits, Py_ssize_t low, Py_ssize_t high):
         """self[low:high] with its keys encoded."""
-        cdef Entries out = Entries()
-        cdef Py_ssize_t i, start
-        for i in range(max(low, 0), min(high, self.count)):
-            start = out.arena.size
-            kernel.encode_into(key_at(self, i), out.arena, False)
-            finish_entry(
-                out, out.arena.size - start, value_at(self, i), entry(self, i).kind,
-                entry(self, i).key_size,
-            )
+        cdef Entries out = Entries.__new__(Entries)
+        cdef Buffer scratch = Buffer.__new__(Buffer)
+        cdef Span codes[LANES]
+        cdef Py_ssize_t i, count
+        low, high = max(low, 0), min(high, self.count)
+        while low < high:
+            count = min(<Py_ssize_t>LANES, high - low)
+            for i in range(count):
+                codes[i] = key_at(self, low + i)
+            kernel.encode_spans(codes, count, scratch, fewest_bits)
+            for i in range(count):
+                push(out, codes[i], value_at(self, low), entry(self, low).kind,
+                     entry(self, low).key_size)
+                low += 1
         return out
 
     def decoded(self, KeyKernel kernel not None):
@@ -235,18 +260,25 @@ cdef class Entries:
                      keys[i].size)
         return out
 
-    def converted(self, convert, bint inline_too):
-        """A copy whose large values, and maybe inline ones, are `convert(value, kind)`."""
-        cdef Entries out = Entries()
+    cpdef Entries converted(self, object convert, bint inline_too):
+        """These entries with `convert(value, kind)` for their large values, and maybe for the rest.
+
+        A value that is too long to stay inline counts as large.
+        """
+        cdef Entries out = self
         cdef Py_ssize_t i
         cdef bytes value
         cdef int kind
         for i in range(self.count):
             kind = entry(self, i).kind
-            if kind == LARGE or (inline_too and kind == INLINE):
+            if kind == LARGE or (
+                kind == INLINE and (inline_too or entry(self, i).value_size > MAX_INLINE)
+            ):
+                if out is self:
+                    out = Entries().extend(self, 0, i)
                 value, kind = convert(bytes_of(value_at(self, i)), kind)
                 push(out, key_at(self, i), span_of(value), kind, entry(self, i).raw_key_size)
-            else:
+            elif out is not self:
                 push_copy(out, self, i)
         return out
 
@@ -282,6 +314,13 @@ cdef class Entries:
 
     def tally(self, bint coded):
         """Entries, key bytes raw and encoded, and value bytes raw and stored, of stored entries."""
+        cdef int64_t totals[5]
+        memset(totals, 0, sizeof(totals))
+        self.add_up(coded, 1, totals)
+        return tuple(totals)
+
+    cdef int add_up(self, bint coded, int sign, int64_t* totals) except -1:
+        """Add the numbers of `tally` to `totals`, or take them away."""
         cdef Py_ssize_t i, count = 0, keys = 0, codes = 0, values = 0, stored = 0, size
         cdef Entry* e
         cdef Span value
@@ -304,7 +343,12 @@ cdef class Entries:
                 if coded and size:  # the raw length comes first, or 0 before a raw value
                     size = take_varint(&value.data, value.data + value.size) or size - 1
                 values += size
-        return count, keys, codes, values, stored
+        totals[0] += sign * count
+        totals[1] += sign * keys
+        totals[2] += sign * codes
+        totals[3] += sign * values
+        totals[4] += sign * stored
+        return 0
 
     def dump(self):
         """The entries as bytes for `load`, in this process alone: not a stored format."""

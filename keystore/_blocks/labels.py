@@ -1,20 +1,20 @@
-"""Labels for blocks whose bounds are too long for LMDB (see run.pyx).
+"""Labels for pages whose bounds are too long for LMDB (see run.pyx).
 
-A new block takes a label between its neighbours'. When none is free, the smallest aligned range
-of 2**k labels around it that holds at most 2**(k/2) blocks is spread out evenly. This is list
-labelling after Bender and others: O(log n) relabelled blocks for each new one, amortised.
+A new page takes a label between its neighbours'. When none is free, the smallest aligned range
+of 2**k labels around it that holds at most 2**(k/2) pages is spread out evenly. This is list
+labelling after Bender and others: O(log n) relabelled pages for each new one, amortised.
 """
 
-from keystore._blocks.run import LABEL_SIZE
+from keystore._blocks.page import PageView
+from keystore._blocks.run import LABEL_SIZE, Run
 from keystore._storage.records import Records
-from keystore._support.seal import seal, unseal
 
 _BITS = 8 * LABEL_SIZE
-_STRIDE = 1 << (_BITS // 2)  # a sorted load adds blocks at the end, and should not halve the rest
+_STRIDE = 1 << (_BITS // 2)  # a sorted load adds pages at the end, and should not halve the rest
 
 
-def new_name(records: Records, stem: bytes, later: bytes) -> tuple[bytes, bytes]:
-    """A free name of `stem` just before the block `later`, and that block's name from now on."""
+def new_name(records: Records, run: Run, stem: bytes, later: bytes) -> tuple[bytes, bytes]:
+    """A free name of `stem` just before the page `later`, and that page's name from now on."""
     earlier = records.cursor.before(later)
     low = _label(stem, earlier[0] if earlier else b"", -1)
     high = _label(stem, later, 1 << _BITS)
@@ -31,12 +31,12 @@ def new_name(records: Records, stem: bytes, later: bytes) -> tuple[bytes, bytes]
     places = range(start + step // 2, start + (1 << bits), step)
     below = sum(label <= low for label in labels)
     moves = {label: places[i + (i >= below)] for i, label in enumerate(labels)}
-    # In this order no block lands on one that has yet to move.
+    # In this order no page lands on one that has yet to move.
     for label in [x for x in labels if moves[x] < x] + [x for x in labels[::-1] if moves[x] > x]:
         old, new = _name(stem, label), _name(stem, moves[label])
-        body = unseal(old, records.cursor.get(old), f"block {old[:24].hex()}")
+        record = PageView(old, records.cursor.get(old) or b"", run.where).renamed(new)
         records.delete(old)
-        records.put(new, seal(new, body))
+        records.put(new, record)
     return _name(stem, places[below]), _name(stem, moves[high]) if high in moves else later
 
 

@@ -1,6 +1,7 @@
 cimport cython
 
-from keystore._blocks.block cimport Found
+from keystore._blocks.page cimport Page, PageView
+from keystore._blocks.values cimport Found
 from keystore._storage.cursor cimport Cursor
 from keystore._support.buffer cimport Span
 
@@ -15,10 +16,12 @@ cdef class Run:
     cdef readonly bytes tag, last, end
     cdef readonly str where
 
-    cdef tuple _checked(self, tuple record)
-    cdef tuple _locate(self, Cursor cursor, Span code)
-    cdef tuple _search_labels(self, Cursor cursor, bytes stem, bytes code)
-    cdef tuple lookup(self, Cursor cursor, Span code, Found* found)
-    cpdef tuple following(self, Cursor cursor, bytes name)
-    cdef tuple step(self, Cursor cursor, bytes name)
-    cpdef tuple preceding(self, Cursor cursor, bytes name)
+    cdef object _open(self, Cursor cursor, Span key, int direction, Page* page)
+    cdef object _search_labels(self, Cursor cursor, Span code, Page* page)
+    cdef object lookup(self, Cursor cursor, Span code, Page* page, Found* found)
+    cdef object next_page(self, Cursor cursor, Span name, Page* page)
+    cdef object previous_page(self, Cursor cursor, Span name, Page* page)
+    cdef Py_ssize_t distance(self, Cursor cursor, Span low, Span high, Py_ssize_t pages) except -2
+    cpdef PageView locate(self, Cursor cursor, bytes code)
+    cpdef PageView preceding(self, Cursor cursor, bytes name)
+    cpdef bytes bound(self, PageView page)

@@ -1,30 +1,38 @@
-"""A run: the blocks of one epoch, side by side in LMDB. This module finds its way among them.
+"""A run: the pages of one epoch, side by side among the records. This module finds its way there.
 
-A block's *name* is its LMDB key. With a tag of 5 bytes whose last bit is 0, a run is
+A page's *name* is its record's key. With a tag of 5 bytes whose last bit is 0, a run is
 
     tag                      an empty sealed record, which marks the start
-    tag + bound              a block of the codes below `bound`, and not below the bound before
-    tag + stem + label       a block whose bound would be over MAX_BOUND bytes long
-    tag with last bit 1      the last block, without a bound. It always exists, and may be empty.
+    tag + bound              a page of the codes below `bound`, and not below the bound before
+    tag + stem + label       a page whose bound would be over MAX_BOUND bytes long
+    tag with last bit 1      the last page, without a bound. It always exists, and may be empty.
 
-Bounds are the shortest that separate two blocks. Where one would be too long, the name keeps its
-first MAX_BOUND bytes, the *stem*, and a label of 8 bytes orders the blocks of that stem. A code
+Bounds are the shortest that separate two pages. Where one would be too long, the name keeps its
+first MAX_BOUND bytes, the *stem*, and a label of 8 bytes orders the pages of that stem. A code
 that starts with the stem belongs to the first of them whose last code is not less than it, or else
-to the block after them.
+to the page after them.
 
-Every block that leaves this module has passed its checksum.
+A method that fills in a `Page` returns its *owner*, an object that keeps the page's memory alive.
+The page's directory has then passed its checksum. If there is no such page the owner is None, and
+then, as after an error, the `Page` is unchanged.
 """
 
-from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
+from libc.stdint cimport uint8_t
 from libc.string cimport memcmp, memcpy
 
 cimport cython
 
-from keystore._blocks.block cimport count_entries, find
-from keystore._support.seal cimport is_sealed
-from keystore._support.buffer cimport bytes_of, span_of
+from keystore._blocks.entries cimport Entries
+from keystore._blocks.page cimport find, open_page
+from keystore._storage.cursor cimport Record
+from keystore._support.buffer cimport Buffer, append, bytes_of, compare, contents, span_of
 
 from keystore._errors import CorruptionError
+from keystore._support.seal import unseal
+
+
+cdef inline Span stem_of(Span name) noexcept:
+    return Span(name.data + TAG_SIZE, min(name.size - TAG_SIZE, <Py_ssize_t>MAX_BOUND))
 
 
 @cython.final
@@ -36,82 +44,134 @@ cdef class Run:
         ]
         self.where = where
 
-    cdef tuple _checked(self, tuple record):
-        if record is None:
-            raise CorruptionError(f"{self.where}: blocks are missing")
-        cdef bytes name = record[0]
-        if not is_sealed(name, record[1]):
-            raise CorruptionError(f"{self.where}: block {name[:24].hex()} fails its checksum")
-        cdef bint bounded = len(name) >= TAG_SIZE and not memcmp(
-            span_of(name).data, span_of(self.tag).data, TAG_SIZE
+    cdef object _open(self, Cursor cursor, Span key, int direction, Page* page):
+        """Seek, and expect a page of this run. Only going back may meet the start marker."""
+        cdef Record record
+        cdef Page opened
+        owner = cursor.seek(key, direction, &record)
+        if owner is None:
+            raise CorruptionError(f"{self.where}: pages are missing")
+        cdef bint bounded = record.key.size >= TAG_SIZE and not memcmp(
+            record.key.data, span_of(self.tag).data, TAG_SIZE
         )
-        if not bounded and name != self.last:
-            raise CorruptionError(f"{self.where}: blocks are missing near {name[:24].hex()}")
-        return record
+        if bounded and record.key.size == TAG_SIZE and direction < 0:
+            unseal(self.tag, bytes_of(record.value), f"{self.where}: the start marker")
+            return None
+        open_page(record.key, record.value, self.where, &opened)
+        if not bounded and compare(record.key, span_of(self.last)):
+            near = bytes_of(record.key)[:24].hex()
+            raise CorruptionError(f"{self.where}: pages are missing near {near}")
+        page[0] = opened
+        return owner
 
-    cdef tuple _locate(self, Cursor cursor, Span code):
-        cdef Py_ssize_t size = min(code.size, <Py_ssize_t>MAX_BOUND)
-        cdef bytes probe = PyBytes_FromStringAndSize(NULL, TAG_SIZE + size + 1)
-        cdef char* out = PyBytes_AS_STRING(probe)
-        memcpy(out, span_of(self.tag).data, TAG_SIZE)
-        memcpy(out + TAG_SIZE, code.data, size)
-        out[TAG_SIZE + size] = 0  # the least name above a bound equal to the code
-        record = self._checked(cursor.at_or_after(probe))
-        if size == MAX_BOUND and (<bytes>record[0]).startswith(probe[:-1]):
-            return self._search_labels(cursor, probe[:-1], bytes_of(code))
-        return record
-
-    cdef tuple _search_labels(self, Cursor cursor, bytes stem, bytes code):
+    cdef object _search_labels(self, Cursor cursor, Span code, Page* page):
         cdef Found found
+        cdef Page tried
+        cdef bytes stem = self.tag + bytes_of(Span(code.data, MAX_BOUND))
+        cdef bytes key = stem + b"\xff" * LABEL_SIZE
+        best = self._open(cursor, span_of(key), 1, page)
         low, high = 0, 256 ** <object>LABEL_SIZE
-        best = self._checked(cursor.after(stem + b"\xff" * LABEL_SIZE))
         while low < high:
             middle = (low + high) // 2
-            record = cursor.at_or_after(stem + middle.to_bytes(LABEL_SIZE, "big"))
-            if record is not None and record[0] == best[0]:
+            key = stem + middle.to_bytes(LABEL_SIZE, "big")
+            owner = self._open(cursor, span_of(key), 0, &tried)
+            if not compare(tried.name, page.name):
                 high = middle
                 continue
-            name, block = self._checked(record)
-            find(span_of(block), span_of(code), &found)
-            label = int.from_bytes(name[len(stem):], "big")
-            if found.rank < count_entries(span_of(block)):
-                best, high = record, middle
+            find(&tried, code, &found)
+            label = int.from_bytes(bytes_of(tried.name)[len(stem):], "big")
+            if found.rank < tried.count:
+                best, high, page[0] = owner, middle, tried
             elif label >= middle:
                 low = label + 1
             else:
-                raise CorruptionError(f"{self.where}: blocks are out of order")
+                raise CorruptionError(f"{self.where}: pages are out of order")
         return best
 
-    cdef tuple lookup(self, Cursor cursor, Span code, Found* found):
-        """Search the block where a code belongs. Return (name, block), which `found` points into."""
-        record = self._locate(cursor, code)
-        find(span_of(record[1]), code, found)
+    cdef object lookup(self, Cursor cursor, Span code, Page* page, Found* found):
+        """Search the page where a code belongs. The code must lie in a Buffer."""
+        cdef uint8_t probe[TAG_SIZE + MAX_BOUND + 8]
+        cdef Py_ssize_t size = min(code.size, <Py_ssize_t>MAX_BOUND)
+        cdef Page here, before
+        memcpy(probe, span_of(self.tag).data, TAG_SIZE)
+        memcpy(probe + TAG_SIZE, code.data, size)
+        owner = self._open(cursor, Span(&probe[0], TAG_SIZE + size), 1, &here)
+        if size == MAX_BOUND and not compare(stem_of(here.name), Span(code.data, size)):
+            owner = self._search_labels(cursor, code, &here)
+        find(&here, code, found)
         if not (found.rank or found.exact):
             # Damage that lowered the bound before would lead here too, and hide the key.
-            before = self.preceding(cursor, record[0])
-            if before is not None and before[0][TAG_SIZE : TAG_SIZE + MAX_BOUND] > bytes_of(code):
-                raise CorruptionError(f"{self.where}: LMDB's pages lead a search astray")
-        return record
+            earlier = self.previous_page(cursor, here.name, &before)
+            if earlier is not None and compare(stem_of(before.name), code) > 0:
+                raise CorruptionError(f"{self.where}: the file's index leads a search astray")
+        page[0] = here
+        return owner
 
-    def locate(self, Cursor cursor not None, bytes code not None):
-        """The name and block where a code belongs."""
-        cdef Found found
-        return self.lookup(cursor, span_of(code), &found)
-
-    cpdef tuple following(self, Cursor cursor, bytes name):
-        """The name and block after `name`, or None after the last. After `tag` comes the first."""
-        if name == self.last:
+    cdef object next_page(self, Cursor cursor, Span name, Page* page):
+        """The page after `name`. After `tag` comes the first."""
+        if not compare(name, span_of(self.last)):
             return None
-        return self._checked(cursor.after(name))
+        return self._open(cursor, name, 1, page)
 
-    cdef tuple step(self, Cursor cursor, bytes name):
-        """As `following`, with the number of entries in place of the block."""
-        record = self.following(cursor, name)
-        return record and (record[0], count_entries(span_of(record[1])))
+    cdef object previous_page(self, Cursor cursor, Span name, Page* page):
+        """The page before `name`. Before `end` is the last."""
+        cdef Page opened
+        owner = self._open(cursor, name, -1, &opened)
+        if not compare(name, span_of(self.end)):
+            if owner is None or compare(opened.name, span_of(self.last)):
+                raise CorruptionError(f"{self.where}: the last page is missing")
+        if owner is not None:
+            page[0] = opened
+        return owner
 
-    cpdef tuple preceding(self, Cursor cursor, bytes name):
-        """The name and block before `name`, or None before the first. Before `end` is the last."""
-        record = self._checked(cursor.before(name))
-        if name == self.end and record[0] != self.last:
-            raise CorruptionError(f"{self.where}: the last block is missing")
-        return None if record[0] == self.tag else record
+    cdef Py_ssize_t distance(self, Cursor cursor, Span low, Span high, Py_ssize_t pages) except -2:
+        """How many codes lie in [low, high), or -1 if they reach over more than so many pages.
+
+        A `high` whose data is NULL is no bound.
+        """
+        cdef Page page, final
+        cdef Found found
+        if high.data == NULL:
+            kept = self.previous_page(cursor, span_of(self.end), &final)
+            found.rank = final.count
+        else:
+            kept = self.lookup(cursor, high, &final, &found)
+        cdef Py_ssize_t total = found.rank
+        owner = self.lookup(cursor, low, &page, &found)
+        total -= found.rank
+        while compare(page.name, final.name) < 0:
+            pages -= 1
+            if pages <= 0:
+                return -1
+            total += page.count
+            owner = self.next_page(cursor, page.name, &page)
+        del kept, owner
+        return max(total, 0)
+
+    cpdef PageView locate(self, Cursor cursor, bytes code):
+        """The page where a code belongs."""
+        cdef Buffer padded = Buffer.__new__(Buffer)
+        cdef Page page
+        cdef Found found
+        append(padded, span_of(code))
+        owner = self.lookup(cursor, contents(padded), &page, &found)
+        return PageView.of(&page, owner)
+
+    def following(self, Cursor cursor not None, bytes name not None):
+        cdef Page page
+        owner = self.next_page(cursor, span_of(name), &page)
+        return None if owner is None else PageView.of(&page, owner)
+
+    cpdef PageView preceding(self, Cursor cursor, bytes name):
+        cdef Page page
+        owner = self.previous_page(cursor, span_of(name), &page)
+        return None if owner is None else PageView.of(&page, owner)
+
+    cpdef bytes bound(self, PageView page):
+        """The least code that belongs to a later page, or None for the last."""
+        if page.name == self.last:
+            return None
+        stem = page.name[TAG_SIZE : TAG_SIZE + MAX_BOUND]
+        if len(page.name) <= TAG_SIZE + MAX_BOUND or not page.page.count:
+            return stem
+        return max(stem, page.unpack(Entries()).key(page.page.count - 1) + b"\0")

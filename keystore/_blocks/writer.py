@@ -1,21 +1,28 @@
-"""Merge sorted changes into a run's blocks: where to cut them, and what to name them."""
+"""Merge sorted changes into a run's pages: which to rewrite, where to cut them, and their names.
+
+Neighbouring pages that all change are a *streak*, and are cut anew so that all but the last are
+full. A short streak would leave too much empty that way: one more entry would make two pages of
+one. So it takes in a few pages after it, and spreads its entries evenly over them.
+"""
 
 from __future__ import annotations
 
-from keystore._blocks.block import fit, pack, unpack
 from keystore._blocks.entries import Entries
 from keystore._blocks.labels import new_name
-from keystore._blocks.run import MAX_BOUND, TAG_SIZE, Run
-from keystore._storage.records import Records
+from keystore._blocks.page import PageView, draft, named
+from keystore._blocks.run import MAX_BOUND, Run
+from keystore._storage.records import PAGE, Records
 from keystore._support.seal import seal
 
-# Bytes of LMDB page that a block takes, its name included: four fill a page of 4 KiB. Larger
-# blocks save little more space, and a lookup checksums and searches a whole one.
-BLOCK_SIZE = 1020
+PAGE_SIZE = PAGE
+BLOCK_SIZE = 512  # larger blocks save little space, and a lookup checks and searches a whole one
 
-_BLOCKS_PER_PAGE = 4
-_RECORD_OVERHEAD = 11  # LMDB's node header, its pointer and alignment
-_USUAL_NAME = TAG_SIZE + 4
+_GOOD_FILL = 0.85
+_THIN = 0.8  # a page that is less full than this joins a streak that starts just after it
+_NEIGHBOURS = 6  # the most unchanged pages that a streak takes in
+_WINDOW = 1 << 18  # bytes of unpacked entries, beyond which a streak's first pages are written
+
+Draft = tuple[bytes, int]  # a page without its name, and the index at which its entries end
 
 
 class RunWriter:
@@ -23,132 +30,144 @@ class RunWriter:
 
     def __init__(self, records: Records, run: Run) -> None:
         self._records = records
-        self._cursor = records.cursor
         self._run = run
 
     def create(self) -> None:
         run = self._run
         self._records.put(run.tag, seal(run.tag, b""))
-        self._records.put(run.last, pack(Entries(), 0, 0, run.last))
+        self._empty_last()
+
+    def _empty_last(self) -> None:
+        self._records.put(self._run.last, named(self._run.last, _cut(Entries())[0][0]))
 
     def erase(self) -> None:
         self._records.delete_range(self._run.tag, self._run.end)
 
-    def apply(self, changes: Entries) -> Entries:
-        """Apply changes, whose keys are codes. Return the entries replaced or deleted."""
-        displaced = Entries()
+    def apply(self, changes: Entries, displaced: Entries | None = None) -> None:
+        """Apply changes, whose keys are codes. `displaced` gets the entries replaced or deleted."""
         done = 0
         while done < len(changes):
-            name, block = self._run.locate(self._cursor, changes.key(done))
-            before = unpack(block, Entries())
-            bound = self._bound(name, before)
-            end = len(changes) if bound is None else max(changes.bisect(bound), done + 1)
-            lost = len(displaced)
-            after = before.merged(changes, done, end, displaced)
-            done = end
-            if len(displaced) > lost and fit(after, 0, BLOCK_SIZE // 3) == len(after):
-                self._write(*self._join_next(name, after))
-            elif len(displaced) > lost and _fits_in_place(after, block):
-                self._records.put(name, pack(after, 0, len(after), name))
-            else:
-                self._write(name, after)
-        return displaced
+            done = _Streak(self._records, self._run, changes, done, displaced).rewrite()
 
-    def take_first(self, out: Entries) -> bool:
-        """Move the first block's entries to `out`. False if that was the last block."""
-        name, block = self._run.locate(self._cursor, b"")
-        unpack(block, out)
-        if name == self._run.last:
-            self._write(name, Entries())
-            return False
-        self._records.delete(name)
-        return True
+    def take_first(self, out: Entries) -> bytes | None:
+        """Move the first page's entries to `out`. Return its bound, or None if it was the last."""
+        page = self._run.locate(self._records.cursor, b"")
+        page.unpack(out)
+        bound = self._run.bound(page)
+        if bound is None:
+            self._empty_last()
+        else:
+            self._records.delete(page.name)
+        return bound
 
-    def _bound(self, name: bytes, entries: Entries) -> bytes | None:
-        """The least code that belongs to a later block than this."""
-        if name == self._run.last:
-            return None
-        stem = name[TAG_SIZE : TAG_SIZE + MAX_BOUND]
-        if len(name) <= TAG_SIZE + MAX_BOUND or not entries:
-            return stem
-        return max(stem, entries.key(len(entries) - 1) + b"\0")
 
-    def _join_next(self, name: bytes, thin: Entries) -> tuple[bytes, Entries]:
-        following = self._run.following(self._cursor, name)
-        if following is None:
-            return name, thin
-        self._records.delete(name)
-        return following[0], unpack(following[1], thin)
+class _Streak:
+    """Of the pages taken so far only the last still has its record, under `_name`."""
 
-    def _write(self, name: bytes, entries: Entries) -> None:
-        """Replace the block `name` by as many blocks as `entries` need."""
-        count = len(entries)
-        if name == self._run.last and self._cut(entries, 0, 2 * BLOCK_SIZE) < count:
-            self._fill_pages(entries)
-            return
-        low = 0
-        while (high := self._cut(entries, low, BLOCK_SIZE)) < count:
-            if name != self._run.last:  # the last block fills from its end, others anywhere
-                high = min(high, (low + count) // 2)
-            name = self._put_before(name, entries, low, high)
-            low = high
-        self._records.put(name, pack(entries, low, count, name))
+    def __init__(
+        self, records: Records, run: Run, changes: Entries, done: int, displaced: Entries | None
+    ) -> None:
+        self._records, self._run = records, run
+        self._changes, self._done, self._displaced = changes, done, displaced
+        self._entries = Entries()
+        self._name = b""
+        self._taken = self._written = 0  # pages
 
-    def _fill_pages(self, entries: Entries) -> None:
-        """Replace the last block by many, sized so that they fill whole pages.
-
-        LMDB fills a page only by appending, so the last block is out of the way meanwhile. The
-        first page may be in use already: then blocks shift until they meet the page boundaries.
-        """
-        last, count, page = self._run.last, len(entries), _BLOCKS_PER_PAGE * BLOCK_SIZE
-        self._records.delete(last)
-        low, left = 0, page
-        while True:
-            size = left if left < BLOCK_SIZE * 3 // 2 else BLOCK_SIZE
-            high = fit(entries, low, size - _RECORD_OVERHEAD - _USUAL_NAME)
-            if high == low:
-                left = page if size == left else left
-                high = self._cut(entries, low, BLOCK_SIZE)
-            if high == count:
+    def rewrite(self) -> int:
+        """Return the index of the first change that lies beyond the streak."""
+        run, cursor, changes = self._run, self._records.cursor, self._changes
+        page = run.locate(cursor, changes.key(self._done))
+        earlier = run.preceding(cursor, page.name)
+        if earlier is not None and earlier.size < _THIN * PAGE_SIZE:
+            self._take(earlier, self._done)
+        self._take(page, max(self._end_of(page), self._done + 1))
+        while self._done < len(changes):
+            if self._entries.memory > _WINDOW:
+                self._write_all_but_last()
+            following = run.following(cursor, self._name)
+            if following is None or (end := self._end_of(following)) == self._done:
                 break
-            name = self._name(last, entries, high)[0]
-            block = pack(entries, low, high, name)
-            if _RECORD_OVERHEAD + len(name) + len(block) > left and high > low + 1:
-                high -= 1  # the name is longer than usual
-                name = self._name(last, entries, high)[0]
-                block = pack(entries, low, high, name)
-            self._records.put(name, block)
-            taken = _RECORD_OVERHEAD + len(name) + len(block)
-            left = left - taken if taken <= left else page - min(taken, page // 2)
-            low = high
-            if left < BLOCK_SIZE // 8:
-                left = page
-        self._records.put(last, pack(entries, low, count, last))
+            self._take(following, end)
+        self._finish()
+        return self._done
 
-    def _cut(self, entries: Entries, low: int, size: int) -> int:
-        """Where a block from `low` ends. It takes one entry at least."""
-        if low == len(entries):
-            return low
-        limit = size - _RECORD_OVERHEAD - _USUAL_NAME
-        high = fit(entries, low, limit)
-        if high - low < 8 and (first := len(entries.key(low))) > size // 2:
-            high = fit(entries, low, limit + first)  # its neighbours may add only a few bytes each
-        return max(high, low + 1)
+    def _end_of(self, page: PageView) -> int:
+        bound = self._run.bound(page)
+        return len(self._changes) if bound is None else max(self._changes.bisect(bound), self._done)
 
-    def _put_before(self, later: bytes, entries: Entries, low: int, high: int) -> bytes:
-        """Store entries[low:high] just before the block `later`, and return that block's name."""
-        name, later = self._name(later, entries, high)
-        self._records.put(name, pack(entries, low, high, name))
-        return later
+    def _take(self, page: PageView, end: int) -> None:
+        """Add a page's entries, with the changes up to `end`."""
+        start = len(self._entries)
+        page.unpack(self._entries).merge(start, self._changes, self._done, end, self._displaced)
+        if self._name:
+            self._records.delete(self._name)
+        self._name, self._done = page.name, end
+        self._taken += 1
 
-    def _name(self, later: bytes, entries: Entries, high: int) -> tuple[bytes, bytes]:
-        """Name a block that ends at `high`, just before `later`, whose name may have to change."""
-        bound = entries.separator(high)
-        if len(bound) <= MAX_BOUND:
-            return self._run.tag + bound, later
-        return new_name(self._records, self._run.tag + bound[:MAX_BOUND], later)
+    def _write_all_but_last(self) -> None:
+        drafts = _cut(self._entries)[:-1]
+        if drafts:
+            self._write_before(drafts)
+            self._entries = Entries().extend(self._entries, drafts[-1][1], len(self._entries))
+
+    def _finish(self) -> None:
+        if not self._entries and self._name != self._run.last:
+            self._records.delete(self._name)
+            return
+        drafts = _cut(self._entries)
+        size = sum(len(page) for page, _ in drafts)
+        neighbours = self._neighbours(size, len(drafts))
+        if neighbours is not None:
+            for page in neighbours:
+                self._take(page, self._end_of(page))
+                size += page.size
+            drafts = _cut(self._entries, None if self._name == self._run.last else size)
+        self._write_before(drafts[:-1])
+        self._records.put(self._name, named(self._name, drafts[-1][0]))
+
+    def _neighbours(self, size: int, pages: int) -> list[PageView] | None:
+        """The pages to spread the streak over, or None if it is to stay as it was cut."""
+        if self._written or size >= _GOOD_FILL * PAGE_SIZE * pages or self._name == self._run.last:
+            return None
+        has_grown = pages > self._taken
+        found: list[PageView] = []
+        name = self._name
+        while len(found) < _NEIGHBOURS and (
+            page := self._run.following(self._records.cursor, name)
+        ):
+            found.append(page)
+            name, size = page.name, size + page.size
+            needed = _pages_for(size)
+            if needed < pages + len(found):
+                return found
+            if has_grown and size >= _GOOD_FILL * PAGE_SIZE * needed:
+                break
+        return found if has_grown else None
+
+    def _write_before(self, drafts: list[Draft]) -> None:
+        for page, high in drafts:
+            bound = self._entries.separator(high)
+            name = self._run.tag + bound[:MAX_BOUND]
+            if len(bound) > MAX_BOUND:
+                name, self._name = new_name(self._records, self._run, name, self._name)
+            self._records.put(name, named(name, page))
+        self._written += len(drafts)
 
 
-def _fits_in_place(entries: Entries, block: bytes) -> bool:
-    """A block that was sized to fill its page may be over BLOCK_SIZE. Only growth splits it."""
-    return fit(entries, 0, min(len(block), 2 * BLOCK_SIZE)) == len(entries)
+def _pages_for(size: int) -> int:
+    return size // (PAGE_SIZE - PAGE_SIZE // 32) + 1  # pages are seldom full to the last byte
+
+
+def _cut(entries: Entries, spread: int | None = None) -> list[Draft]:
+    """Pack entries into full pages, or evenly if their packed size is given as `spread`."""
+    drafts: list[Draft] = []
+    low, left = 0, _pages_for(spread) if spread else 0
+    while low < len(entries) or not drafts:
+        size = PAGE_SIZE
+        if spread and left > 1:
+            size = max(min(size, spread // left + size // 64), size // 2)
+        page, low = draft(entries, low, size, BLOCK_SIZE)
+        drafts.append((page, low))
+        if spread:
+            spread, left = spread - len(page), left - 1
+    return drafts

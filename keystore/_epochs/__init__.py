@@ -1,1 +1,1 @@
-"""When a table trains a new model, and how its entries move to that model's codes."""
+"""The upkeep that rides on writes: sweeping the log, training new models, and moving entries."""

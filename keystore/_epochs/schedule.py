@@ -13,14 +13,14 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import cast
 
-from keystore._epochs.move import move, require_counted
+from keystore._epochs.move import move
 from keystore._epochs.survey import UNBOUNDED, survey
+from keystore._tables import contents
 from keystore._tables.sample import Sample
 from keystore._tables.snapshots import Snapshots
 from keystore._tables.staging import Staging
-from keystore._tables.state import NEW, OLD, TableState
-from keystore.codec import KeyCodec
-from keystore.codec._keys.key_codec import Kind
+from keystore._tables.state import TableState
+from keystore.codec._keys.key_codec import Kind, fit
 from keystore.codec._values import snapshot
 
 MIN_ENTRIES = 64  # fewer are not worth a model
@@ -29,7 +29,7 @@ DRIFT = 0.04  # of the table's encoded size, beyond what was expected
 CREDIT = 5  # entries that each changed entry may have re-encoded
 MOVE_SPEED = 32  # bytes moved for each byte written
 MIN_MOVE = 16 << 10
-SURVEY_BLOCKS = 8192  # a step of about ten milliseconds
+SURVEY_PAGES = 1024  # a step of about ten milliseconds
 
 _HELD_OUT = 8  # one key in so many judges the fresh snapshots, and does not train them
 _ONE = 1 << 16  # a baseline of no compression
@@ -47,54 +47,46 @@ def write(table: TableState, staged: Staging, upkeep: bool = True) -> int:
         table.end_survey()
         sample = staged.sample()
         survey(table, sample)
-        is_first = not before.entries and not table.counters.key_baseline
+        is_first = not before.entries and not table.version.key_baseline
         _review(table, sample, before.entries + staged.puts, force=is_first)
         move(table, UNBOUNDED)
 
-    keys, replaced = _apply(table, staged)
-    if not keys:
-        return 0
-    counters, totals = table.counters, table.totals
-    added = totals.entries - before.entries
-    # Overwriting leaves the keys as they were, so it counts only where values are coded.
-    deleted = max(0, min(keys - staged.puts, replaced))
-    changed = added + 2 * deleted + (replaced - deleted if _codes_values(table) else 0)
-    # Keys with long codes count as that many ordinary ones.
-    grown = totals.encoded_key_bytes - before.encoded_key_bytes
-    changed = max(changed, totals.entries * grown // max(totals.encoded_key_bytes, 1))
-    counters.credit = min(counters.credit + CREDIT * changed, 2 * totals.entries)
+    # A write that would change most pages anyway gains nothing by waiting in the log.
+    directly = staged.changes > min(before.entries // 4, contents.MAX_WAITING)
+    version, keys = table.version, 0
+    for entries, low, high in staged.batches():
+        version.write(table.records, entries, low, high, staged.fetch, directly)
+        keys += high - low
     if leads:
+        _earn_credit(table)
         _expect(table)
-        return keys
-    counters.changed += changed
-    if upkeep:
-        keep_up(table, keys, staged.size)
+    elif keys:
+        version.unpaid_bytes = max(version.unpaid_bytes, staged.size)
+        keep_up(table)
     return keys
 
 
-def keep_up(table: TableState, keys: int, size: int) -> None:
-    """Review and move, as far as a write of so many keys and bytes pays for it."""
-    if not table.moving and (table.setup.survey_run is not None or _is_due(table)):
-        sample, entries = Sample(_codes_values(table)), table.totals.entries
-        if survey(table, sample, max(SURVEY_BLOCKS, keys)):
+def _earn_credit(table: TableState) -> None:
+    version = table.version
+    version.changed += version.unpaid_changes
+    version.credit = min(version.credit + CREDIT * version.unpaid_changes, 2 * version.entries)
+    version.unpaid_changes = version.unpaid_keys = version.unpaid_bytes = 0
+
+
+def keep_up(table: TableState) -> None:
+    """Review and move, as far as the writes since the last call pay for it."""
+    version = table.version
+    keys, size = version.unpaid_keys, version.unpaid_bytes
+    if not keys:
+        return
+    _earn_credit(table)
+    if version.old is None and (version.loaded.setup.survey_run is not None or _is_due(table)):
+        sample, entries = Sample(_codes_values(table)), version.entries
+        if survey(table, sample, max(SURVEY_PAGES, keys)):
             started = _review(table, sample, entries)
-            table.counters.credit = max(0, table.counters.credit - entries // (1 if started else 2))
-    if table.moving:
+            version.credit = max(0, version.credit - entries // (1 if started else 2))
+    if version.old is not None:
         move(table, _move_budget(table, size + 24 * keys))
-
-
-def _apply(table: TableState, staged: Staging) -> tuple[int, int]:
-    keys = replaced = 0
-    for entries, low, high in staged.batches():
-        keys += high - low
-        split = min(max(entries.bisect(table.setup.watermark), low), high) if table.moving else high
-        for side, start, stop in ((NEW, low, split), (OLD, split, high)):
-            if start < stop:
-                coded = table.loaded.snapshots[side].values is not None
-                fetch = staged.fetch if coded or staged.has_large else None
-                replaced += table.write(side, entries, start, stop, fetch, inline_too=coded)
-    require_counted(table)
-    return keys, replaced
 
 
 def _move_budget(table: TableState, written: int) -> int:
@@ -109,16 +101,17 @@ def _codes_values(table: TableState) -> bool:
 
 
 def _is_due(table: TableState) -> bool:
-    counters, totals = table.counters, table.totals
-    if totals.entries < MIN_ENTRIES or counters.credit < totals.entries:
+    version, entries = table.version, table.version.entries
+    if entries < MIN_ENTRIES or version.credit < entries:
         return False
-    if counters.changed < max(MIN_ENTRIES, totals.entries // 16):
+    if version.changed < max(MIN_ENTRIES, entries // 16):
         return False
-    actual, expected = totals.encoded_key_bytes, totals.key_bytes * counters.key_baseline
+    totals = table.totals
+    actual, expected = totals.encoded_key_bytes, totals.key_bytes * version.key_baseline
     if _codes_values(table):
         actual += totals.encoded_value_bytes
-        expected += totals.value_bytes * counters.value_baseline
-    return counters.changed >= totals.entries // 2 or expected / _ONE < (1 - DRIFT) * actual
+        expected += totals.value_bytes * version.value_baseline
+    return version.changed >= totals.entries // 2 or expected / _ONE < (1 - DRIFT) * actual
 
 
 def _expect(table: TableState, ratios: tuple[float, float] | None = None) -> None:
@@ -128,16 +121,16 @@ def _expect(table: TableState, ratios: tuple[float, float] | None = None) -> Non
         totals.encoded_key_bytes / max(totals.key_bytes, 1),
         totals.encoded_value_bytes / max(totals.value_bytes, 1),
     )
-    counters = table.counters
-    counters.key_baseline, counters.value_baseline = round(keys * _ONE), round(values * _ONE)
-    counters.changed = 0
-    table.dirty = True
+    version = table.version
+    version.key_baseline, version.value_baseline = round(keys * _ONE), round(values * _ONE)
+    version.changed = 0
+    version.dirty = True
 
 
 def _review(table: TableState, sample: Sample, entries: int, force: bool = False) -> bool:
     """Start an epoch from `sample` of `entries` entries if that pays, or if forced to."""
     keys, values = sample.keys.items, sample.values.items if sample.values else []
-    setup, current = table.setup, table.loaded.snapshots[NEW]
+    setup, current = table.setup, table.loaded.snapshots[0]
     if force:
         fresh = _train(setup.key_codec, setup.value_codec, keys, values, entries)
     else:
@@ -160,7 +153,7 @@ def _review(table: TableState, sample: Sample, entries: int, force: bool = False
     if not force and size(promised, fresh) > (1 - MIN_GAIN) * size(ratios(current), current):
         _expect(table)
         return False
-    table.begin_epoch(fresh, setup.epochs[NEW].number + 1)
+    table.begin_epoch(fresh, setup.epochs[0].number + 1)
     _expect(table, promised)
     return True
 
@@ -174,7 +167,7 @@ def _train(
 ) -> Snapshots:
     weight = max(1.0, entries / max(len(keys), 1))
     return Snapshots(
-        KeyCodec._fit(keys, cast(Kind, key_codec), weight),
+        fit(keys, cast(Kind, key_codec), weight),
         None if value_codec == "none" else snapshot.train(value_codec, values),
     )
 

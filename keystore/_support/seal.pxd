@@ -6,4 +6,5 @@ cdef enum:
     SEAL_SIZE = 4
 
 cdef uint32_t checksum(Span name, Span body) noexcept
-cdef bint is_sealed(bytes name, bytes record) noexcept
+cdef uint32_t extend_checksum(uint32_t so_far, Span more) noexcept
+cdef bint is_sealed(Span name, Span record) noexcept

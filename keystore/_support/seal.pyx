@@ -1,6 +1,6 @@
 """Checksums. A sealed record is 4 bytes of CRC-32C, little-endian, and then its body.
 
-The checksum covers the record's LMDB key and then the body, so a record under the wrong key fails.
+The checksum covers the record's key and then the body, so a record under the wrong key fails.
 """
 
 from libc.stdint cimport uint8_t
@@ -23,10 +23,14 @@ cdef uint32_t checksum(Span name, Span body) noexcept:
     return ~crc_update(crc_update(ONES, name.data, name.size), body.data, body.size)
 
 
-cdef bint is_sealed(bytes name, bytes record) noexcept:
-    cdef Span span = span_of(record)
-    return span.size >= SEAL_SIZE and load_le32(span.data) == checksum(
-        span_of(name), Span(span.data + SEAL_SIZE, span.size - SEAL_SIZE)
+cdef uint32_t extend_checksum(uint32_t so_far, Span more) noexcept:
+    """The checksum of some bytes and `more`, from that of those bytes. That of none is 0."""
+    return ~crc_update(~so_far, more.data, more.size)
+
+
+cdef bint is_sealed(Span name, Span record) noexcept:
+    return record.size >= SEAL_SIZE and load_le32(record.data) == checksum(
+        name, Span(record.data + SEAL_SIZE, record.size - SEAL_SIZE)
     )
 
 
@@ -47,6 +51,6 @@ def unseal(bytes name not None, bytes record, str what):
     """A record's body. `what` names the record if it is missing or damaged."""
     if record is None:
         raise CorruptionError(f"{what} is missing")
-    if not is_sealed(name, record):
+    if not is_sealed(span_of(name), span_of(record)):
         raise CorruptionError(f"{what} fails its checksum")
     return record[SEAL_SIZE:]

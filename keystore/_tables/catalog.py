@@ -1,100 +1,72 @@
-"""Finding a table's record, and turning it into the objects that read the table."""
+"""The tables' records: finding one, listing them, and upgrading them from format 1."""
 
 from __future__ import annotations
 
 import struct
-from typing import Any, cast
 
-from keystore._blocks.run import Run
 from keystore._errors import CorruptionError, Error
 from keystore._storage import header
-from keystore._storage.cursor import Cursor
 from keystore._storage.records import Records
-from keystore._support.seal import unseal
-from keystore._tables import layout, snapshots
-from keystore._tables.large import LargeValues
-from keystore._tables.layout import Setup
-from keystore._tables.route import Home, Route
-from keystore._types.options import DEFAULTS, KEY_TYPES, VALUE_TYPES, Options
-from keystore.codec._values import snapshot
+from keystore._support.seal import seal, unseal
+from keystore._tables import layout
+from keystore._tables.loaded import Loaded
+from keystore._tables.version import Version, setup_of, upgraded
 
-_OVERHEAD = 8192  # bytes of a loaded table, apart from its snapshots
+_MEMORY_STEP = 1 << 16  # by which a table's logs may differ from what the cache was told
 
 
-class Loaded:
-    """A table's setup with its snapshots loaded. Transactions share it while the setup lasts."""
-
-    def __init__(self, cursor: Cursor, name: str, setup: Setup, packed: bytes) -> None:
-        self.setup, self.packed = setup, packed
-        where = layout.describe_table(name)
-        self.large = LargeValues(setup.id, where)
-        self.runs = [Run(epoch.run, f"{where}, epoch {epoch.number}") for epoch in setup.epochs]
-        self.snapshots = [
-            snapshots.load(cursor, epoch, run.where)
-            for epoch, run in zip(setup.epochs, self.runs, strict=True)
-        ]
-        new, *old = (
-            Home(
-                run, pair.keys._kernel, pair.values.decode if pair.values else None, self.large.load
-            )
-            for run, pair in zip(self.runs, self.snapshots, strict=True)
-        )
-        self.memory = sum(pair.keys._kernel.memory + 2 * pair.size for pair in self.snapshots)
-        self.memory += _OVERHEAD
-        homes = new, old[0] if old else None, setup.watermark
-        self.route = Route(*homes, KEY_TYPES[setup.keys], VALUE_TYPES[setup.values])
-        self.raw_route = Route(*homes, KEY_TYPES["bytes"], VALUE_TYPES["bytes"])
-
-    def options(self) -> Options:
-        options: dict[str, Any] = {name: getattr(self.setup, name) for name in DEFAULTS}
-        return cast(Options, options | {"value_codec": snapshot.resolve(self.setup.value_codec)})
-
-    def require(self, name: str, options: dict[str, str]) -> None:
-        for option, value in options.items():
-            if value != (recorded := getattr(self.setup, option)):
-                hint = "; compact(value_codec=...) changes it" if option == "value_codec" else ""
-                table = layout.describe_table(name)
-                raise Error(f"{table} has {option}={recorded!r}, not {value!r}{hint}")
-
-
-def find(records: Records, name: str) -> tuple[Loaded, bytes] | None:
-    """A table as this transaction's snapshot has it, and the body of its record."""
+def find(records: Records, name: str) -> Version | None:
+    """A table as this transaction's snapshot has it. Readers share it, and a writer owns it."""
     memo = records.cursor.memo
     if memo is None or type(name) is not str:
         return _read(records, name)
-    found: tuple[Loaded, bytes] | None = memo.get(name)
+    found: Version | None = memo.get(name)
     if found is None and (found := _read(records, name)):
         memo[name] = found
     return found
 
 
-def _read(records: Records, name: str) -> tuple[Loaded, bytes] | None:
-    cursor, key = records.cursor, layout.table_key(name)
-    record = cursor.at_or_after(key)
-    if record is None or record[0] != key:
-        # If damage changed the record's key, the record is one of its neighbours.
-        for neighbour in (record, cursor.before(key)):
-            if neighbour is not None:
-                unseal(*neighbour, f"the record next to that of {layout.describe_table(name)}")
+def _read(records: Records, name: str) -> Version | None:
+    loaded: Loaded | None = records.cache.get(name) if type(name) is str else None
+    body = read_body(records, name, loaded.key if loaded else layout.table_key(name))
+    if body is None:
         return None
-    body = unseal(key, record[1], f"the record of {layout.describe_table(name)}")
-    packed = body[layout.COUNTERS_SIZE :]
-    loaded: Loaded | None = records.cache.get(name)
+    packed = setup_of(body)
     if loaded is None or loaded.packed != packed:
-        try:
-            loaded = Loaded(cursor, name, Setup.unpack(packed), packed)
-        except Error:
-            raise
-        except (ValueError, TypeError, LookupError, OverflowError, struct.error) as error:
-            table = layout.describe_table(name)
-            raise CorruptionError(f"the record of {table} is malformed: {error!r}") from None
-        remember(records, name, loaded)
-    return loaded, body
+        loaded = load(records, name, packed, loaded)
+    version = Version(loaded, body)
+    remember(records, version)
+    return version
 
 
-def remember(records: Records, name: str, loaded: Loaded) -> None:
-    """Keep a table's snapshots loaded for later transactions, in place of others if need be."""
-    for dropped in records.cache.put(name, loaded, loaded.memory):
+def read_body(records: Records, name: str, key: bytes) -> bytes | None:
+    record = records.cursor.at_or_after(key)
+    if record is not None and record[0] == key:
+        return unseal(key, record[1], f"the record of {layout.describe_table(name)}")
+    # If damage changed the record's key, the record is one of its neighbours.
+    for neighbour in (record, records.cursor.before(key)):
+        if neighbour is not None:
+            unseal(*neighbour, f"the record next to that of {layout.describe_table(name)}")
+    return None
+
+
+def load(records: Records, name: str, packed: bytes, before: Loaded | None) -> Loaded:
+    try:
+        return Loaded(records.cursor, name, packed, before)
+    except Error:
+        raise
+    except (ValueError, TypeError, LookupError, OverflowError, struct.error) as error:
+        table = layout.describe_table(name)
+        raise CorruptionError(f"the record of {table} is malformed: {error!r}") from None
+
+
+def remember(records: Records, version: Version) -> None:
+    """Keep a table loaded for later transactions, in place of others if need be."""
+    loaded, memory = version.loaded, version.log_memory & -_MEMORY_STEP
+    if memory == loaded.counted_log_memory and records.cache.get(loaded.name) is loaded:
+        return
+    loaded.counted_log_memory = memory
+    for dropped in records.cache.put(loaded.name, loaded, loaded.memory + memory):
         if (memo := records.cursor.memo) is not None:
             memo.pop(dropped, None)
 
@@ -115,8 +87,24 @@ def names(records: Records) -> list[str]:
     return found
 
 
+def upgrade(records: Records) -> int:
+    """Make the store one of the present format, before writing to it. Return the next number.
+
+    Pages and values can stay as they are. But a process of the release before may have the store
+    open, and does not read the header again. It does read a table's record in each transaction, so
+    all of those change now, to a form that it refuses.
+    """
+    version, next_number = header.read(records.cursor.get(header.KEY), records.path)
+    if version < header.VERSION:
+        for name in names(records):
+            key = layout.table_key(name)
+            records.put(key, seal(key, upgraded(read_body(records, name, key) or b"")))
+        records.put(header.KEY, header.pack(next_number))
+    return next_number
+
+
 def new_number(records: Records) -> int:
-    """A number for a table or a run. A new run sorts last, where LMDB fills its pages."""
-    number = header.read(records.cursor.get(header.KEY), records.path).next_number
+    """A number for a table or a run. A new run sorts last, where adding records is cheapest."""
+    number = upgrade(records)
     records.put(header.KEY, header.pack(number + 1))
     return number

@@ -1,11 +1,10 @@
-"""The records of a store other than blocks: their keys and their bytes. See docs/format.md."""
+"""The records of a store other than pages: their keys, and a table's setup. See docs/format.md."""
 
 from __future__ import annotations
 
 import json
-import struct
-from dataclasses import asdict, dataclass, field
-from operator import add, sub
+from dataclasses import asdict, dataclass
+from operator import add
 from typing import Any, NamedTuple
 
 from keystore._errors import InvalidError
@@ -16,8 +15,6 @@ LARGE_VALUES = b"\x03"
 RUNS = b"\x10"
 
 MAX_NAME = 255
-
-_COUNTERS = struct.Struct("<15Q")
 
 
 def table_key(name: str) -> bytes:
@@ -47,6 +44,11 @@ def is_snapshot_key(key: bytes) -> bool:
     return key in snapshot_keys(int.from_bytes(key[1:5], "big"))
 
 
+def log_prefix(run: int) -> bytes:
+    """Of the records of an epoch's log, which lie between its two snapshots."""
+    return SNAPSHOTS + run.to_bytes(4, "big") + b"l"
+
+
 def large_values_prefix(table: int) -> bytes:
     return LARGE_VALUES + table.to_bytes(4, "big")
 
@@ -58,8 +60,8 @@ class Totals(NamedTuple):
     value_bytes: int = 0
     encoded_value_bytes: int = 0
 
-    def plus(self, other: tuple[int, ...], sign: int = 1) -> Totals:
-        return Totals._make(map(add if sign > 0 else sub, self, other))
+    def plus(self, other: tuple[int, ...]) -> Totals:
+        return Totals._make(map(add, self, other))
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class Epoch:
     run: int
     key_snapshot: str  # a digest of the snapshot, by which loaded ones are cached
     value_snapshot: str | None
+    fewest_bits: bool = False  # how its codes end; false in epochs that began in format 1
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ class Setup:
     epochs: tuple[Epoch, ...]  # the newest first; two in mid-move
     watermark: bytes = b""
     survey_run: int | None = None  # holds the sample of a survey under way
-    surveyed: bytes = b""  # the name of the last block that it has seen
+    surveyed: bytes = b""  # the name of the last page that it has seen
 
     def pack(self) -> bytes:
         return json.dumps(asdict(self), separators=(",", ":"), default=bytes.hex).encode()
@@ -94,27 +97,3 @@ class Setup:
         for name in ("watermark", "surveyed"):
             fields[name] = bytes.fromhex(fields[name])
         return Setup(**fields)
-
-
-@dataclass
-class Counters:
-    """The part of a table's record that each write changes."""
-
-    next_large: int = 0
-    changed: int = 0  # entries, since the last review
-    credit: int = 0  # entries that may be re-encoded
-    key_baseline: int = 0  # encoded bytes for 65,536 raw ones, as the last review expected
-    value_baseline: int = 0
-    totals: list[Totals] = field(default_factory=lambda: [Totals(), Totals()])  # as `epochs`
-
-    def pack(self) -> bytes:
-        own = self.next_large, self.changed, self.credit, self.key_baseline, self.value_baseline
-        return _COUNTERS.pack(*own, *self.totals[0], *self.totals[1])
-
-    @staticmethod
-    def unpack(data: bytes) -> Counters:
-        n = _COUNTERS.unpack_from(data)
-        return Counters(n[0], n[1], n[2], n[3], n[4], [Totals._make(n[5:10]), Totals._make(n[10:])])
-
-
-COUNTERS_SIZE = _COUNTERS.size

@@ -1,8 +1,10 @@
 cimport cython
 
-from keystore._storage.cursor cimport Cursor
 from keystore._blocks.run cimport Run
-from keystore._support.buffer cimport Span
+from keystore._log.log cimport SharedLog
+from keystore._storage.cursor cimport Cursor
+from keystore._support.buffer cimport Buffer, Span
+from keystore._tables.heap cimport Heap
 from keystore._types.converter cimport Converter
 from keystore.codec._keys.kernel cimport KeyKernel
 
@@ -10,11 +12,16 @@ from keystore.codec._keys.kernel cimport KeyKernel
 @cython.final
 cdef class Home:
     cdef readonly Run run
-    cdef KeyKernel kernel
-    cdef object decode_value, load_large
+    cdef readonly SharedLog log
+    cdef readonly Heap heap
+    cdef readonly KeyKernel kernel
+    cdef readonly bint fewest_bits
+    cdef readonly object coder
+    cdef object page_index  # the newest that was made of committed pages
 
-    cdef bytes code(self, bytes key)
+    cdef Buffer encode(self, bytes key)
     cdef object value(self, Cursor cursor, Span stored, int kind, Converter values)
+    cpdef bytes raw_value(self, Cursor cursor, bytes stored, int kind)
 
 
 @cython.final
@@ -22,5 +29,3 @@ cdef class Route:
     cdef readonly Home new, old
     cdef readonly bytes watermark
     cdef readonly Converter keys, values
-
-    cdef Home home(self, Span key)

@@ -1,37 +1,44 @@
 """What a read needs to know of a table: its types, and which epoch is home to which keys.
 
-These objects never change and refer to no transaction, so transactions and threads share them.
+These objects refer to no transaction, so transactions and threads share them.
 """
 
 cimport cython
 
 from keystore._blocks.entries cimport INLINE
-from keystore._support.buffer cimport Buffer, bytes_of, compare, contents, span_of
+from keystore._support.buffer cimport bytes_of, contents, span_of
 
 
 @cython.final
 cdef class Home:
-    """One epoch, as reads see it."""
+    """What stays the same of an epoch from commit to commit: its codecs, and where its records are."""
 
-    def __cinit__(self, Run run not None, KeyKernel kernel not None, decode_value, load_large):
-        """`decode_value` is None without a coder. `load_large(cursor, reference)` gives bytes."""
-        self.run, self.kernel = run, kernel
-        self.decode_value, self.load_large = decode_value, load_large
+    def __cinit__(
+        self, Run run not None, SharedLog log not None, Heap heap not None,
+        KeyKernel kernel not None, bint fewest_bits, coder,
+    ):
+        """`coder` is the value snapshot, or None."""
+        self.run, self.log, self.heap = run, log, heap
+        self.kernel, self.fewest_bits, self.coder = kernel, fewest_bits, coder
 
-    cdef bytes code(self, bytes key):
+    cdef Buffer encode(self, bytes key):
         cdef Buffer out = Buffer.__new__(Buffer)
-        self.kernel.encode_into(span_of(key), out, False)
-        return bytes_of(contents(out))
+        self.kernel.encode_into(span_of(key), out, self.fewest_bits)
+        return out
+
+    def code(self, bytes key not None):
+        code = self.encode(key)
+        return bytes_of(contents(code))
 
     cdef object value(self, Cursor cursor, Span stored, int kind, Converter values):
-        if kind == INLINE and self.decode_value is None:
+        if kind == INLINE and self.coder is None:
             return values.from_span(stored)
-        data = bytes_of(stored)
+        return values.unpack(self.raw_value(cursor, bytes_of(stored), kind))
+
+    cpdef bytes raw_value(self, Cursor cursor, bytes stored, int kind):
         if kind != INLINE:
-            data = self.load_large(cursor, data)
-        if self.decode_value is not None:
-            data = self.decode_value(data)
-        return values.unpack(data)
+            stored = self.heap.load(cursor, stored)
+        return stored if self.coder is None else self.coder.decode(stored)
 
 
 @cython.final
@@ -44,8 +51,3 @@ cdef class Route:
     ):
         self.new, self.old, self.watermark = new, old, watermark
         self.keys, self.values = keys, values
-
-    cdef Home home(self, Span key):
-        if self.old is None or compare(key, span_of(self.watermark)) < 0:
-            return self.new
-        return self.old

@@ -1,226 +1,298 @@
-"""Scans and counts of the raw keys in [low, high). `high` is None for no bound.
+"""Scans of the raw keys in [low, high). `high` is None for no bound.
 
-In mid-move a range lies in two runs, one after the other. Its bounds are encoded once for each,
-and compared as bytes. A scan unpacks a few blocks into a window, and decodes the window's keys in
-batches as it reaches them, since the decoder is fastest on many keys at once.
+In mid-move a range lies in two epochs, one after the other. Its bounds are encoded once for each,
+and compared as bytes. A scan unpacks entries from pages into a window, merges those with the writes
+that wait in the log, and decodes the keys in batches, since the decoder is fastest on many at once.
+Windows and batches start small and grow, so a short scan does little more than it is asked for.
 """
 
-from libc.string cimport memmove
+from cpython.ref cimport Py_INCREF, PyObject
 
 cimport cython
 
-from keystore._blocks.block cimport Found, count_entries, unpack_slice
-from keystore._storage.cursor cimport Cursor
-from keystore._blocks.entries cimport Entries, Entry, entry, key_at, push_copy, value_at
-from keystore._tables.route cimport Home, Route
-from keystore._support.buffer cimport Buffer, Span, bytes_of, room, span_of
+from keystore._blocks.entries cimport DELETED, Entry, entry, key_at, value_at
+from keystore._blocks.page cimport unpack_slice
+from keystore._blocks.values cimport Found
+from keystore._log.overlay cimport item_code, item_value, step
+from keystore._support.buffer cimport bytes_of, compare, contents, room, span_of
+from keystore._types.converter cimport BY_FUNCTIONS
 from keystore.codec._keys.kernel cimport LANES
 
 from keystore._errors import InvalidError
 
-cpdef enum:
-    KEYS = 1
-    VALUES = 2
-    ITEMS = 3
+cdef extern from "Python.h":
+    Py_ssize_t Py_REFCNT(PyObject*)
+    PyObject* PyTuple_GET_ITEM(object, Py_ssize_t)
+    void PyTuple_SET_ITEM(object, Py_ssize_t, object)
+    void Py_DECREF(PyObject*)
+    const unsigned long PY_VERSION_HEX
 
 cdef enum:
     FIRST_BATCH = 20  # a page of results, without decoding much that is never asked for
-
-
-cdef list homes(Route route, bytes low, bytes high):
-    """The epochs that may hold keys of the range, in key order."""
-    if high is not None and low >= high:
-        return []
-    if route.old is None or (high is not None and high <= route.watermark):
-        return [route.new]
-    return [route.new, route.old] if low < route.watermark else [route.old]
-
-
-def count(Cursor cursor not None, Route route not None, bytes low not None, bytes high):
-    """Count by blocks: only the two at the ends are searched."""
-    cdef Home home
-    cdef Found found
-    cdef Py_ssize_t total = 0
-    cdef bytes code, final
-    cdef tuple step
-    for home in homes(route, low, high):
-        final = None
-        if high is not None:
-            code = home.code(high)
-            final = home.run.lookup(cursor, span_of(code), &found)[0]
-            total += found.rank
-        code = home.code(low)
-        record = home.run.lookup(cursor, span_of(code), &found)
-        total -= found.rank
-        step = record[0], count_entries(span_of(record[1]))
-        while step is not None and <bytes>step[0] != final:
-            total += <Py_ssize_t>step[1]
-            step = home.run.step(cursor, step[0])
-    return total
+    MAX_WINDOW = 1024  # entries
+    MAX_WINDOW_BYTES = 1 << 18
 
 
 @cython.final
 cdef class Scan:
     """An iterator over keys, values or items."""
 
-    cdef Cursor cursor
-    cdef Route route
-    cdef bytes low, high
-    cdef bint reverse, running, finished
-    cdef int mode, batch
-    cdef object on_end, keep
-    cdef list waiting  # the epochs not yet begun
-    cdef Home home
-    cdef tuple record  # the block being read, or None when this epoch has no more
-    cdef int unread_low, unread_high  # its entries that are still to come
-    cdef bytes far  # the code of the bound that the scan runs towards
-    cdef Entries window  # in the order of the scan
-    cdef Py_ssize_t position, batch_start, batch_end
-    cdef Span keys[LANES]
-    cdef Buffer scratch
+    def __init__(self):
+        raise TypeError("an iterator comes from a table or a range")
 
-    def __cinit__(
-        self, Cursor cursor not None, Route route not None, bytes low not None, bytes high,
-        bint reverse, int mode, bint just_one=False, on_end=None, keep=None,
+    @staticmethod
+    cdef Scan over(
+        Cursor cursor, Version version, bytes low, bytes high, bint reverse, int mode, bint just_one
     ):
-        """`just_one` spares the reading ahead. `on_end()` is called when the scan is exhausted.
-
-        `keep` stays alive as long as the scan: its transaction, if nothing else refers to that.
-        """
+        """`just_one` spares the reading ahead."""
         cursor.check()
-        self.cursor, self.route, self.low, self.high = cursor, route, low, high
-        self.reverse, self.mode, self.on_end, self.keep = reverse, mode, on_end, keep
-        self.batch = 1 if just_one else FIRST_BATCH
-        self.waiting = homes(route, low, high)
-        self.window = Entries.__new__(Entries)
-        self.scratch = Buffer.__new__(Buffer)
-        room(self.window.arena, 2048)
+        cdef Scan scan = Scan.__new__(Scan)
+        scan.cursor, scan.route, scan.low, scan.high = cursor, version.route, low, high
+        scan.reverse, scan.mode = reverse, mode
+        scan.window_size = scan.batch_size = 1 if just_one else FIRST_BATCH
+        scan.epochs = version.epochs_of(low, high)
+        scan.window = Entries.__new__(Entries)
+        scan.memory, scan.scratch = Buffer.__new__(Buffer), Buffer.__new__(Buffer)
+        return scan
 
     def __iter__(self):
         return self
 
+    def __repr__(self):
+        return "<keystore iterator>"
+
     def __next__(self):
-        if self.finished:
+        if self.finished or self.cursor is None:
             raise StopIteration
         self.cursor.check()
         if self.running:
             raise InvalidError("another thread is advancing this iterator")
         self.running = True
         try:
-            if self.position < self.batch_end or self._next_batch():
+            if self.position < self.count:
+                return self._take()
+            if self._merge_batch(self.batch_size):
+                self._decode_batch()
                 return self._take()
         finally:
             self.running = False
         self.finished = True
-        if self.on_end is not None:
-            self.on_end()
+        if self.ends_records:
+            self.records.end()
         raise StopIteration
 
-    cdef inline object _take(self):
-        cdef Py_ssize_t i = self.position
+    cdef object _take(self):
+        cdef int i = self.position
         self.position += 1
         key = None
         if self.mode & KEYS:
-            key = self.route.keys.from_span(self.keys[i - self.batch_start])
+            key = self.route.keys.from_span(self.keys[i])
             if self.mode == KEYS:
                 return key
         value = self.home.value(
-            self.cursor, value_at(self.window, i), entry(self.window, i).kind, self.route.values
+            self.cursor, self.values[i].span, self.values[i].kind, self.route.values
         )
-        return (key, value) if self.mode == ITEMS else value
+        if self.mode == VALUES:
+            return value
+        # As dict's iterator does, fill the last pair again if nobody kept it. That is safe for
+        # types that hold no other objects, and until tuples began to remember their hash.
+        if self.pair is not None and Py_REFCNT(<PyObject*>self.pair) == 1:
+            replace_item(self.pair, 0, key)
+            replace_item(self.pair, 1, value)
+            return self.pair
+        pair = key, value
+        if PY_VERSION_HEX < 0x030E0000 and BY_FUNCTIONS not in (
+            self.route.keys._form, self.route.values._form
+        ):
+            self.pair = pair
+        return pair
 
-    cdef bint _next_batch(self) except -1:
+    cdef int skip(self, Py_ssize_t count) except -1:
+        """Pass over entries without decoding them, before any has been taken."""
+        self.window_size = min(count + 1, <Py_ssize_t>MAX_WINDOW)
+        while count > 0 and self._merge_batch(min(count, <Py_ssize_t>MAX_WINDOW)):
+            count -= self.count
+            self.count = 0
+        return 0
+
+    cdef bytes last_key(self):
+        """The raw key of what the scan returned last."""
+        if self.position < 1:
+            raise IndexError("the scan has returned nothing")
+        cdef Span key = self.keys[self.position - 1]
+        if not self.mode & KEYS:
+            self.home.kernel.decode_spans(&key, 1, self.scratch, False)
+        return bytes_of(key)
+
+    cdef bint _merge_batch(self, int size) except -1:
         """After an error the scan stands where it stood, so that it cannot skip what failed."""
-        while self.record is not None and self.window.count - self.position < self.batch:
-            if self.unread_low < self.unread_high:
-                self._compact()
-                self._read()
-            elif self.reverse:
-                self._enter(self.home.run.preceding(self.cursor, self.record[0]))
+        cdef Contents epoch
+        if self.failure is not None:
+            raise self.failure
+        self.position = self.count = 0
+        while True:
+            if self.taken == self.window.count and self.owner is not None:
+                self._fill_window()
+            self._merge(size)
+            if self.count:
+                return True
+            if self.owner is not None or self.taken < self.window.count:
+                self.window_size = max(self.window_size, 2 * FIRST_BATCH)  # to get past deletions
+            elif self.epochs:
+                epoch = self.epochs[-1 if self.reverse else 0]
+                near = self.high if self.reverse else self.low or None
+                self.begin_at(epoch, None if near is None else epoch.home.encode(near))
+                del self.epochs[-1 if self.reverse else 0]
             else:
-                self._enter(self.home.run.following(self.cursor, self.record[0]))
-        if self.position == self.window.count:
-            if not self.waiting:
                 return False
-            self._begin(self.waiting[-1 if self.reverse else 0])
-            del self.waiting[-1 if self.reverse else 0]
-            return self._next_batch()
-        cdef int i, count = min(self.batch, self.window.count - self.position)
+
+    cdef int _decode_batch(self) except -1:
         if self.mode & KEYS:
-            for i in range(count):
-                self.keys[i] = key_at(self.window, self.position + i)
-            self.home.kernel.decode_spans(self.keys, count, self.scratch, True)
-        self.batch_start, self.batch_end = self.position, self.position + count
-        self.batch = min(2 * self.batch, <int>LANES)
-        return True
+            if self.reverse:
+                turn_round(self.keys, self.count)
+            try:
+                self.home.kernel.decode_spans(self.keys, self.count, self.scratch, True)
+            except BaseException as error:
+                self.failure, self.count = error, 0
+                raise
+            if self.reverse:
+                turn_round(self.keys, self.count)
+        self.batch_size = min(2 * self.batch_size, <int>LANES)
+        return 0
 
-    cdef int _begin(self, Home home) except -1:
+    cdef int begin_at(self, Contents epoch, Buffer near) except -1:
+        """Start to read an epoch from a code, or from its end if `near` is None."""
+        cdef Home home = epoch.home
+        cdef Overlay overlay = epoch.log.waiting(self.cursor)
         cdef Found found
-        near, far = (self.high, self.low or None) if self.reverse else (self.low, self.high)
-        self.home = home
-        self.far = None if far is None else home.code(far)
-        if near is None:
-            return self._enter(home.run.preceding(self.cursor, home.run.end))
-        code = home.code(near)
-        self._enter(home.run.lookup(self.cursor, span_of(code), &found))
-        if self.reverse:
-            self.unread_high = found.rank
+        cdef Span start = Span(NULL, 0)
+        far = self.low or None if self.reverse else self.high
+        self.home, self.far = home, None if far is None else home.encode(far)
+        if near is not None:
+            self._enter(home.run.lookup(self.cursor, contents(near), &self.page, &found))
+            if self.reverse:
+                self.unread_high = found.rank
+            else:
+                self.unread_low = found.rank
+        elif self.reverse:
+            self._enter(home.run.previous_page(self.cursor, span_of(home.run.end), &self.page))
         else:
-            self.unread_low = found.rank
+            self._enter(home.run.next_page(self.cursor, span_of(home.run.tag), &self.page))
+        if overlay is not None:
+            self.overlay = overlay.copy()  # a writer goes on changing its own
+            if near is None and not self.reverse:
+                near = Buffer.__new__(Buffer)
+                room(near, 0)
+            if near is not None:
+                start = contents(near)
+            self.overlay.seek(start, 1 - 2 * self.reverse, &self.walk)
+            self._clip_walk()
         return 0
 
-    cdef int _enter(self, tuple record) except -1:
-        self.unread_high = 0 if record is None else count_entries(span_of(record[1]))
-        self.unread_low, self.record = 0, record
+    cdef void _enter(self, object owner) noexcept:
+        self.owner, self.unread_low = owner, 0
+        self.unread_high = 0 if owner is None else self.page.count
+
+    cdef int _fill_window(self) except -1:
+        self.window.clear()
+        self.taken = 0
+        while self.owner is not None and self.window.count < self.window_size:
+            if self.window.arena.size > MAX_WINDOW_BYTES:
+                break
+            if self.unread_low < self.unread_high:
+                self._unpack()
+            elif self.reverse:
+                self._enter(self.home.run.previous_page(self.cursor, self.page.name, &self.page))
+            else:
+                self._enter(self.home.run.next_page(self.cursor, self.page.name, &self.page))
+        self.window_size = min(2 * self.window_size, <Py_ssize_t>MAX_WINDOW)
         return 0
 
-    cdef int _read(self) except -1:
-        """Add entries of the block to the window: only what the first batch lacks, and then all."""
+    cdef int _unpack(self) except -1:
+        """Add the page's next entries to the window, up to the far bound."""
         cdef Entries window = self.window
-        cdef int first = self.unread_low, end = self.unread_high
         cdef Py_ssize_t base = window.count, i
-        if self.batch <= FIRST_BATCH and self.reverse:
-            first = max(first, end - (self.batch - (base - self.position)))
-        elif self.batch <= FIRST_BATCH:
-            end = min(end, first + self.batch - (base - self.position))
-        unpack_slice(span_of(self.record[1]), first, end, window)
+        cdef int count = min(self.unread_high - self.unread_low, self.window_size - base)
+        cdef int first = self.unread_high - count if self.reverse else self.unread_low
+        unpack_slice(&self.page, first, first + count, window)
+        cdef Entry* added = entry(window, base)
         if self.reverse:
-            self.unread_high = first
+            self.unread_high -= count
+            for i in range(count // 2):
+                added[i], added[count - 1 - i] = added[count - 1 - i], added[i]
         else:
-            self.unread_low = end
-        cdef Py_ssize_t low = base, high = window.count, far
+            self.unread_low += count
         if self.far is not None:
-            far = window.lower_bound(span_of(self.far), low, high)
-            if far > low if self.reverse else far < high:
-                self.record = None
-            low, high = (far, high) if self.reverse else (low, far)
-        cdef Entry* index = entry(window, 0)
-        if self.reverse:
-            for i in range((high - low) // 2):
-                index[low + i], index[high - 1 - i] = index[high - 1 - i], index[low + i]
-            memmove(index + base, index + low, (high - low) * sizeof(Entry))
-        window.count = base + high - low
+            i = self._earlier_than(contents(self.far), base, window.count)
+            if self.reverse and i < window.count:  # the low bound is within the range
+                i += not compare(key_at(window, i), contents(self.far))
+            if i < window.count:
+                window.count = i
+                self.unread_low = self.unread_high
+                self.owner = None
         return 0
 
-    cdef int _compact(self) except -1:
-        """Drop what was returned, once the window has grown."""
-        cdef Entries rest
-        cdef Py_ssize_t i
-        if self.position and self.window.arena.size > 8192:
-            rest = Entries.__new__(Entries)
-            room(rest.arena, 12288)
-            for i in range(self.position, self.window.count):
-                push_copy(rest, self.window, i)
-            self.window = rest
-            self.position = self.batch_start = self.batch_end = 0
+    cdef Py_ssize_t _earlier_than(self, Span code, Py_ssize_t low, Py_ssize_t high) noexcept:
+        """Where the entries of window[low:high] end that the scan meets before a code."""
+        cdef Py_ssize_t middle
+        cdef int order
+        while low < high:
+            middle = (low + high) >> 1
+            order = compare(key_at(self.window, middle), code)
+            if order > 0 if self.reverse else order < 0:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    cdef int _merge(self, int size) except -1:
+        """Fill the batch until it has `size` entries, or the window has run out."""
+        cdef Entries window = self.window
+        self.keys = <Span*>room(self.memory, size * (sizeof(Span) + sizeof(StoredValue)))
+        self.values = <StoredValue*>(self.keys + size)
+        cdef Py_ssize_t end, i
+        cdef int count = 0
+        while count < size:
+            end = min(window.count, self.taken + size - count)
+            if self.walk.item:
+                end = self._earlier_than(item_code(self.walk.item), self.taken, end)
+            for i in range(self.taken, end):
+                self.keys[count] = key_at(window, i)
+                self.values[count] = StoredValue(value_at(window, i), entry(window, i).kind)
+                count += 1
+            self.taken = end
+            if count == size or not self.walk.item:
+                break
+            if end < window.count:
+                self.taken += not compare(key_at(window, end), item_code(self.walk.item))
+            elif self.owner is not None:
+                break
+            if self.walk.item.kind != DELETED:
+                self.keys[count] = item_code(self.walk.item)
+                self.values[count] = StoredValue(item_value(self.walk.item), self.walk.item.kind)
+                count += 1
+            self._step()
+        self.count = count
         return 0
 
+    cdef void _step(self) noexcept:
+        step(&self.walk, 1 - 2 * self.reverse)
+        self._clip_walk()
 
-def last_key(Scan scan not None):
-    """The raw key of what a scan returned last."""
-    scan.window.checked(scan.position - 1)
-    if scan.mode & KEYS:
-        return bytes_of(scan.keys[scan.position - 1 - scan.batch_start])
-    cdef Span key = key_at(scan.window, scan.position - 1)
-    scan.home.kernel.decode_spans(&key, 1, scan.scratch, False)
-    return bytes_of(key)
+    cdef void _clip_walk(self) noexcept:
+        if self.walk.item and self.far is not None:
+            if (compare(item_code(self.walk.item), contents(self.far)) < 0) == self.reverse:
+                self.walk.item = NULL
+
+
+cdef inline void replace_item(tuple pair, Py_ssize_t i, object item) noexcept:
+    cdef PyObject* before = PyTuple_GET_ITEM(pair, i)
+    Py_INCREF(item)
+    PyTuple_SET_ITEM(pair, i, item)
+    Py_DECREF(before)
+
+
+cdef void turn_round(Span* spans, int count) noexcept:
+    cdef int i
+    for i in range(count // 2):
+        spans[i], spans[count - 1 - i] = spans[count - 1 - i], spans[i]

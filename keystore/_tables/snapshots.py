@@ -43,7 +43,8 @@ def save(records: Records, snapshots: Snapshots, number: int, run: int) -> Epoch
     stored = snapshots.stored()
     for key, data in zip(layout.snapshot_keys(run), stored, strict=False):
         records.put(key, seal(key, data))
-    epoch = Epoch(number, run, _digest(stored[0]), _digest(stored[1]) if stored[1:] else None)
+    digests = _digest(stored[0]), _digest(stored[1]) if stored[1:] else None
+    epoch = Epoch(number, run, *digests, fewest_bits=True)
     _loaded[epoch.key_snapshot, epoch.value_snapshot] = snapshots
     return epoch
 

@@ -1,7 +1,7 @@
 """Collect a write of any size in bounded memory, and hand it on in key order.
 
 All of it is checked and sorted before the store changes. So a bad pair leaves a transaction as it
-was, the first model sees a fair sample even of sorted input, and blocks are written once, full.
+was, the first model sees a fair sample even of sorted input, and pages are written once, full.
 What outgrows memory is sorted in pieces, which wait in a temporary file and are then merged.
 """
 
@@ -12,9 +12,9 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
-from keystore._blocks.entries import LARGE, MAX_INLINE, Entries
+from keystore._blocks.entries import LARGE, Entries
 from keystore._support.scratch import Scratch
-from keystore._tables.lookup import collect
+from keystore._tables.collect import MAX_IN_MEMORY, collect
 from keystore._tables.sample import VALUE_PREFIX, Sample
 from keystore._types.converter import Converter
 from keystore._types.options import MAX_KEY
@@ -29,9 +29,8 @@ _HELD = struct.Struct("<QQ")  # where a large value waits: offset and size
 
 class Staging:
     def __init__(self, folder: str, sample_values: bool) -> None:
-        self.puts = 0  # with repeated keys counted once in each piece
+        self.changes = self.puts = 0  # with repeated keys counted once in each piece
         self.size = 0  # of their keys and values
-        self.has_large = False
         self._scratch = Scratch(folder)
         self._entries = Entries()
         self._pieces: list[tuple[int, int]] = []
@@ -49,7 +48,8 @@ class Staging:
         while True:
             more = collect(source, self._entries, MEMORY, keys, values, self._hold)
             self._entries.sort()
-            puts, key_bytes, value_bytes = self._entries.sizes(MAX_KEY, MAX_INLINE)
+            puts, key_bytes, value_bytes = self._entries.sizes(MAX_KEY, MAX_IN_MEMORY)
+            self.changes += len(self._entries)
             self.puts += puts
             self.size += key_bytes + value_bytes
             if more or self._pieces:
@@ -58,8 +58,7 @@ class Staging:
                 return
 
     def _hold(self, value: bytes) -> bytes:
-        self.has_large = True
-        self.size += len(value) - MAX_INLINE  # `read` counts the rest
+        self.size += len(value) - MAX_IN_MEMORY  # `read` counts the rest
         return _HELD.pack(self._scratch.write(value), len(value))
 
     def fetch(self, value: bytes, kind: int, limit: int = 1 << 62) -> bytes:

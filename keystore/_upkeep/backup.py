@@ -13,7 +13,9 @@ from keystore._upkeep import copy
 
 def backup(handle: Handle, path: str, callback: Callback | None) -> None:
     with handle.begin() as source:
-        progress = Progress(callback, sum(table.totals.entries for table in TableState.all(source)))
+        progress = Progress(
+            callback, sum(table.version.entries for table in TableState.all(source))
+        )
         copies.back_up(source, path, partial(copy.write, progress=progress))
         progress.finish()
 

@@ -8,13 +8,14 @@ from functools import partial
 from keystore._epochs import move, schedule
 from keystore._storage.handle import Handle
 from keystore._support.progress import Callback, Progress
-from keystore._tables.state import NEW, OLD, TableState
-from keystore._txn.changes import Work
+from keystore._tables.state import TableState
+from keystore._txn.open_table import OpenTable
+from keystore._txn.work import Work
 from keystore._upkeep import backup
 from keystore.codec import Coder
 from keystore.codec._values import snapshot
 
-Find = Callable[[Work], TableState | None]
+Find = Callable[[Work], OpenTable | None]
 
 _MIN_STEP = 256 << 10
 
@@ -29,17 +30,15 @@ def compact(
     """Compact the tables. `value_codec` is for the first."""
     spec = None if value_codec is None else snapshot.describe(value_codec)
     with handle.begin(write=True) as records, Work(records) as work:
-        tables = [table for name in names if (table := work.find(name))]
-        progress = Progress(
-            callback, sum(t.counters.totals[OLD].entries + t.totals.entries for t in tables)
-        )
+        tables = [work.state(table) for name in names if (table := work.find(name))]
+        progress = Progress(callback, sum(_left(table) + table.version.entries for table in tables))
 
     def restart(name: str, start: Callable[[TableState], bool]) -> bool:
         """Let `start` begin a move if it will, and see that through."""
 
         def start_and_count(table: TableState) -> bool:
             started = start(table)
-            progress.total += table.counters.totals[OLD].entries
+            progress.total += _left(table)
             return started
 
         started = _after_move(handle, lambda work: work.find(name), progress, start_and_count)
@@ -59,9 +58,14 @@ def compact(
     return shrunk
 
 
+def _left(table: TableState) -> int:
+    """The entries that have yet to move."""
+    return 0 if table.version.old is None else table.version.old.entries
+
+
 def _repack(table: TableState) -> bool:
-    """A move within the epoch, to a new run, whose blocks and pages are full."""
-    table.begin_epoch(table.loaded.snapshots[NEW], table.setup.epochs[NEW].number)
+    """A move within the epoch, to a new run, whose pages are full and whose log is empty."""
+    table.begin_epoch(table.loaded.snapshots[0], table.setup.epochs[0].number)
     return True
 
 
@@ -74,12 +78,13 @@ def _after_move(
     """
     while True:
         with handle.begin(write=True) as records, Work(records) as work, work.changing():
-            table = find(work)
-            if table is None:
+            found = find(work)
+            if found is None:
                 return False
-            if not table.moving:
+            table = work.state(found)
+            if table.version.old is None:
                 return action(table)
-            totals, left = table.totals, table.counters.totals[OLD].entries
+            totals, left = table.totals, _left(table)
             size = totals.encoded_key_bytes + totals.encoded_value_bytes
             move.move(table, min(max(size // 8, _MIN_STEP), move.STEP))
-        progress.advance(left - table.counters.totals[OLD].entries)
+        progress.advance(left - _left(table))

@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-from keystore._blocks.block import unpack
 from keystore._blocks.entries import INLINE, LARGE, Entries
+from keystore._blocks.page import PageView
 from keystore._blocks.run import Run
 from keystore._errors import CorruptionError
-from keystore._storage import header
 from keystore._storage.records import Records
 from keystore._support.progress import Callback, Progress
 from keystore._support.seal import unseal
-from keystore._tables import snapshots as _snapshots
+from keystore._tables import catalog, heap, layout, snapshots
+from keystore._tables.contents import Contents
 from keystore._tables.layout import Totals
-from keystore._tables.state import NEW, TableState
+from keystore._tables.state import TableState
+from keystore._tables.version import Version, setup_of
 
 
 def verify(records: Records, callback: Callback | None) -> None:
-    header.read(records.cursor.get(header.KEY), records.path)
-    tables = TableState.all(records)
-    progress = Progress(callback, sum(table.totals.entries for table in tables))
-    accounted = 1 + sum(_TableCheck(table, progress).run() for table in tables)
+    progress = Progress(callback, sum(table.version.entries for table in TableState.all(records)))
+    checks = (_TableCheck(_read_afresh(records, name), progress) for name in catalog.names(records))
+    accounted = 1 + sum(check.run() for check in checks)
     if accounted != records.count():
         raise CorruptionError(
-            f"LMDB counts {records.count():,} records, but the tables account for {accounted:,}"
+            f"the file counts {records.count():,} records, but the tables account for {accounted:,}"
         )
     progress.finish()
+
+
+def _read_afresh(records: Records, name: str) -> TableState:
+    """A table without what this process remembers of it, so that its logs are read again."""
+    body = catalog.read_body(records, name, layout.table_key(name)) or b""
+    return TableState(records, Version(catalog.load(records, name, setup_of(body), None), body))
 
 
 class _TableCheck:
@@ -32,77 +38,95 @@ class _TableCheck:
         self._table, self._progress = table, progress
         self._cursor = table.records.cursor
         self._records = 1  # the table's own, and then all that are found to belong to it
+        self._heap_bytes = 0  # that its entries refer to
 
     def run(self) -> int:
         table = self._table
-        for side, (epoch, run) in enumerate(
-            zip(table.setup.epochs, table.loaded.runs, strict=True)
-        ):
-            self._records += len(_snapshots.read(self._cursor, epoch, run.where).stored())
-            found, recorded = self._check_run(run, side), table.counters.totals[side]
+        for epoch, contents in zip(table.setup.epochs, table.version.epochs, strict=True):
+            run = contents.home.run
+            self._records += len(snapshots.read(self._cursor, epoch, run.where).stored())
+            self._records += contents.log.record_count
+            found, recorded = self._check_run(run, contents), contents.totals
             if found != recorded:
                 raise CorruptionError(f"{run.where}: holds {found}, but its record says {recorded}")
         if sample := table.survey_run():
             self._check_run(sample, None)
-        return self._records
+        records, size = table.loaded.heap.measure(table.records)
+        if size != self._heap_bytes:
+            raise CorruptionError(
+                f"{layout.describe_table(table.name)} has {size:,} bytes of large values, "
+                f"but its entries refer to {self._heap_bytes:,}"
+            )
+        return self._records + records
 
-    def _check_run(self, run: Run, side: int | None) -> Totals:
+    def _check_run(self, run: Run, contents: Contents | None) -> Totals:
         unseal(run.tag, self._cursor.get(run.tag), f"{run.where}: the start marker")
         self._records += 1
-        totals, name, low = Totals(), run.tag, b""
-        while record := run.following(self._cursor, name):
-            name, block = record
+        totals, name = Totals(), run.tag
+        low: bytes | None = b""
+        while low is not None and (page := run.following(self._cursor, name)):
+            name = page.name
             self._records += 1
+            entries = Entries()
             try:
-                self._check_search(name)
-                entries = unpack(block, Entries())
-                low = self._check_order(run, name, entries, low)
-                if side is not None:
-                    totals = totals.plus(self._check_entries(entries, side))
+                high = run.bound(page)
+                self._check_order(run, page, page.unpack(entries), low)
+                if contents is not None:
+                    self._add_waiting(contents, entries, low, high)
+                    totals = totals.plus(self._check_entries(entries, contents))
+                    self._progress.advance(len(entries))
             except CorruptionError as error:
-                raise CorruptionError(f"{run.where}, block {name[:24].hex()}: {error}") from None
-            self._progress.advance(0 if side is None else len(entries))
+                if str(error).startswith(run.where):
+                    raise
+                raise CorruptionError(f"{run.where}, page {name[:24].hex()}: {error}") from None
+            low = high
         return totals
 
-    def _check_search(self, name: bytes) -> None:
-        """LMDB searches from its root only for a key beyond the cursor's page: come from afar."""
-        for end in (b"\xff", header.KEY):
-            self._cursor.at_or_after(end)
-            if self._cursor.get(name) is None:
-                raise CorruptionError("LMDB's pages lead a search for it astray")
-
-    def _check_order(self, run: Run, name: bytes, entries: Entries, low: bytes) -> bytes:
-        """Check that a block's codes ascend from `low`, and return the next block's `low`."""
+    def _check_order(self, run: Run, page: PageView, entries: Entries, low: bytes) -> None:
+        """Check that a page's codes ascend from `low`, and that searches find them."""
+        if self._cursor.get(page.name) is None:
+            raise CorruptionError("the file's index leads a search for it astray")
         if not entries:
-            if name != run.last:
+            if page.name != run.last:
                 raise CorruptionError("it is empty")
-            return low
+            return
         first, last = entries.key(0), entries.key(len(entries) - 1)
         if first < low or not entries.is_ascending():
             raise CorruptionError("its keys are out of order")
-        if any(run.locate(self._cursor, code)[0] != name for code in (first, last)):
+        if any(run.locate(self._cursor, code).name != page.name for code in (first, last)):
             raise CorruptionError("a search for its keys leads elsewhere")
-        return last + b"\0"
 
-    def _check_entries(self, entries: Entries, side: int) -> tuple[int, ...]:
-        table = self._table
-        snapshots, route = table.loaded.snapshots[side], table.loaded.route
-        raw = entries.decoded(snapshots.keys._kernel)
-        if not raw.encoded(snapshots.keys._kernel, 0, len(raw)).has_keys_of(entries):
+    def _add_waiting(
+        self, contents: Contents, entries: Entries, low: bytes, high: bytes | None
+    ) -> None:
+        log, cursor = contents.log, self._cursor
+        expected = len(entries) + log.gain_below(cursor, high) - log.gain_below(cursor, low)
+        waiting = log.between(cursor, low, high)
+        entries.merge(0, waiting, 0, len(waiting), None)
+        if len(entries) != expected:
+            raise CorruptionError("the log is wrong about which of its keys the page has")
+
+    def _check_entries(self, entries: Entries, contents: Contents) -> tuple[int, ...]:
+        version, home = self._table.version, contents.home
+        route = version.route
+        raw = entries.decoded(home.kernel)
+        if not raw.encoded(home.kernel, home.fewest_bits, 0, len(raw)).has_keys_of(entries):
             raise CorruptionError("a code is not the code of its key")
-        if table.moving and raw.bisect(table.setup.watermark) != (len(raw) if side == NEW else 0):
+        below = len(raw) if contents is version.new else 0
+        if version.old is not None and raw.bisect(route.watermark) != below:
             raise CorruptionError("a key is on the wrong side of the watermark")
         if route.keys.name != "bytes":
             for i in range(len(raw)):
                 route.keys.unpack(raw.key(i))
 
         def check_value(stored: bytes, kind: int) -> tuple[bytes, int]:
+            route.values.unpack(home.raw_value(self._cursor, stored, kind))
             if kind == LARGE:
-                stored = table.loaded.large.load(self._cursor, stored)
-                self._records += 1
-            route.values.unpack(snapshots.values.decode(stored) if snapshots.values else stored)
+                size = heap.heap_size(stored)
+                self._records += size is None
+                self._heap_bytes += size or 0
             return b"", INLINE
 
-        coded = snapshots.values is not None
+        coded = home.coder is not None
         entries.converted(check_value, coded or route.values.name != "bytes")
         return entries.tally(coded)

@@ -1,0 +1,33 @@
+from cpython.object cimport PyObject
+from libc.stdint cimport uint8_t, uint32_t
+
+cimport cython
+
+from keystore._blocks.entries cimport Entries
+from keystore._blocks.values cimport Found
+from keystore._support.buffer cimport Span
+
+
+cdef struct Page:
+    Span name, record
+    PyObject* where  # a str that names the run in errors
+    int count, blocks  # `blocks` is -1 for a block of format 1
+    uint32_t seed
+    Span prefix, firsts, body
+    const uint8_t* rows
+
+
+cdef int open_page(Span name, Span record, str where, Page* page) except -1
+cdef int find(Page* page, Span code, Found* found) except -1
+cdef int unpack_slice(Page* page, int low, int high, Entries out) except -1
+
+
+@cython.final
+cdef class PageView:
+    cdef Page page
+    cdef object owner
+    cdef str where
+    cdef readonly bytes name
+
+    @staticmethod
+    cdef PageView of(Page* page, object owner)

@@ -1,0 +1,320 @@
+"""A page: a few blocks and their directory, in a record that fills one page of the file.
+
+LMDB leaves its own pages half empty as they split, but gives a record of this size a page to itself.
+So we decide how full pages are. A lookup checks and reads only the directory and one block.
+
+    seal        4 bytes: CRC-32C of the directory, and then of the page's name
+    directory:
+      blocks    1 byte
+      marker    the byte 0x40, which a block of format 1 never has in this place
+      prefix    varint size, then the bytes that all blocks' first codes start with
+      rows      a block: three numbers of 2 bytes, little-endian. Where it starts, after the
+                directory; the entries up to its end; and where its part of `firsts` ends
+      firsts    each block's first code, without the prefix
+    blocks      each a seal of 4 bytes, and then what block.pyx describes
+    padding     8 zero bytes, so that a word can be read from any byte of a block
+
+A block's seal goes on from the directory's checksum, with the block's number as a byte and then its
+contents. The last block's seal covers the padding too. A page without blocks ends after `prefix`.
+"""
+
+from libc.string cimport memset
+
+cimport cython
+
+from keystore._blocks cimport block, legacy
+from keystore._blocks.block cimport Block
+from keystore._blocks.entries cimport entry, key_at
+from keystore._blocks.values cimport malformed, varint_size
+from keystore._support.buffer cimport (
+    Buffer, append, append_varint, bytes_of, compare, contents, load_le32, room, shared_prefix,
+    span_of, store_le32, take_varint,
+)
+from keystore._support.seal cimport SEAL_SIZE, checksum, extend_checksum
+
+from keystore._errors import CorruptionError
+from keystore._support.seal import seal
+
+cdef extern from *:
+    void prefetch "__builtin_prefetch"(const void*) nogil
+
+cdef enum:
+    MARKER = 0x40
+    HEAD_SIZE = SEAL_SIZE + 2
+    ROW_SIZE = 6
+    START = 0  # the columns of a row
+    ENTRIES = 2
+    FIRST_END = 4
+    PADDING = 8
+    MAX_BLOCKS = 255
+    MAX_OFFSET = 65535
+    MAX_UNPACKED = 1 << 18  # bytes of codes: long ones that differ only at the end pack very well
+    FEW = 4  # entries that a page may hold whatever they unpack to
+
+
+# Reading
+
+cdef inline Py_ssize_t column(Page* page, int i, int which) noexcept:
+    """A number in row i, or 0 before the first row."""
+    if i < 0:
+        return 0
+    cdef const uint8_t* at = page.rows + ROW_SIZE * i + which
+    return at[0] | at[1] << 8
+
+
+cdef int damaged(Page* page) except -1:
+    name = bytes_of(page.name)[:24].hex()
+    raise CorruptionError(f"{<str>page.where}: page {name} fails its checksum")
+
+
+cdef int open_page(Span name, Span record, str where, Page* page) except -1:
+    """Check a page's directory. `page` serves for as long as the arguments live."""
+    cdef const uint8_t* end = record.data + record.size
+    cdef const uint8_t* at = record.data + HEAD_SIZE
+    page.name, page.record, page.where = name, record, <PyObject*>where
+    if record.size < HEAD_SIZE:
+        damaged(page)
+    prefetch(record.data + 64)
+    cdef uint32_t sealed = load_le32(record.data)
+    if record.data[SEAL_SIZE + 1] != MARKER:
+        page.blocks, page.count = -1, record.data[SEAL_SIZE]
+        if sealed != checksum(name, Span(record.data + SEAL_SIZE, record.size - SEAL_SIZE)):
+            damaged(page)
+        return 0
+    page.blocks = record.data[SEAL_SIZE]
+    page.prefix.size = take_varint(&at, end)
+    if page.prefix.size < 0 or page.prefix.size + ROW_SIZE * page.blocks > end - at:
+        damaged(page)
+    page.prefix.data, page.rows = at, at + page.prefix.size
+    at = page.rows + ROW_SIZE * page.blocks
+    page.firsts = Span(at, column(page, page.blocks - 1, FIRST_END))
+    if page.firsts.size > end - at:
+        damaged(page)
+    at += page.firsts.size
+    page.body = Span(at, end - at)
+    page.count = column(page, page.blocks - 1, ENTRIES)
+    page.seed = extend_checksum(0, Span(record.data + SEAL_SIZE, at - record.data - SEAL_SIZE))
+    if sealed != extend_checksum(page.seed, name) or (not page.blocks and at != end):
+        damaged(page)
+    return 0
+
+
+cdef inline int first_code(Page* page, int i, Span* rest) except -1:
+    cdef Py_ssize_t start = column(page, i - 1, FIRST_END), end = column(page, i, FIRST_END)
+    if not start <= end <= page.firsts.size:
+        malformed()
+    rest[0] = Span(page.firsts.data + start, end - start)
+    return 0
+
+
+cdef inline uint32_t block_seal(uint32_t seed, uint8_t number, Span data) noexcept:
+    return extend_checksum(extend_checksum(seed, Span(&number, 1)), data)
+
+
+cdef inline int open_block(Page* page, int i, Block* out) except -1:
+    cdef bint last = i == page.blocks - 1
+    cdef Py_ssize_t start = column(page, i, START) + SEAL_SIZE, line
+    cdef Py_ssize_t end = page.body.size - PADDING if last else column(page, i + 1, START)
+    if not start <= end <= page.body.size - PADDING:
+        damaged(page)
+    out.data, out.prefix = Span(page.body.data + start, end - start), page.prefix
+    for line in range(0, min(out.data.size + 63, 1024), 64):
+        prefetch(out.data.data + line)
+    out.count = column(page, i, ENTRIES) - column(page, i - 1, ENTRIES)
+    first_code(page, i, &out.rest)
+    cdef Span covered = Span(out.data.data, out.data.size + PADDING * last)
+    if load_le32(out.data.data - SEAL_SIZE) != block_seal(page.seed, i, covered):
+        damaged(page)
+    return 0
+
+
+cdef int find(Page* page, Span code, Found* found) except -1:
+    """Search for a code, which must lie in a Buffer. Its rank counts from the page's start."""
+    if page.blocks < 0:
+        return legacy.find(page.record, code, found)
+    cdef Py_ssize_t shared = shared_prefix(code, page.prefix)
+    cdef Span rest = Span(code.data + shared, code.size - shared), first
+    cdef int low = 0, high = page.blocks, middle
+    cdef Block chosen
+    found.rank, found.exact = 0, False
+    if shared == page.prefix.size:
+        while low < high:
+            middle = (low + high) >> 1
+            first_code(page, middle, &first)
+            if is_below(rest, first):
+                high = middle
+            else:
+                low = middle + 1
+    elif rest.size and rest.data[0] > page.prefix.data[shared]:
+        low = high
+    if low:
+        open_block(page, low - 1, &chosen)
+        block.find(&chosen, code, found)
+        found.rank = min(found.rank + column(page, low - 2, ENTRIES), page.count)
+    return 0
+
+
+cdef inline bint is_below(Span a, Span b) noexcept:
+    if a.size and b.size and a.data[0] != b.data[0]:
+        return a.data[0] < b.data[0]
+    return compare(a, b) < 0
+
+
+cdef int unpack_slice(Page* page, int low, int high, Entries out) except -1:
+    """Add entries [low:high], which the page must have, to `out`. If this raises, none is added."""
+    if page.blocks < 0:
+        return legacy.unpack_slice(page.record, low, high, out)
+    cdef Py_ssize_t count = out.count, size = out.arena.size, before = 0, after
+    cdef Block chosen
+    cdef int i
+    try:
+        for i in range(page.blocks):
+            if before >= high:
+                break
+            after = column(page, i, ENTRIES)
+            if after > low:
+                open_block(page, i, &chosen)
+                block.unpack_slice(&chosen, max(low - before, 0), high - before, out)
+            before = after
+        if out.count - count != high - low:
+            malformed()
+    except BaseException:
+        out.count, out.arena.size = count, size
+        raise
+    return 0
+
+
+@cython.final
+cdef class PageView:
+    """A page for Python. It serves until its transaction ends."""
+
+    def __init__(self, bytes name not None, bytes record not None, str where not None):
+        open_page(span_of(name), span_of(record), where, &self.page)
+        self.name, self.owner, self.where = name, record, where
+
+    @staticmethod
+    cdef PageView of(Page* page, object owner):
+        cdef PageView view = PageView.__new__(PageView)
+        view.page, view.owner, view.where = page[0], owner, <str>page.where
+        view.name = bytes_of(page.name)
+        return view
+
+    @property
+    def count(self):
+        return self.page.count
+
+    @property
+    def size(self):
+        return self.page.record.size
+
+    def unpack(self, Entries out not None):
+        """Add the entries to `out`, and return that."""
+        unpack_slice(&self.page, 0, self.page.count, out)
+        return out
+
+    def search(self, bytes code not None):
+        """The rank of `code`, and its value and kind if it is there."""
+        cdef Buffer padded = Buffer.__new__(Buffer)
+        cdef Found found
+        append(padded, span_of(code))
+        find(&self.page, contents(padded), &found)
+        return found.rank, (bytes_of(found.value), found.kind) if found.exact else None
+
+    def renamed(self, bytes name not None):
+        """The record, sealed for another name."""
+        body = bytes_of(self.page.record)[SEAL_SIZE:]
+        if self.page.blocks < 0:
+            return seal(name, body)
+        return named(name, self.page.seed.to_bytes(SEAL_SIZE, "little") + body)
+
+
+# Writing
+
+def draft(Entries entries not None, Py_ssize_t low, Py_ssize_t size, Py_ssize_t block_size):
+    """Pack a page of at most `size` bytes from entries[low:]. Return it, and where it ends.
+
+    It takes one entry at least, and is larger if its first code is long. `named` finishes it.
+    """
+    if not 0 <= low <= entries.count:
+        raise IndexError(low)
+    cdef Buffer body = Buffer.__new__(Buffer)
+    cdef Py_ssize_t starts[MAX_BLOCKS + 1]  # of the blocks, in `body`
+    cdef Py_ssize_t firsts[MAX_BLOCKS + 1]  # their first entries
+    cdef Py_ssize_t high = low, stop = low, unpacked = 0, first_bytes = 0, prefix = 0, shared, spare
+    cdef int blocks = 0, taken
+    cdef Span first
+    if low < entries.count and key_at(entries, low).size > size // 2:
+        size += key_at(entries, low).size  # its neighbours may add only a few bytes each
+    room(body, size)
+    while high < entries.count and blocks < MAX_BLOCKS:
+        while stop < min(entries.count, high + 128):
+            if unpacked + entry(entries, stop).key_size > MAX_UNPACKED and stop - low >= FEW:
+                break
+            unpacked += entry(entries, stop).key_size
+            stop += 1
+        first = key_at(entries, high)
+        shared = shared_prefix(key_at(entries, low), first)
+        spare = first_bytes + first.size - (blocks + 1) * shared
+        if max(spare, body.size) > MAX_OFFSET:
+            break
+        spare = size - (
+            HEAD_SIZE + varint_size(shared) + shared + ROW_SIZE * (blocks + 1) + spare
+            + body.size + SEAL_SIZE + PADDING
+        )
+        starts[blocks], firsts[blocks] = body.size, high
+        room(body, SEAL_SIZE)
+        body.size += SEAL_SIZE
+        taken = block.pack(entries, high, stop, block_size, spare, body)
+        if not taken and not blocks:
+            taken = block.pack(entries, high, high + 1, block_size, 1 << 40, body)
+        if not taken:
+            body.size -= SEAL_SIZE
+            break
+        first_bytes += first.size
+        prefix = shared
+        high += taken
+        blocks += 1
+    if blocks:
+        memset(room(body, PADDING), 0, PADDING)
+        body.size += PADDING
+    starts[blocks], firsts[blocks] = body.size, high
+    return assemble(entries, blocks, prefix, firsts, starts, body), high
+
+
+cdef bytes assemble(
+    Entries entries, int blocks, Py_ssize_t prefix, Py_ssize_t* firsts, Py_ssize_t* starts,
+    Buffer body,
+):
+    cdef Buffer out = Buffer.__new__(Buffer)
+    cdef uint8_t* at = room(out, body.size + 1024)
+    cdef Py_ssize_t first_end = 0
+    cdef Span span
+    cdef int i
+    at[SEAL_SIZE], at[SEAL_SIZE + 1], out.size = blocks, MARKER, HEAD_SIZE
+    append_varint(out, prefix)
+    if blocks:
+        append(out, Span(key_at(entries, firsts[0]).data, prefix))
+    for i in range(blocks):
+        first_end += key_at(entries, firsts[i]).size - prefix
+        at = room(out, ROW_SIZE)
+        store_le32(at + START, starts[i] | (firsts[i + 1] - firsts[0]) << 16)
+        store_le32(at + FIRST_END, first_end)
+        out.size += ROW_SIZE
+    for i in range(blocks):
+        span = key_at(entries, firsts[i])
+        append(out, Span(span.data + prefix, span.size - prefix))
+    cdef uint32_t seed = extend_checksum(0, Span(out.data + SEAL_SIZE, out.size - SEAL_SIZE))
+    store_le32(out.data, seed)
+    for i in range(blocks):
+        span = Span(body.data + starts[i] + SEAL_SIZE, starts[i + 1] - starts[i] - SEAL_SIZE)
+        store_le32(body.data + starts[i], block_seal(seed, i, span))
+    append(out, contents(body))
+    return bytes_of(contents(out))
+
+
+def named(bytes name not None, bytes page not None):
+    """Seal a draft, which starts with its directory's checksum, for a name."""
+    if len(page) < HEAD_SIZE:
+        raise ValueError("not a page")
+    cdef uint32_t sealed = extend_checksum(load_le32(span_of(page).data), span_of(name))
+    return sealed.to_bytes(SEAL_SIZE, "little") + page[SEAL_SIZE:]

@@ -1,0 +1,78 @@
+"""When an epoch's log is swept into its pages, and how much of that rides on each commit.
+
+A sweep rewrites about the whole table, so a longer log makes each write cheaper. But the log takes
+space, and each process that opens the table reads it. Once it reaches its limit, every write pays
+for folding a few waiting ones, so the sweep ends before the log has grown by half again.
+
+The pages that a commit replaces can be reused only by later commits. So one commit sweeps only a
+small part of the table, and a write that owes more is followed by commits that do nothing else.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from keystore._errors import Error
+from keystore._storage.records import PAGE
+from keystore._tables.contents import Contents
+from keystore._tables.state import TableState
+
+MIN_OPERATIONS = 256
+STRIDE = 32  # operations that pay together, as a step also rewrites the page where the last ended
+STEP_PAGES = 32  # a commit may sweep this much of any table
+
+_SHARE = 32  # the log has an operation for each so many entries,
+_QUICK_OPERATIONS = 40_000  # but no more than are read in about ten milliseconds,
+_LEAST_SHARE = 128  # unless a write would then have to rewrite more entries than this,
+_MAX_OPERATIONS = 1 << 20  # or hold too much in memory
+_SPEED = 3  # waiting writes that are folded for each new one
+_STEPS = 32  # that a sweep of a large table takes at least
+_OVERDUE = 1.5
+
+
+def _fullness(epoch: Contents) -> float:
+    """The log's length over its limit, in operations or in bytes."""
+    entries, size = epoch.entries, epoch.size
+    operations = max(
+        MIN_OPERATIONS,
+        min(entries // _SHARE, _QUICK_OPERATIONS),
+        min(entries // _LEAST_SHARE, _MAX_OPERATIONS),
+    )
+    room = max(2 * PAGE, min(size // 12, 4 << 20), min(size // 32, 32 << 20))
+    return max(epoch.log.operations / operations, epoch.log.size / room)
+
+
+def keep_up(table: TableState) -> bool:
+    """Sweep as a commit's writes demand. Return whether more commits must follow for that."""
+    is_behind = False
+    for epoch in table.version.epochs:
+        strides = epoch.log.strides(STRIDE)
+        if strides and _fullness(epoch) >= 1:
+            epoch.owed = _SPEED * STRIDE * strides
+            is_behind |= _step(table, epoch)
+    return is_behind
+
+
+def _step(table: TableState, epoch: Contents) -> bool:
+    """Pay as much of what is owed as one commit may. Return whether the rest cannot wait."""
+    share = max(1 / _STEPS, STEP_PAGES * PAGE / max(epoch.size, 1))
+    count = min(epoch.owed, max(round(share * epoch.log.operations), STRIDE))
+    epoch.owed -= count
+    if epoch.sweep(table.records, count) or _fullness(epoch) < _OVERDUE:
+        epoch.owed = 0
+    return epoch.owed > 0
+
+
+def catch_up(tables: list[TableState]) -> None:
+    """Pay what is still owed after a commit. That commit stands, so an error here is no failure.
+
+    Whatever stops the sweep, such as a full disk, is met again by the next write, which reports it.
+    """
+    with suppress(Error):
+        for table in tables:
+            for epoch in table.version.epochs:
+                while epoch.owed:
+                    _step(table, epoch)
+                    table.save()
+                    table.records.commit_and_continue()
+                    table.version.committed()

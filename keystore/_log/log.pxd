@@ -1,0 +1,45 @@
+from libc.stdint cimport uint64_t
+
+cimport cython
+
+from keystore._blocks.entries cimport Entries
+from keystore._log.overlay cimport Overlay
+from keystore._storage.cursor cimport Cursor
+from keystore._support.buffer cimport Buffer, Span
+
+
+cdef struct Position:
+    uint64_t offset  # in the stream
+    uint64_t count  # of the operations before it
+    uint64_t checksum  # CRC-32C of the stream, from when the log was last empty
+
+
+cdef struct Extent:
+    Position start, mark, end
+
+
+@cython.final
+cdef class SharedLog:
+    cdef readonly object stream
+    cdef Overlay newest
+    cdef Position newest_end
+
+    cdef void offer(self, Overlay overlay, Position end) noexcept
+
+
+@cython.final
+cdef class Log:
+    cdef SharedLog shared
+    cdef Extent extent, saved
+    cdef Overlay overlay  # None until it is needed
+    cdef Buffer unsaved  # the stream's last bytes. None while the overlay is the committed one.
+
+    cdef void restore(self, const void* extent) noexcept
+    cdef bint is_read(self) noexcept
+    cdef Overlay waiting(self, Cursor cursor)
+    cdef int _read(self, Cursor cursor) except -1
+    cdef int _add(self, Cursor cursor, int operation, Span code, Span value) except -1
+    cdef int write(self, Cursor cursor, Span code, Span value, int kind, bint in_pages) except -1
+    cpdef Entries between(self, Cursor cursor, bytes low, bytes high, Py_ssize_t limit=*)
+    cdef int save(self, object records) except -1
+    cdef void committed(self) noexcept

@@ -1,0 +1,256 @@
+"""An epoch's log: the writes that have not reached its pages yet, in the order they were made.
+
+An operation is a varint, 8 * the code's size + its number; for most, a varint size of a value;
+the code; and the value.
+
+    0-3  put      plus 1 if the value is large, and plus 2 if the pages have the code
+    4    delete   of a code that the pages have. No value.
+    5    cancel   delete of a code that only the log has. No value.
+    6    folded   the waiting writes from the code up to the value are in the pages now
+    7    swept    likewise, from where the sweep stood up to the code, where it now stands. No value.
+
+An empty upper bound is no bound. Replaying the operations from `start` to `end` gives the overlay.
+A sweep sets `mark` to the log's end as it begins. When it has passed the last code, nothing from
+before the mark still waits, so the log starts there from then on. A log in which nothing waits is
+dropped, and starts afresh at the next record of the stream.
+"""
+
+from libc.stdint cimport uint8_t
+from libc.string cimport memcpy
+
+cimport cython
+
+from keystore._blocks.entries cimport DELETED, push
+from keystore._log.overlay cimport Walk, item_code, item_value, step
+from keystore._support.buffer cimport (
+    append, append_varint, bytes_of, compare, contents, room, span_of, take_varint,
+)
+from keystore._support.seal cimport extend_checksum
+
+from keystore._errors import CorruptionError
+from keystore._log.stream import BODY, indexes
+
+cdef enum:
+    IN_PAGES = 2
+    DELETE = 4
+    CANCEL = 5
+    FOLDED = 6
+    SWEPT = 7
+
+cdef Span NOTHING = Span(<const uint8_t*>b"", 0)
+
+
+cdef inline bint has_value(int operation) noexcept:
+    return operation < DELETE or operation == FOLDED
+
+
+cdef inline Span as_bound(Span high) noexcept:
+    return high if high.size else Span(NULL, 0)
+
+
+cdef Buffer padded(Span code, bint successor):
+    """A copy in a Buffer. The successor is the least string above the code."""
+    cdef Buffer out = Buffer.__new__(Buffer)
+    append(out, code)
+    room(out, 1)[0] = 0
+    out.size += successor
+    return out
+
+
+cdef int apply(Overlay overlay, int operation, Span code, Span value) except -1:
+    cdef Buffer other
+    if operation < DELETE:
+        overlay.set(code, value, operation & 1, not operation & IN_PAGES)
+    elif operation == DELETE:
+        overlay.set(code, NOTHING, DELETED, -1)
+    elif operation == CANCEL:
+        other = padded(code, True)
+        overlay.remove(code, contents(other))
+    elif operation == FOLDED:
+        overlay.remove(code, as_bound(value))
+    else:
+        other = padded(span_of(overlay.swept), False)
+        overlay.remove(contents(other), as_bound(code))
+        overlay.swept = bytes_of(code)
+    return 0
+
+
+cdef Py_ssize_t replay(Overlay overlay, Span data) except -2:
+    """Return the number of operations, or -1 if they are malformed."""
+    cdef const uint8_t* at = data.data
+    cdef const uint8_t* end = at + data.size
+    cdef Py_ssize_t head, size, count = 0
+    while at < end:
+        head = take_varint(&at, end)
+        size = take_varint(&at, end) if has_value(head & 7) else 0
+        if head < 0 or size < 0 or (head >> 3) + size > end - at:
+            return -1
+        apply(overlay, head & 7, Span(at, head >> 3), Span(at + (head >> 3), size))
+        at += (head >> 3) + size
+        count += 1
+    return count
+
+
+@cython.final
+cdef class SharedLog:
+    """What a process knows of one log: the overlay of the newest commit that it has seen.
+
+    Only committed states get here. A log's offsets never repeat, so its end identifies one.
+    """
+
+    def __cinit__(self, stream):
+        self.stream = stream
+
+    cdef void offer(self, Overlay overlay, Position end) noexcept:
+        if end.offset > self.newest_end.offset:
+            self.newest, self.newest_end = overlay, end
+
+
+@cython.final
+cdef class Log:
+    """The log as one commit has it, and what a writer adds to that."""
+
+    def __cinit__(self, SharedLog shared not None):
+        self.shared = shared
+
+    cdef void restore(self, const void* extent) noexcept:
+        memcpy(&self.extent, extent, sizeof(Extent))
+        self.saved = self.extent
+        if self.extent.start.offset == self.extent.end.offset:
+            self.shared.offer(None, self.extent.end)
+
+    @property
+    def size(self):
+        """In bytes."""
+        return self.extent.end.offset - self.extent.start.offset
+
+    @property
+    def operations(self):
+        return self.extent.end.count - self.extent.start.count
+
+    @property
+    def record_count(self):
+        return len(indexes(self.extent.start.offset, self.extent.end.offset))
+
+    def strides(self, uint64_t stride):
+        """How often the count of operations has passed a multiple of `stride` since the commit."""
+        return self.extent.end.count // stride - self.saved.end.count // stride
+
+    cdef bint is_read(self) noexcept:
+        return self.overlay is not None or self.extent.start.offset == self.extent.end.offset
+
+    cdef Overlay waiting(self, Cursor cursor):
+        """The overlay, or None if nothing waits."""
+        if not self.is_read():
+            self._read(cursor)
+        return self.overlay
+
+    cdef int _read(self, Cursor cursor) except -1:
+        """Go on from the newest overlay of this process if the log still leads on from there."""
+        cdef Overlay overlay = self.shared.newest
+        cdef Position known = self.shared.newest_end, end = self.extent.end
+        if overlay is None or not self.extent.start.offset <= known.offset <= end.offset:
+            overlay, known = Overlay.__new__(Overlay), self.extent.start
+        cdef Buffer data
+        if known.offset != end.offset:
+            stored = self.shared.stream.read(cursor, known.offset, end.offset)
+            data = padded(span_of(stored), False)
+            known.checksum = extend_checksum(known.checksum, contents(data))
+            if known.checksum == end.checksum:
+                overlay = overlay.copy()
+                overlay.expect(min(end.count - known.count, <uint64_t>data.size))
+                known.count += replay(overlay, contents(data))
+        if known.checksum != end.checksum or known.count != end.count:
+            raise CorruptionError(f"{self.shared.stream.what} is not the one that its table expects")
+        self.overlay = overlay
+        self.shared.offer(overlay, end)
+        return 0
+
+    cdef int _add(self, Cursor cursor, int operation, Span code, Span value) except -1:
+        cdef Overlay overlay = self.waiting(cursor)
+        if overlay is None or self.unsaved is None:
+            self.overlay = Overlay.__new__(Overlay) if overlay is None else overlay.copy()
+            self.unsaved = Buffer.__new__(Buffer)
+        cdef Buffer out = self.unsaved
+        cdef Py_ssize_t start = out.size
+        cdef Position* end = &self.extent.end
+        if operation == SWEPT and not self.overlay.swept:
+            self.extent.mark = end[0]
+        append_varint(out, code.size << 3 | operation)
+        if has_value(operation):
+            append_varint(out, value.size)
+        append(out, code)
+        append(out, value)
+        cdef const uint8_t* after = out.data + out.size - value.size
+        apply(self.overlay, operation, Span(after - code.size, code.size), Span(after, value.size))
+        end.checksum = extend_checksum(end.checksum, Span(out.data + start, out.size - start))
+        end.offset += out.size - start
+        end.count += 1
+        if not self.overlay.size:
+            end.offset, end.checksum = (end.offset // BODY + 1) * BODY, 0
+            self.extent.start = self.extent.mark = end[0]
+            self.overlay = self.unsaved = None
+        elif operation == SWEPT and not code.size:
+            if not self.extent.start.offset <= self.extent.mark.offset <= end.offset:
+                raise CorruptionError(f"{self.shared.stream.what} has its mark outside it")
+            self.extent.start = self.extent.mark
+        return 0
+
+    cdef int write(self, Cursor cursor, Span code, Span value, int kind, bint in_pages) except -1:
+        if kind == DELETED:
+            return self._add(cursor, DELETE if in_pages else CANCEL, code, NOTHING)
+        return self._add(cursor, kind | IN_PAGES * in_pages, code, value)
+
+    cpdef Entries between(self, Cursor cursor, bytes low, bytes high, Py_ssize_t limit=-1):
+        """The waiting writes in [low, high), or the first `limit` of them, as changes."""
+        cdef Overlay overlay = self.waiting(cursor)
+        cdef Entries out = Entries.__new__(Entries)
+        cdef Walk walk
+        if overlay is None:
+            return out
+        start = padded(span_of(low), False)
+        overlay.seek(contents(start), 1, &walk)
+        while walk.item and out.count != limit:
+            if high is not None and compare(item_code(walk.item), span_of(high)) >= 0:
+                break
+            push(out, item_code(walk.item), item_value(walk.item), walk.item.kind, 0)
+            step(&walk, 1)
+        return out
+
+    def gain_below(self, Cursor cursor not None, bytes code):
+        """How many entries the waiting writes add below a code, or in all if that is None."""
+        cdef Overlay overlay = self.waiting(cursor)
+        if overlay is None:
+            return 0
+        if code is None:
+            return overlay.gain_below(Span(NULL, 0))
+        bound = padded(span_of(code), False)
+        return overlay.gain_below(contents(bound))
+
+    def sweep_position(self, Cursor cursor not None):
+        """The code at which the sweep goes on, or None if nothing waits."""
+        cdef Overlay overlay = self.waiting(cursor)
+        return None if overlay is None else overlay.swept
+
+    def folded(self, Cursor cursor not None, bytes low not None, bytes high):
+        """Note that the waiting writes in [low, high), of which there are some, are in the pages."""
+        self._add(cursor, FOLDED, span_of(low), NOTHING if high is None else span_of(high))
+
+    def swept(self, Cursor cursor not None, bytes high):
+        """Likewise for those from the sweep's position up to `high`."""
+        self._add(cursor, SWEPT, NOTHING if high is None else span_of(high), NOTHING)
+
+    cdef int save(self, object records) except -1:
+        stream, start = self.shared.stream, self.extent.start.offset
+        if self.unsaved is not None:
+            offset = self.extent.end.offset - self.unsaved.size
+            stream.append(records, offset, bytes_of(contents(self.unsaved)), start)
+        if self.extent.start.offset != self.saved.start.offset:
+            stream.drop_before(records, start)
+        return 0
+
+    cdef void committed(self) noexcept:
+        """Share what `save` wrote, now that it stands."""
+        if self.extent.end.offset != self.saved.end.offset:
+            self.shared.offer(self.overlay, self.extent.end)
+        self.saved, self.unsaved = self.extent, None

@@ -1,0 +1,32 @@
+"""Reading a caller's pairs into entries."""
+
+from keystore._blocks.entries cimport DELETED, INLINE, LARGE, Entries, push
+from keystore._support.buffer cimport span_of
+from keystore._types.converter cimport Converter
+
+cpdef enum:
+    MAX_IN_MEMORY = 4096  # a longer value waits elsewhere while its write is being sorted
+
+
+def collect(pairs, Entries out not None, Py_ssize_t memory, Converter keys, Converter values, hold):
+    """Add pairs to `out` until it takes `memory` bytes. Return whether more may be left.
+
+    Without converters the pairs are bytes already, and a value of None deletes. `hold` takes a
+    long value, and gives a short stand-in.
+    """
+    cdef bytes key, value
+    cdef int kind
+    for given_key, given_value in pairs:
+        if keys is None:
+            key, value = given_key, given_value
+        else:
+            key, value = keys.pack(given_key), values.pack(given_value)
+        kind = INLINE
+        if value is None:
+            kind, value = DELETED, b""
+        elif len(value) > MAX_IN_MEMORY:
+            kind, value = LARGE, hold(value)
+        push(out, span_of(key), span_of(value), kind, len(key))
+        if out.arena.size + 80 * out.count >= memory:  # 80 bytes an entry to index and sort it
+            return True
+    return False

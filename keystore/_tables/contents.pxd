@@ -1,0 +1,34 @@
+from libc.stdint cimport int64_t, uint64_t
+
+cimport cython
+
+from keystore._blocks.entries cimport Entries
+from keystore._blocks.values cimport Found
+from keystore._log.log cimport Log
+from keystore._storage.cursor cimport Cursor
+from keystore._support.buffer cimport Span
+from keystore._tables.route cimport Home
+
+cdef enum:  # the places in `sums`
+    ENTRIES = 0
+    CODE_BYTES = 2
+    STORED_VALUE_BYTES = 4
+
+
+@cython.final
+cdef class Contents:
+    cdef readonly Home home
+    cdef readonly Log log
+    cdef int64_t sums[5]  # as layout.Totals
+    cdef uint64_t rewrites  # counts the changes to the pages
+    cdef bint is_committed  # whether the pages are as a commit has them
+    cdef object page_index
+    cdef public Py_ssize_t owed  # waiting writes that this transaction has yet to sweep
+
+    cdef object find(self, Cursor cursor, Span code, Found* found)
+    cdef Entries write(self, object records, Entries changes, bint directly)
+    cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced)
+    cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1
+    cdef bint _is_local(self, Cursor cursor, Entries changes) except -1
+    cdef int _fold_if_crowded(self, object records, Span code) except -1
+    cpdef count(self, Entries entries, int sign)

@@ -1,0 +1,28 @@
+from collections.abc import Iterator
+
+from keystore._blocks.entries import Entries
+from keystore._blocks.writer import RunWriter
+from keystore._log.log import Log
+from keystore._storage.cursor import Cursor
+from keystore._storage.records import Records
+from keystore._tables.layout import Totals
+from keystore._tables.route import Home
+
+MAX_WAITING: int
+MAX_LOG_BYTES: int
+FOLD_BATCH: int
+
+class Contents:
+    home: Home
+    log: Log
+    totals: Totals
+    entries: int
+    size: int
+    owed: int
+    def __init__(self, home: Home) -> None: ...
+    def count(self, entries: Entries, sign: int) -> None: ...
+    def raw_value(self, cursor: Cursor, code: bytes) -> bytes | None: ...
+    def writer(self, records: Records) -> RunWriter: ...
+    def fold(self, records: Records, low: bytes, high: bytes | None) -> None: ...
+    def sweep(self, records: Records, count: int) -> bool: ...
+    def batches(self, cursor: Cursor, memory: int) -> Iterator[Entries]: ...

@@ -1,0 +1,222 @@
+"""The entries of one epoch in one transaction: its pages, with its log laid over them.
+
+Everything here is in codes and stored values. A write waits in the log, unless it is *crowded*:
+so close to many others that rewriting their page costs little for each. That keeps sequential keys
+out of the log, and keeps a queue's reader from wading through its deletions.
+"""
+
+cimport cython
+
+from keystore._blocks.entries cimport DELETED, entry, key_at, push, value_at
+from keystore._blocks.page cimport Page, PageView
+from keystore._blocks.run cimport Run
+from keystore._log.overlay cimport Item, Overlay, Walk, item_code, item_value, step
+from keystore._support.buffer cimport Buffer, append, bytes_of, contents, span_of
+
+from keystore._blocks.writer import RunWriter
+from keystore._errors import CorruptionError
+from keystore._tables.layout import Totals
+
+cdef enum:
+    CROWD = 32  # so many writes are crowded if at most twice as many stored codes lie among them
+    CROWD_PAGES = 8
+    LOOK_EVERY = 16  # operations of the log, between looks for a crowd
+    SAMPLES = 16  # places at which a batch is tested for being crowded throughout
+
+# Bounds on memory within one transaction. A log that passes one is folded whole.
+MAX_WAITING = 1 << 21
+MAX_LOG_BYTES = 64 << 20
+FOLD_BATCH = 1 << 16
+
+
+@cython.final
+cdef class Contents:
+    def __cinit__(self, Home home not None):
+        self.home, self.log = home, Log.__new__(Log, home.log)
+
+    @property
+    def totals(self):
+        return Totals._make(self.sums)
+
+    @totals.setter
+    def totals(self, totals):
+        self.sums = totals
+
+    @property
+    def entries(self):
+        return self.sums[ENTRIES]
+
+    @property
+    def size(self):
+        """A guess at the bytes of its pages. Front coding saves about half of the codes."""
+        cdef int64_t values = min(self.sums[STORED_VALUE_BYTES], 256 * self.sums[ENTRIES])
+        return self.sums[ENTRIES] + self.sums[CODE_BYTES] // 2 + values
+
+    cpdef count(self, Entries entries, int sign):
+        """Add entries to the totals, or take them away. They must know their keys' raw sizes."""
+        cdef int i
+        entries.add_up(self.home.coder is not None, sign, self.sums)
+        for i in range(5):
+            if self.sums[i] < 0:
+                raise CorruptionError(f"{self.home.run.where}: holds more than its record says")
+
+    cdef object find(self, Cursor cursor, Span code, Found* found):
+        """Look a code up. `found` points into the object that comes back, and has no rank."""
+        cdef Overlay overlay = self.log.waiting(cursor)
+        cdef Item* item = NULL if overlay is None else overlay.get(code)
+        cdef Page page
+        if item == NULL:
+            return self.home.run.lookup(cursor, code, &page, found)
+        found.exact, found.kind, found.value = item.kind != DELETED, item.kind, item_value(item)
+        return overlay
+
+    def raw_value(self, Cursor cursor not None, bytes code not None):
+        """The value of a code, or None."""
+        cdef Buffer padded = Buffer.__new__(Buffer)
+        cdef Found found
+        append(padded, span_of(code))
+        owner = self.find(cursor, contents(padded), &found)
+        return self.home.raw_value(cursor, bytes_of(found.value), found.kind) if found.exact else None
+
+    def writer(self, records):
+        """For changing the pages. Nothing may wait in the log for the codes that it changes."""
+        self.rewrites += 1
+        self.is_committed = False
+        return RunWriter(records, self.home.run)
+
+    cdef Entries write(self, object records, Entries changes, bint directly):
+        """Apply and count sorted changes. Return the entries that they replaced or deleted."""
+        cdef Cursor cursor = records.cursor
+        cdef Entries displaced = Entries.__new__(Entries)
+        cdef Overlay overlay
+        cdef Py_ssize_t i
+        if directly or self._is_local(cursor, changes):
+            self.fold(records, changes.key(0), changes.key(changes.count - 1) + b"\0")
+            self.writer(records).apply(changes, displaced)
+        else:
+            looks = self._add_to_log(cursor, changes, displaced)
+            if looks is not None:
+                for i in looks:
+                    self._fold_if_crowded(records, key_at(changes, i))
+                overlay = self.log.overlay
+                if overlay is not None and (
+                    overlay.size > MAX_WAITING or self.log.size > MAX_LOG_BYTES
+                ):
+                    self.fold(records, b"", None)
+        self.count(changes, 1)
+        self.count(displaced, -1)
+        return displaced
+
+    cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced):
+        """Return the indexes of the changes around which to look for a crowd, or None."""
+        cdef list looks = None
+        cdef Overlay overlay
+        cdef Item* item
+        cdef Found found
+        cdef Page page
+        cdef Span code
+        cdef Py_ssize_t i
+        cdef bint in_pages
+        for i in range(changes.count):
+            code, overlay = key_at(changes, i), self.log.waiting(cursor)
+            item = NULL if overlay is None else overlay.get(code)
+            if item == NULL:
+                owner = self.home.run.lookup(cursor, code, &page, &found)
+                in_pages = found.exact
+            else:
+                found.exact, in_pages = item.kind != DELETED, item.gain <= 0
+                found.kind, found.value = item.kind, item_value(item)
+            if found.exact:
+                push(displaced, code, found.value, found.kind, entry(changes, i).raw_key_size)
+            elif entry(changes, i).kind == DELETED:
+                continue
+            self.log.write(cursor, code, value_at(changes, i), entry(changes, i).kind, in_pages)
+            if self.log.extent.end.count % LOOK_EVERY == 0:
+                looks = looks or []
+                looks.append(i)
+        return looks
+
+    cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1:
+        """Whether CROWD writes from `first` to `last` are."""
+        return 0 <= self.home.run.distance(cursor, first, last, CROWD_PAGES) <= 2 * CROWD
+
+    cdef bint _is_local(self, Cursor cursor, Entries changes) except -1:
+        """Whether a batch is crowded wherever we look."""
+        cdef Py_ssize_t last = changes.count - CROWD, looks = min(last // CROWD + 1, <int>SAMPLES)
+        cdef Py_ssize_t i, at
+        if last < 0:
+            return False
+        for i in range(looks + 1):
+            at = last * i // looks
+            if not self._are_crowded(cursor, key_at(changes, at), key_at(changes, at + CROWD - 1)):
+                return False
+        return True
+
+    cdef int _fold_if_crowded(self, object records, Span code) except -1:
+        """Look at the waiting writes up to a code and at those from it, and fold a crowd's pages."""
+        cdef Cursor cursor = records.cursor
+        cdef Overlay overlay = self.log.overlay
+        cdef Run run = self.home.run
+        cdef Walk walk
+        cdef Span first, last
+        cdef int direction, i
+        if overlay is None or overlay.get(code) == NULL:
+            return 0
+        for direction in (-1, 1):
+            overlay.seek(code, 1, &walk)
+            for i in range(CROWD - 1):
+                if walk.item:
+                    step(&walk, direction)
+            if walk.item == NULL:
+                continue
+            first, last = code, item_code(walk.item)
+            if direction < 0:
+                first, last = last, first
+            if self._are_crowded(cursor, first, last):
+                low, high = bytes_of(first), bytes_of(last)
+                earlier = run.preceding(cursor, run.locate(cursor, low).name)
+                low = b"" if earlier is None else min(run.bound(earlier), low)
+                bound = run.bound(run.locate(cursor, high))
+                self.fold(records, low, bound and max(bound, high + b"\0"))
+                break
+        return 0
+
+    def fold(self, records, bytes low not None, bytes high):
+        """Move the waiting writes in [low, high) into the pages. `high` is None for no bound."""
+        cdef Cursor cursor = records.cursor
+        while changes := self.log.between(cursor, low, high, FOLD_BATCH):
+            self.writer(records).apply(changes)
+            end = changes.key(len(changes) - 1) + b"\0"
+            self.log.folded(cursor, low, end)
+            low = end
+
+    def sweep(self, records, Py_ssize_t count):
+        """Fold the next `count` waiting writes, in key order. Return whether the sweep has ended."""
+        cdef Cursor cursor = records.cursor
+        position = self.log.sweep_position(cursor)
+        if position is None:
+            return True
+        cdef Entries changes = self.log.between(cursor, position, None, max(count, 1) + 1)
+        end = None
+        if changes.count > max(count, 1):
+            end = changes.key(changes.count - 1)
+            changes.count -= 1
+        self.writer(records).apply(changes)
+        self.log.swept(cursor, end)
+        return end is None
+
+    def batches(self, Cursor cursor not None, Py_ssize_t memory):
+        """All entries, in batches of about `memory` bytes."""
+        cdef Run run = self.home.run
+        low = b""
+        cdef PageView page = run.locate(cursor, low)
+        while page is not None:
+            entries = page.unpack(Entries())
+            while page.name != run.last and entries.memory < memory:
+                page = run.following(cursor, page.name)
+                page.unpack(entries)
+            high = run.bound(page)
+            changes = self.log.between(cursor, low, high)
+            entries.merge(0, changes, 0, len(changes), None)
+            yield entries
+            page, low = run.following(cursor, page.name), high

@@ -1,0 +1,191 @@
+"""Positions in key order: how many keys lie in a range, and which entry is at an index.
+
+A position is the number of entries in earlier pages, plus the rank within a page, plus what the
+waiting writes below it add. The first comes from a *page index*, which a process makes when it is
+first needed by reading each page's directory, and keeps until the pages change. Short ranges, and
+positions near either end, do without it.
+"""
+
+from libc.stdint cimport int64_t, uint64_t
+
+cimport cython
+
+from keystore._blocks.entries cimport INLINE, Entries, key_at, push
+from keystore._blocks.page cimport Page, unpack_slice
+from keystore._blocks.run cimport MAX_BOUND, TAG_SIZE, Run
+from keystore._blocks.values cimport Found
+from keystore._log.overlay cimport Overlay
+from keystore._support.buffer cimport Buffer, Span, append, contents, room, span_of
+from keystore._tables.contents cimport ENTRIES, Contents
+from keystore._tables.scan cimport ITEMS, Scan
+
+from keystore._errors import CorruptionError
+
+cdef enum:
+    NEAR_PAGES = 16
+    NEAR_ENTRIES = 64
+
+
+@cython.final
+cdef class PageIndex:
+    cdef uint64_t rewrites
+    cdef Entries names  # the run's start marker, and then its pages
+    cdef Buffer memory
+    cdef int64_t* totals  # for each name, the entries up to the end of that page
+
+    def __cinit__(self, Cursor cursor not None, Run run not None, uint64_t rewrites):
+        cdef Page page
+        cdef int64_t total = 0
+        self.rewrites, self.names, self.memory = rewrites, Entries(), Buffer()
+        page.name, page.count, owner = span_of(run.tag), 0, run.tag
+        while owner is not None:
+            total += page.count
+            push(self.names, page.name, Span(page.name.data, 0), INLINE, 0)
+            append(self.memory, Span(<const unsigned char*>&total, sizeof(total)))
+            owner = run.next_page(cursor, page.name, &page)
+        self.totals = <int64_t*>self.memory.data
+
+
+cdef PageIndex known_index(Contents epoch):
+    cdef PageIndex index = epoch.page_index
+    if (index is None or index.rewrites != epoch.rewrites) and epoch.is_committed:
+        index = epoch.home.page_index
+    return index if index is not None and index.rewrites == epoch.rewrites else None
+
+
+cdef PageIndex page_index(Cursor cursor, Contents epoch):
+    cdef PageIndex index = known_index(epoch)
+    if index is None:
+        epoch.page_index = index = PageIndex(cursor, epoch.home.run, epoch.rewrites)
+        if epoch.is_committed:
+            epoch.home.page_index = index
+    return index
+
+
+cdef inline Py_ssize_t gain_below(Overlay overlay, Span code) noexcept:
+    return 0 if overlay is None else overlay.gain_below(code)
+
+
+cdef Py_ssize_t stored_below(Cursor cursor, Contents epoch, PageIndex index, Span code) except -1:
+    """How many codes of the pages are below `code`."""
+    cdef Page page
+    cdef Found found
+    if code.data == NULL:
+        return index.totals[index.names.count - 1]
+    if not code.size:
+        return 0
+    owner = epoch.home.run.lookup(cursor, code, &page, &found)
+    return index.totals[index.names.lower_bound(page.name, 1, index.names.count) - 1] + found.rank
+
+
+cdef Py_ssize_t count(Cursor cursor, Version version, bytes low, bytes high) except -1:
+    """Of the raw keys in [low, high)."""
+    if not low and high is None:
+        return version.total(ENTRIES)
+    cdef Contents epoch
+    cdef PageIndex index
+    cdef Overlay overlay
+    cdef Buffer start, stop
+    cdef Span first, end = Span(NULL, 0)
+    cdef Py_ssize_t total = 0, stored
+    for epoch in version.epochs_of(low, high):
+        start, index, stored = epoch.home.encode(low), known_index(epoch), -1
+        first = contents(start)
+        if high is not None:
+            stop = epoch.home.encode(high)
+            end = contents(stop)
+        if index is None:
+            stored = epoch.home.run.distance(cursor, first, end, NEAR_PAGES)
+        if stored < 0:
+            index = page_index(cursor, epoch)
+            stored = stored_below(cursor, epoch, index, end)
+            stored -= stored_below(cursor, epoch, index, first)
+        overlay = epoch.log.waiting(cursor)
+        total += stored + gain_below(overlay, end) - gain_below(overlay, first)
+    return max(total, 0)
+
+
+cdef object item_at(Cursor cursor, Version version, Py_ssize_t index):
+    """The entry at an index, which must be from 0 up to the table's length."""
+    cdef Py_ssize_t from_end = version.total(ENTRIES) - 1 - index
+    cdef Scan scan = Scan.over(cursor, version, b"", None, from_end < NEAR_ENTRIES, ITEMS, True)
+    cdef Contents epoch = version.new
+    cdef Buffer code
+    if from_end < NEAR_ENTRIES:
+        index = from_end
+    elif index >= NEAR_ENTRIES:
+        if index >= epoch.sums[ENTRIES]:
+            epoch, index = version.old, index - epoch.sums[ENTRIES]
+        code = Buffer.__new__(Buffer)
+        index -= code_before(cursor, epoch, index, code)
+        scan.epochs = []
+        scan.begin_at(epoch, code)
+    scan.skip(index)
+    for item in scan:
+        return item
+    raise CorruptionError(f"{epoch.home.run.where}: holds less than its record says")
+
+
+cdef Py_ssize_t code_before(
+    Cursor cursor, Contents epoch, Py_ssize_t position, Buffer out
+) except -1:
+    """Find a code at a position, or shortly before it. Return how many entries are below that."""
+    cdef PageIndex index = page_index(cursor, epoch)
+    cdef Overlay overlay = epoch.log.waiting(cursor)
+    cdef Entries probe = Entries.__new__(Entries)
+    cdef Run run = epoch.home.run
+    cdef Page page
+    # The page is the last that starts at or before the position. Page i + 1 starts at names[i].
+    cdef Py_ssize_t low = 0, high = index.names.count - 1, middle, start = 0, below, gain = 0, i
+    cdef int guesses = 0 if overlay is None else 4
+    while high - low > 1:
+        # Waiting writes shift positions little, so the pages' own counts give good guesses.
+        middle = (low + high) >> 1
+        if overlay is None or guesses:
+            middle = min(max(last_at_most(index, position - gain), low + 1), high - 1)
+            guesses -= overlay is not None
+        if overlay is not None:
+            gain = overlay.gain_below(first_bound(cursor, run, index, middle, probe))
+        if index.totals[middle] + gain <= position:
+            low, start = middle, index.totals[middle] + gain
+        else:
+            high = middle
+    owner = run.next_page(cursor, key_at(index.names, low), &page)
+    i = min(position - start, page.count - 1)
+    while i >= 0:
+        probe.clear()
+        unpack_slice(&page, i, i + 1, probe)
+        below = index.totals[low] + i + gain_below(overlay, key_at(probe, 0))
+        if below <= position:
+            append(out, key_at(probe, 0))
+            return max(below, 0)
+        i -= below - position
+    append(out, first_bound(cursor, run, index, low, probe))
+    return max(start, 0)
+
+
+cdef Py_ssize_t last_at_most(PageIndex index, Py_ssize_t total) noexcept:
+    cdef Py_ssize_t low = 0, left = index.names.count, half
+    while left > 1:
+        half = left >> 1
+        low += half if index.totals[low + half] <= total else 0
+        left -= half
+    return low
+
+
+cdef Span first_bound(Cursor cursor, Run run, PageIndex index, Py_ssize_t i, Entries probe) except *:
+    """A code above all those up to names[i], and not above any after. It may lie in `probe`."""
+    cdef Span name = key_at(index.names, i)
+    cdef Page page
+    if name.size <= TAG_SIZE + MAX_BOUND:
+        return Span(name.data + TAG_SIZE, name.size - TAG_SIZE)
+    probe.clear()
+    owner = run.next_page(cursor, key_at(index.names, i - 1), &page)
+    if not page.count:
+        raise CorruptionError(f"{run.where}: a page is empty")
+    unpack_slice(&page, page.count - 1, page.count, probe)
+    cdef Py_ssize_t size = key_at(probe, 0).size
+    room(probe.arena, 1)
+    cdef Span last = key_at(probe, 0)
+    (<unsigned char*>last.data)[size] = 0
+    return Span(last.data, size + 1)

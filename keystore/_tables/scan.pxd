@@ -1,0 +1,70 @@
+cimport cython
+
+from keystore._blocks.entries cimport Entries
+from keystore._blocks.page cimport Page
+from keystore._log.overlay cimport Overlay, Walk
+from keystore._storage.cursor cimport Cursor
+from keystore._storage.records cimport Records
+from keystore._support.buffer cimport Buffer, Span
+from keystore._tables.contents cimport Contents
+from keystore._tables.route cimport Home, Route
+from keystore._tables.version cimport Version
+
+cpdef enum:
+    KEYS = 1
+    VALUES = 2
+    ITEMS = 3
+
+
+cdef struct StoredValue:
+    Span span
+    int kind
+
+
+@cython.final
+cdef class Scan:
+    cdef Cursor cursor
+    cdef Route route
+    cdef bytes low, high
+    cdef bint reverse, running, finished
+    cdef int mode
+    cdef Records records  # kept open by this reference, if nothing else holds it
+    cdef bint ends_records  # when the scan is exhausted
+    cdef object failure  # why a batch could not be decoded
+    cdef list epochs  # those not yet begun
+
+    # The epoch that is being read
+    cdef Home home
+    cdef Buffer far  # the code of the bound that the scan runs towards
+    cdef Overlay overlay
+    cdef Walk walk  # on the next waiting write
+    cdef object owner  # of `page`, or None when no page is left to read
+    cdef Page page
+    cdef int unread_low, unread_high  # the page's entries that are still to come
+    cdef Entries window  # unpacked from pages, in the order of the scan
+    cdef Py_ssize_t taken, window_size
+
+    # The batch: the window's next entries, merged with the waiting writes
+    cdef Buffer memory, scratch
+    cdef Span* keys
+    cdef StoredValue* values
+    cdef int position, count, batch_size
+    cdef tuple pair
+
+    @staticmethod
+    cdef Scan over(
+        Cursor cursor, Version version, bytes low, bytes high, bint reverse, int mode, bint just_one
+    )
+    cdef int begin_at(self, Contents epoch, Buffer near) except -1
+    cdef int skip(self, Py_ssize_t count) except -1
+    cdef bytes last_key(self)
+    cdef object _take(self)
+    cdef bint _merge_batch(self, int size) except -1
+    cdef int _decode_batch(self) except -1
+    cdef int _fill_window(self) except -1
+    cdef int _unpack(self) except -1
+    cdef void _enter(self, object owner) noexcept
+    cdef int _merge(self, int size) except -1
+    cdef Py_ssize_t _earlier_than(self, Span code, Py_ssize_t low, Py_ssize_t high) noexcept
+    cdef void _step(self) noexcept
+    cdef void _clip_walk(self) noexcept

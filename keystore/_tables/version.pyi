@@ -1,0 +1,52 @@
+from collections.abc import Callable
+from typing import Final
+
+from keystore._blocks.entries import Entries
+from keystore._storage.records import Records
+from keystore._tables.contents import Contents
+from keystore._tables.loaded import Loaded
+from keystore._tables.route import Route
+
+_Fetch = Callable[[bytes, int], bytes] | None
+
+KEEP: Final[_Fetch]
+
+def setup_of(body: bytes) -> bytes: ...
+def upgraded(body: bytes) -> bytes: ...
+
+class Version:
+    loaded: Loaded
+    route: Route
+    id: int
+    new: Contents
+    old: Contents | None
+    epochs: tuple[Contents, ...]
+    entries: int
+    log_memory: int
+    is_format_1: bool
+    heap_size: int
+    changed: int
+    credit: int
+    key_baseline: int
+    value_baseline: int
+    dirty: bool
+    unpaid_changes: int
+    unpaid_keys: int
+    unpaid_bytes: int
+    def __init__(self, loaded: Loaded, body: bytes | None) -> None: ...
+    def set_epochs(self, loaded: Loaded, new: Contents, old: Contents | None) -> None: ...
+    def save(self, records: Records) -> bytes: ...
+    def committed(self) -> None: ...
+    def write(
+        self, records: Records, raw: Entries, low: int, high: int, fetch: _Fetch, directly: bool
+    ) -> None: ...
+    def write_to(
+        self,
+        epoch: Contents,
+        records: Records,
+        raw: Entries,
+        low: int,
+        high: int,
+        fetch: _Fetch,
+        directly: bool,
+    ) -> int: ...

@@ -1,0 +1,232 @@
+"""The compiled bases of the public mappings: the calls that users make once for each key.
+
+A Python function in between would add a fifth to the time of a lookup.
+"""
+
+from types import GenericAlias
+
+from keystore._storage.cursor cimport Cursor
+from keystore._storage.handle cimport Handle
+from keystore._storage.records cimport Records
+from keystore._tables cimport positions
+from keystore._tables.contents cimport ENTRIES
+from keystore._tables.lookup cimport lookup, lookup_many
+from keystore._tables.scan cimport ITEMS, Scan
+from keystore._tables.version cimport Version
+from keystore._txn.open_table cimport OpenTable
+
+from keystore._errors import InvalidError
+from keystore._tables import catalog, layout
+from keystore._txn.writer_scan import WriterScan
+
+BUFFER_BYTES = 64 << 20  # of single writes, over all tables, before they are applied
+
+cdef enum:
+    KEYS_AT_ONCE = 1024
+
+cdef object MISSING = object()
+
+
+cdef class InTransaction:
+    """A table within a transaction."""
+
+    cdef public object _work
+    cdef public OpenTable _table
+
+    @classmethod
+    def __class_getitem__(cls, types):
+        return GenericAlias(cls, types)
+
+    cdef inline Version _check(self):
+        if self._table is None:
+            raise InvalidError("a transaction comes from a store's transaction()")
+        return self._table.check()
+
+    cdef inline object _find(self, object key, object default, bint want_value):
+        cdef bytes raw = self._check().route.keys.pack(key)
+        return self._table.find(raw, default, want_value)
+
+    def get(self, key, default=None):
+        """The value of `key`, or `default`. One search, O(log n), and no key is decoded."""
+        return self._find(key, default, True)
+
+    def __getitem__(self, key):
+        value = self._find(key, MISSING, True)
+        if value is MISSING:
+            raise KeyError(key)
+        return value
+
+    def __contains__(self, key):
+        return self._find(key, MISSING, False) is not MISSING
+
+    def get_many(self, keys):
+        """The values of `keys` in their order, with None where one is missing."""
+        cdef Version version = self._check()
+        if isinstance(keys, (str, bytes)):
+            raise TypeError(f"get_many takes an iterable of keys, not one {type(keys).__name__}")
+        if self._table.writes and (self._table.pending or type(keys) not in (list, tuple)):
+            return [self._find(key, None, True) for key in keys]  # an iterator could write
+        cdef list raw = [], values = []
+        for key in keys:
+            raw.append(version.route.keys.pack(key))
+            if len(raw) == KEYS_AT_ONCE:
+                lookup_many(self._table.cursor, self._check(), raw, values)
+                raw = []
+        lookup_many(self._table.cursor, self._check(), raw, values)
+        return values
+
+    cdef inline Version _check_writer(self):
+        cdef Version version = self._check()
+        if not self._table.writes:
+            self._work.require_write()
+        return version
+
+    cdef int _buffer(self, bytes key, bytes value) except -1:
+        self._table.put(key, value)
+        if self._table.tally.size > BUFFER_BYTES:
+            self._work.flush_all()
+        return 0
+
+    def __setitem__(self, key, value):
+        cdef Version version = self._check_writer()
+        self._buffer(version.route.keys.pack(key), version.route.values.pack(value))
+
+    def __delitem__(self, key):
+        cdef bytes raw = self._check_writer().route.keys.pack(key)
+        if self._table.find(raw, MISSING, False) is MISSING:
+            raise KeyError(key)
+        self._buffer(raw, None)
+
+    def popitem(self):
+        """Remove and return the entry with the greatest key."""
+        cdef Scan scan = Scan.over(self._table.cursor, self._flushed(), b"", None, True, ITEMS, True)
+        for item in scan:
+            self._check_writer()
+            self._buffer(scan.last_key(), None)
+            return item
+        raise KeyError("popitem(): the table is empty")
+
+    cdef inline Version _flushed(self):
+        """The table with its buffered writes applied, where scans and counts see them."""
+        cdef Version version = self._check()
+        if not self._table.flush_few():
+            self._work.flush(self._table)
+        return version
+
+    def _scan(self, bytes low not None, bytes high, bint reverse, int mode, bint just_one=False):
+        cdef Version version = self._check()
+        if self._table.writes and not just_one:
+            return WriterScan(self._work, self._table, low, high, reverse, mode)
+        self._flushed()
+        cdef Scan scan = Scan.over(self._table.cursor, version, low, high, reverse, mode, just_one)
+        scan.records = self._table.records
+        return scan
+
+    def _count(self, bytes low not None, bytes high):
+        cdef Version version = self._flushed()
+        return positions.count(self._table.cursor, version, low, high)
+
+    def _item_at(self, index):
+        cdef Version version = self._flushed()
+        return item_at(self._table.cursor, version, index)
+
+
+cdef object item_at(Cursor cursor, Version version, object index):
+    entries = version.total(ENTRIES)
+    if not -entries <= index < entries:
+        raise IndexError(f"no position {index} in a table of {entries:,} entries")
+    return positions.item_at(cursor, version, index % entries)
+
+
+cdef class Direct:
+    """A table outside any transaction, each of whose reads has a snapshot of its own."""
+
+    cdef public Handle _handle
+    cdef public object _name
+    cdef public long long _id
+
+    @classmethod
+    def __class_getitem__(cls, types):
+        return GenericAlias(cls, types)
+
+    cpdef Version _own(self, Version version):
+        """Raise unless what was found under this table's name is this table."""
+        if version is None or version.id != self._id:
+            raise InvalidError(f"{layout.describe_table(self._name)} has been dropped")
+        return version
+
+    cdef inline Handle _open_handle(self):
+        if self._handle is None:
+            raise InvalidError("a table comes from keystore.open, or from a store's table()")
+        return self._handle
+
+    cdef Version _version(self, Records records):
+        return self._own(records.cursor.memo.get(self._name) or catalog.find(records, self._name))
+
+    cdef object _find(self, object key, object default, bint want_value):
+        """First try the newest commit without registering as its reader.
+
+        Its pages stay as they are for as long as it is the newest. If it no longer is afterwards,
+        whatever came of the lookup is dropped. Only what real readers have loaded is used.
+        """
+        cdef Cursor cursor = self._open_handle().peek()
+        cdef Version version = None if cursor is None else cursor.memo.get(self._name)
+        cdef bytes raw
+        if version is not None and version.id == self._id and version.is_read():
+            raw = version.route.keys.pack(key)
+            try:
+                value = lookup(cursor, version, raw, default, want_value)
+            except Exception:
+                if cursor.is_current():
+                    raise
+            else:
+                if cursor.is_current():
+                    return value
+        cdef Records records = self._open_handle().begin()
+        try:
+            version = self._version(records)
+            raw = version.route.keys.pack(key)
+            if version.old is not None:  # so that later lookups can go the short way in both epochs
+                version.new.log.waiting(records.cursor)
+                version.old.log.waiting(records.cursor)
+            return lookup(records.cursor, version, raw, default, want_value)
+        finally:
+            records.end()
+
+    def get(self, key, default=None):
+        """The value of `key`, or `default`."""
+        return self._find(key, default, True)
+
+    def __getitem__(self, key):
+        value = self._find(key, MISSING, True)
+        if value is MISSING:
+            raise KeyError(key)
+        return value
+
+    def __contains__(self, key):
+        return self._find(key, MISSING, False) is not MISSING
+
+    def _scan(self, bytes low not None, bytes high, bint reverse, int mode, bint just_one=False):
+        cdef Scan scan
+        cdef Records records = self._open_handle().begin()
+        try:
+            scan = Scan.over(records.cursor, self._version(records), low, high, reverse, mode, just_one)
+            scan.records, scan.ends_records = records, True
+            return scan
+        except BaseException:
+            records.end()
+            raise
+
+    def _count(self, bytes low not None, bytes high):
+        cdef Records records = self._open_handle().begin()
+        try:
+            return positions.count(records.cursor, self._version(records), low, high)
+        finally:
+            records.end()
+
+    def _item_at(self, index):
+        cdef Records records = self._open_handle().begin()
+        try:
+            return item_at(records.cursor, self._version(records), index)
+        finally:
+            records.end()

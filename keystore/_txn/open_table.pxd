@@ -1,0 +1,28 @@
+cimport cython
+
+from keystore._storage.cursor cimport Cursor
+from keystore._tables.version cimport Version
+
+
+@cython.final
+cdef class Tally:
+    cdef readonly Py_ssize_t size
+
+
+@cython.final
+cdef class OpenTable:
+    cdef readonly object records
+    cdef Cursor cursor
+    cdef readonly Version version
+    cdef bint writes, is_dropped
+    cdef readonly dict pending  # raw key -> raw value, or None for a deletion
+    cdef Py_ssize_t pending_bytes
+    cdef bytes lowest, highest  # of the pending keys
+    cdef Py_ssize_t flushes
+    cdef Tally tally
+
+    cpdef Version check(self)
+    cdef object find(self, bytes key, object default, bint want_value)
+    cdef int put(self, bytes key, bytes value) except -1
+    cpdef dict take_pending(self)
+    cpdef bint flush_few(self) except -1
