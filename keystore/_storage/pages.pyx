@@ -31,6 +31,7 @@ from keystore._errors import CorruptionError
 
 cdef extern from *:
     ctypedef unsigned long long uint128_t "unsigned __int128"
+    bint likely(bint) noexcept
 
 cdef enum:
     PAGE_HEADER = 16
@@ -150,14 +151,21 @@ cdef inline Py_ssize_t count_below(
 ) noexcept:
     """How many of a page's keys are below `key`, or -1 for a damaged node."""
     cdef Span other
-    cdef Py_ssize_t middle, below, low = not page.is_leaf, high = page.count
+    cdef Py_ssize_t middle, low = not page.is_leaf, high = page.count
+    cdef uint64_t start = <uint64_t>(head >> 64), other_start
+    cdef bint below
     while low < high:
         middle = (low + high) >> 1
         if node_at(page, middle, &other) == NULL:
             return -1
-        below = is_below(other, head_of(page, other), key, head, or_equal)
-        low += (middle + 1 - low) & -below
-        high = middle + ((high - middle) & -below)
+        # Mostly the first 8 bytes decide, and then the next step need not wait for the key's size.
+        other_start = load_be64(other.data) if other.size >= 8 else start
+        if likely(other_start != start):
+            below = other_start < start
+        else:
+            below = is_below(other, head_of(page, other), key, head, or_equal)
+        low += (middle + 1 - low) & -<Py_ssize_t>below
+        high = middle + ((high - middle) & -<Py_ssize_t>below)
     return low
 
 
