@@ -96,6 +96,7 @@ def test_a_row_of_totals_is_noted(cli):
 
 def test_a_line_without_a_value_among_others_with_one_is_noted(cli):
     assert "line 3: 'The end'" in loaded(cli, "a\t1\nb\t2\nThe end\n")[1]
+    assert "line 1: 'Title'" in loaded(cli, "Title\t\na\t1\nb\t2\n")[1]
 
 
 def test_lines_are_numbered_from_the_files_start_after_a_skip(cli):

@@ -98,7 +98,7 @@ def test_a_dump_that_was_cut_short_is_refused(cli, kept):
         (" 31", " 3", "line 6: '3' is not pairs"),
         (" 62", " 61", "line 8: the key b'a' has several values"),
         ("btree", "recno", "type='recno'"),
-        ("\n", " \n", "VERSION='3 '"),
+        ("\n", " \n", "line 1: spaces were added"),
         ("DATA=END\n", "DATA=END\nmore\n", "line 10: expected a line of mdb_dump's header"),
     ],
 )

@@ -31,9 +31,8 @@ class LinesSource(TextSource):
                 "--format lines confirms this reading"
             )
         # Where most lines have a value, one without may be a title, a footer or a broken row.
-        with_value = [
-            self._delimiter in line.rstrip(text.ends) for line in text.head if line.strip()
-        ]
+        lines = (line.rstrip(text.ends + self._delimiter) for line in text.head if line.strip())
+        with_value = [self._delimiter in line for line in lines]
         self._expects_values = not layout.format and 2 * sum(with_value) > len(with_value)
 
     def parts(self) -> Iterator[Part]:
@@ -54,17 +53,17 @@ class LinesSource(TextSource):
         parse_key, parse_value = NOTATIONS[keys].parse, NOTATIONS[values].parse
         delimiter, ends, at_header = self._delimiter, self.text.ends, self._layout.header
         for line in self.text.lines(self._limit, "the value"):
-            key, divided, value = line.rstrip(ends).partition(delimiter)
+            key, _, value = line.rstrip(ends).partition(delimiter)
             if not (key or value.strip(delimiter)):
                 continue
             if at_header:
                 at_header = False
                 continue
-            if self._expects_values and not divided:
+            if self._expects_values and not value.strip(delimiter):
                 self._expects_values = False
                 self.notes.append(
-                    f"{self.where()}: {excerpt(key)} is loaded as a key with an empty value, "
-                    "though most lines have a value"
+                    f"{self.where()}: {excerpt(key)} is loaded as a key with no value, "
+                    "though most lines have one"
                 )
             yield parse_key(key), parse_value(value)
 

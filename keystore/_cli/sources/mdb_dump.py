@@ -85,6 +85,8 @@ class MdbDumpSource(TextSource):
             name, is_setting, value = line.partition("=")
             if not is_setting or (not settings and name != "VERSION"):
                 raise ValueError(f"expected a line of mdb_dump's header, not {excerpt(line)}")
+            if name == "VERSION" and value != value.strip():
+                raise ValueError("spaces were added to the dump's lines, so its data is in doubt")
             settings[name] = value
             if name == "HEADER":
                 known = {
