@@ -223,7 +223,7 @@ def test_a_new_epoch_and_a_compaction_remove_what_a_snapshot_knew_of_deleted_key
 
     def bytes_to_spell_it():
         with db.transaction() as txn:
-            (snapshots,) = txn._table.loaded.snapshots
+            (snapshots,) = txn._table.version.loaded.snapshots
             assert snapshots.keys.to_bytes() in (tmp_path / "data.mdb").read_bytes()
             return len(snapshots.keys.encode(secret)), snapshots.keys.to_bytes()
 
