@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keystore import CorruptionError, Error
-from keystore._blocks.entries import INLINE, Entries
 from keystore.codec import KeyCodec
 from keystore.codec._keys import training as _context_training
 from keystore.codec._keys.range_coder import ContextKernel
@@ -125,15 +124,11 @@ def test_sorted_batches_decode_alike_with_and_without_vectors(training):
     rng = random.Random(1)
     pool = sorted({*TRAINING[training], *HARD_KEYS, *keysets.urls(300, 5)})
     for _ in range(60):
-        start, count = rng.randrange(len(pool)), rng.choice([1, 3, 5, 9, 64, 129, 300])
+        start, count = rng.randrange(len(pool)), rng.choice([1, 2, 3, 5, 9, 64, 129, 600])
         stem = rng.choice([b"", b"", rng.choice(pool)])
         keys = [stem + key for key in pool[start : start + count]]
         for kernel in kernels(training):
-            codes = Entries()
-            for key in keys:
-                codes.add(kernel.encode(key), b"", INLINE)
-            decoded = codes.decoded(kernel)
-            assert [decoded.key(i) for i in range(len(decoded))] == keys
+            assert kernel.decode_many(map(kernel.encode, keys), ascending=True) == keys
 
 
 def outcome(decode, codes):

@@ -15,6 +15,7 @@ from keystore._blocks.entries import INLINE, LARGE, Entries
 from keystore._types import tuples
 from keystore.codec import KeyCodec
 from keystore.codec._keys import training
+from keystore.codec._keys.key_codec import kernel_of
 from keystore.codec._values import snapshot as _values
 
 from .. import keysets
@@ -61,15 +62,17 @@ def entries_of(rows):
 
 def decode_batch(codec, codes):
     """As a scan decodes a block's codes, which it takes to be ascending."""
-    decoded = entries_of((code, b"", INLINE) for code in codes).decoded(codec._kernel)
-    return [decoded.key(i) for i in range(len(decoded))]
+    return kernel_of(codec).decode_many(codes, ascending=True)
 
 
 def check_codec(codec, pieces):
     """As keys, any pieces keep their order and come back. As codes, all decoders agree on them."""
     ordered = sorted(set(pieces))
     codes = codec.encode_many(ordered)
-    assert codes == sorted(set(codes))
+    assert codes == sorted(set(codes)) == list(map(codec.encode, ordered))
+    assert codec.encode_many(pieces) == list(map(codec.encode, pieces))
+    trimmed = kernel_of(codec).encode_many(ordered, fewest_bits=True)
+    assert trimmed == sorted(set(trimmed)) and decode_batch(codec, trimmed) == ordered
     assert codec.decode_many(codes) == decode_batch(codec, codes) == ordered
 
     alone = {code: attempt(codec.decode, code) for code in ordered}

@@ -1,38 +1,59 @@
-/* Memory for an automaton's rows. Large ones ask for huge pages, as a step would otherwise often
- * miss the TLB too. They get a map of their own: within malloc's heap, the advice would outlast them. */
+/* How a loaded `context` snapshot lies in memory, and how a row is searched. rows.pyx fills it. */
 #ifndef KEYSTORE_ROWS_H
 #define KEYSTORE_ROWS_H
 
-#include <stdint.h>
-#include <stdlib.h>
-#include <sys/mman.h>
+#include "keystore/_support/bits.h"
 
-#define HUGE_PAGE ((size_t)2 << 20)
-#define LARGE_ROWS (HUGE_PAGE / 4 * 3)
+#define PER_LINE 15
+#define END 256 /* the symbol of end-of-key. END + c is that of a column c of several bytes. */
 
-/* What rows of `size` bytes take: a huge page that would be mostly used counts whole. */
-static inline size_t rows_footprint(size_t size) {
-    size_t unit = size < LARGE_ROWS ? 64 : size % HUGE_PAGE < LARGE_ROWS ? 1 << 16 : HUGE_PAGE;
-    return (size + unit - 1) & -unit;
+/* One cache line: all that a step needs of one state, for a group of 15 columns. */
+typedef struct {
+    uint16_t sums[16]; /* where each column's interval starts, and where the last one ends */
+    uint16_t next[16]; /* the state that follows each column */
+} Line;
+
+/* The likeliest column of a state. If it is not a single byte, `share` is 0. */
+typedef struct {
+    uint16_t start, share, next, byte;
+} Favourite;
+
+typedef struct {
+    Line *lines;           /* for each group, and within that for each state */
+    uint16_t *group_ends;  /* for each state, the last sum of each of its lines */
+    Favourite *favourites; /* for each state */
+    uint32_t states, groups, start;
+    uint16_t symbols[17 * 16]; /* by 16 * group + the place in the line */
+} Table;
+
+/* The index of the first of `count` ascending sums that is above `point`. The last one is. */
+static inline size_t first_above(const uint16_t *sums, size_t count, uint32_t point) {
+    uint16_t below = 0;
+    for (size_t i = 0; i < count; i++) below += sums[i] <= (uint16_t)point;
+    return below;
 }
 
-static inline void *allocate_rows(size_t size) {
-    size_t taken = rows_footprint(size);
-    if (size < LARGE_ROWS) return aligned_alloc(64, taken);
-    char *map = mmap(NULL, taken + HUGE_PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
-    if (map == MAP_FAILED) return NULL;
-    size_t before = -(uintptr_t)map & (HUGE_PAGE - 1);
-    if (before) munmap(map, before);
-    munmap(map + before + taken, HUGE_PAGE - before);
-#ifdef MADV_HUGEPAGE
-    madvise(map + before, taken, MADV_HUGEPAGE);
+#ifdef __x86_64__
+#include <immintrin.h>
+
+static inline int has_avx2(void) {
+    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi") &&
+           __builtin_cpu_supports("bmi2");
+}
+
+#define AVX2 __attribute__((target("avx2,bmi,bmi2")))
+#define LOAD(array) _mm256_loadu_si256((const __m256i *)((array) + i))
+#define STORE(array, value) _mm256_storeu_si256((__m256i *)((array) + i), value)
+#define ALL(number) _mm256_set1_epi32(number)
+
+/* By how many bytes the window moves on, for each of 8 widths. */
+AVX2 static inline __m256i bytes_to_move(__m256i width) {
+    return _mm256_abs_epi32(
+        _mm256_add_epi32(_mm256_cmpeq_epi32(_mm256_srli_epi32(width, 24), ALL(0)),
+                         _mm256_cmpeq_epi32(_mm256_srli_epi32(width, 16), ALL(0))));
+}
+#else
+#define has_avx2() 0
 #endif
-    return map + before;
-}
-
-static inline void free_rows(void *rows, size_t size) {
-    if (size < LARGE_ROWS) free(rows);
-    else if (rows) munmap(rows, rows_footprint(size));
-}
 
 #endif

@@ -14,7 +14,7 @@ from libc.string cimport memcpy, memset
 
 cimport cython
 
-from keystore.codec._keys.automaton cimport MAX_COLUMNS
+from keystore.codec._keys.shape cimport MAX_COLUMNS
 from keystore._support.buffer cimport Buffer, Span, append_varint, bytes_of, contents, room, span_of
 
 cdef enum:

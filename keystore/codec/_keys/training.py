@@ -5,13 +5,14 @@ import zlib
 from itertools import accumulate
 
 from keystore._errors import CorruptionError
-from keystore.codec._keys.automaton import Automaton, row_bytes
+from keystore.codec._keys.counting import count_levels
 from keystore.codec._keys.phases import proposals
 from keystore.codec._keys.range_coder import ContextKernel
 from keystore.codec._keys.selection import Selection, byte_counts
+from keystore.codec._keys.shape import Shape, state_bytes
 
 _MAX_STORED = 250_000  # bytes of snapshot
-_MAX_INFLATED = 1 << 22  # more than the largest automaton needs
+_MAX_INFLATED = 1 << 22  # more than the largest snapshot needs
 _MAX_TABLE = 3 << 20  # bytes of rows: larger ones gain little, and miss the processor's cache
 _TRIAL_BYTES = 1 << 17  # of the sample, on which the proposals of phases compete
 _MAX_COLUMNS = 254  # of bytes
@@ -29,14 +30,14 @@ def train(keys: list[bytes], weight: float) -> bytes:
         proposals(trial, alphabet), key=lambda p: Selection(trial, widths, p, trial_price).bits
     )
     selection = Selection(keys, widths, phases, price)
-    states = _MAX_TABLE // row_bytes(len(widths) + 1)
+    states = _MAX_TABLE // state_bytes(len(widths) + 1)
     while True:
-        shape = selection.shape(states)
-        automaton = Automaton(shape, None)
-        snapshot = join([shape, automaton.count(keys)])
+        stored = selection.shape(states)
+        shape = Shape(stored)
+        snapshot = join([stored, count_levels(shape, keys)])
         if len(snapshot) <= _MAX_STORED:
             return snapshot
-        states = automaton.states * _MAX_STORED // len(snapshot) * 7 // 8
+        states = shape.states * _MAX_STORED // len(snapshot) * 7 // 8
 
 
 def load(snapshot: bytes) -> ContextKernel:

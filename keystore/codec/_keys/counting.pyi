@@ -1,0 +1,3 @@
+from keystore.codec._keys.shape import Shape
+
+def count_levels(shape: Shape, keys: list[bytes]) -> bytes: ...

@@ -1,0 +1,6 @@
+class Shape:
+    columns: int
+    states: int
+    def __init__(self, stored: bytes) -> None: ...
+
+def state_bytes(columns: int) -> int: ...
