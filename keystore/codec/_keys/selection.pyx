@@ -3,7 +3,8 @@
 The sample becomes one text of columns, with a 0 between keys that stands both for end-of-key and
 for start-of-key. Its positions are split by phase, then by the column one back, two back and so
 on, as in a radix sort. Each group is a context. Its gain is the bits that it saves over its parent,
-each symbol being predicted from all the others, so that noise gains nothing.
+with each symbol predicted from the context's other symbols (leave-one-out), so that a context
+whose symbols are random gains nothing.
 
 Floating point only ranks contexts here. What is stored is their shape, and exact counts.
 """
@@ -21,7 +22,7 @@ cdef enum:
     MAX_DEPTH = 12
 
 cdef float DISCOUNT = 0.85
-cdef float STATE_BYTES = 3.0, COUNT_BYTES = 0.8  # what they add to a compressed snapshot
+cdef float STATE_BYTES = 3.0, COUNT_BYTES = 0.8  # what a state and a count add to a stored snapshot
 
 
 def byte_counts(list keys not None):
@@ -102,12 +103,15 @@ cdef class Selection:
         self.ranked.sort(reverse=True)
 
     cdef int _visit(self, uint32_t low, uint32_t high, int depth, const float* above) except -1:
-        """Rank the context of positions[low:high], then its children."""
+        """Rank the context of positions[low:high], then its children.
+
+        `above` has each column's chance in the parent context.
+        """
         cdef uint32_t counts[MAX_COLUMNS + 1]
         cdef float chance[MAX_COLUMNS]
         cdef uint32_t i, size = high - low
         cdef int column, seen = 0
-        cdef float gain = 0, left = 0, own
+        cdef float gain = 0, left = 0, own  # `left` is the bits that these symbols still cost
         if size < 2:
             return 0
         memset(counts, 0, 4 * self.columns)
@@ -150,14 +154,15 @@ cdef class Selection:
         return 0
 
     def shape(self, int states):
-        """The shape of an automaton with the best contexts, and about `states` states at most."""
+        """The stored shape with the best contexts, and about `states` states at most."""
         cdef list children = [{} for _ in self.transitions]  # of each state: label -> state
         cdef int depth, back, state
         cdef uint32_t position
         for _, shallowness, position in self.ranked:
             if len(children) >= states:
                 break
-            # An automaton reaches a context only through that context's prefixes.
+            # A step adds one column to a context. So for a key to reach "abc", "ab" and "a" must be
+            # states too.
             for depth in range(-shallowness, 0, -1):
                 known = len(children)
                 state = self.phase[position]

@@ -73,7 +73,7 @@ def _column_widths(counts: list[int]) -> list[int]:
 
 
 def _deflate(data: bytes) -> bytes:
-    # Counts repeat by chance alone, so short matches cost more than they save.
+    # Z_FILTERED ignores short repeats. Among counts they are chance, and cost more than they save.
     stream = zlib.compressobj(5, zlib.DEFLATED, -15, 6, zlib.Z_FILTERED)
     return stream.compress(data) + stream.flush()
 
