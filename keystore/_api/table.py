@@ -16,7 +16,6 @@ from keystore._errors import Error, InvalidError
 from keystore._storage.handle import Handle
 from keystore._support.progress import Callback
 from keystore._txn.access import Direct
-from keystore._txn.open_table import OpenTable
 from keystore._txn.work import Work
 from keystore._types.options import Options
 from keystore._upkeep import compact
@@ -67,32 +66,12 @@ class Table(Direct[K, V], OrderedMap[K, V]):
 
         After `timeout` seconds it gives up, with an `Error` that is also a `TimeoutError`.
         """
-        records = self._handle.begin(write, None if timeout is None else _seconds(timeout))
-        try:
-            work = Work(records)
-            return Transaction(work, self._open(work))
-        except BaseException:
-            records.end()
-            raise
-
-    def _open(self, work: Work) -> OpenTable:
-        table = work.find(self._name)
-        self._own(None if table is None else table.version)
-        assert table is not None
-        return table
+        return self._begin(Transaction, write, None if timeout is None else _seconds(timeout))
 
     def get_many(self, keys: Iterable[K]) -> list[V | None]:
         """The values of `keys` from one snapshot, with None where one is missing."""
         with self.transaction() as txn:
             return txn.get_many(keys)
-
-    def __setitem__(self, key: K, value: V) -> None:
-        with self.transaction(write=True) as txn:
-            txn[key] = value
-
-    def __delitem__(self, key: K) -> None:
-        with self.transaction(write=True) as txn:
-            del txn[key]
 
     if not TYPE_CHECKING:  # the signatures are MutableMapping's
 

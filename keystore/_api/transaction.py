@@ -11,8 +11,6 @@ from keystore._api.overloads import types_of_transaction_table
 from keystore._errors import InvalidError
 from keystore._support.interrupts import always_exits
 from keystore._txn.access import InTransaction
-from keystore._txn.open_table import OpenTable
-from keystore._txn.work import Work
 from keystore._types.options import Options, check_options
 
 K = TypeVar("K")
@@ -23,10 +21,6 @@ class TransactionTable(InTransaction[K, V], OrderedMap[K, V]):
     """A table within a transaction: a mapping in key order, until the transaction ends."""
 
     __module__ = "keystore"
-
-    def __init__(self, work: Work, table: OpenTable) -> None:
-        self._work, self._table = work, table
-        self._keys = table.version.route.keys
 
     @property
     def name(self) -> str:

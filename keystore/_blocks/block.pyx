@@ -227,9 +227,11 @@ cdef int unpack_slice(Block* block, int low, int high, Entries out) except -1:
                 )
             else:
                 put_bits(code, branch, TOP)
-                for done in range(0, tail, CHUNK):
+                done = 0
+                while done < tail:
                     put_bits(code, branch + 1 + done, tail_bits(&b, position + done, tail - done))
                     valid = ((branch + 1 + done) >> 3) + 8
+                    done += CHUNK
             if size > valid:
                 memset(code + valid, 0, size - valid)
             position += stored_bits(tail)

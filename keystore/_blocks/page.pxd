@@ -8,6 +8,10 @@ from keystore._blocks.values cimport Found
 from keystore._support.buffer cimport Span
 
 
+cdef extern from *:
+    void prefetch "__builtin_prefetch"(const void*) nogil
+
+
 cdef struct Page:
     Span name, record
     PyObject* where  # a str that names the run in errors
@@ -18,6 +22,7 @@ cdef struct Page:
 
 
 cdef int open_page(Span name, Span record, str where, Page* page) except -1
+cdef int fetch_block(Page* page, Span code) except -1
 cdef int find(Page* page, Span code, Found* found) except -1
 cdef int unpack_slice(Page* page, int low, int high, Entries out) except -1
 

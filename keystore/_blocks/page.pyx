@@ -35,9 +35,6 @@ from keystore._support.seal cimport SEAL_SIZE, checksum, extend_checksum
 from keystore._errors import CorruptionError
 from keystore._support.seal import seal
 
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void*) nogil
-
 cdef enum:
     MARKER = 0x40
     HEAD_SIZE = SEAL_SIZE + 2
@@ -75,6 +72,7 @@ cdef int open_page(Span name, Span record, str where, Page* page) except -1:
     if record.size < HEAD_SIZE:
         damaged(page)
     prefetch(record.data + 64)
+    prefetch(record.data + 128)
     cdef uint32_t sealed = load_le32(record.data)
     if record.data[SEAL_SIZE + 1] != MARKER:
         page.blocks, page.count = -1, record.data[SEAL_SIZE]
@@ -128,29 +126,43 @@ cdef inline int open_block(Page* page, int i, Block* out) except -1:
     return 0
 
 
+cdef inline int blocks_up_to(Page* page, Span code) except -1:
+    """How many blocks have a first code that is not above `code`."""
+    cdef Py_ssize_t shared = shared_prefix(code, page.prefix)
+    cdef Span rest = Span(code.data + shared, code.size - shared), first
+    cdef int low = 0, high = page.blocks, middle
+    if shared < page.prefix.size:
+        return high if rest.size and rest.data[0] > page.prefix.data[shared] else 0
+    while low < high:
+        middle = (low + high) >> 1
+        first_code(page, middle, &first)
+        if is_below(rest, first):
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+cdef int fetch_block(Page* page, Span code) except -1:
+    """Start to bring the block that `find` will read into the processor's cache."""
+    cdef int blocks = blocks_up_to(page, code) if page.blocks > 0 else 0, line
+    if blocks:
+        for line in range(0, 576, 64):
+            prefetch(page.body.data + column(page, blocks - 1, START) + line)
+    return 0
+
+
 cdef int find(Page* page, Span code, Found* found) except -1:
     """Search for a code, which must lie in a Buffer. Its rank counts from the page's start."""
     if page.blocks < 0:
         return legacy.find(page.record, code, found)
-    cdef Py_ssize_t shared = shared_prefix(code, page.prefix)
-    cdef Span rest = Span(code.data + shared, code.size - shared), first
-    cdef int low = 0, high = page.blocks, middle
+    cdef int blocks = blocks_up_to(page, code)
     cdef Block chosen
     found.rank, found.exact = 0, False
-    if shared == page.prefix.size:
-        while low < high:
-            middle = (low + high) >> 1
-            first_code(page, middle, &first)
-            if is_below(rest, first):
-                high = middle
-            else:
-                low = middle + 1
-    elif rest.size and rest.data[0] > page.prefix.data[shared]:
-        low = high
-    if low:
-        open_block(page, low - 1, &chosen)
+    if blocks:
+        open_block(page, blocks - 1, &chosen)
         block.find(&chosen, code, found)
-        found.rank = min(found.rank + column(page, low - 2, ENTRIES), page.count)
+        found.rank = min(found.rank + column(page, blocks - 2, ENTRIES), page.count)
     return 0
 
 

@@ -23,8 +23,7 @@ from libc.string cimport memcmp, memcpy
 cimport cython
 
 from keystore._blocks.entries cimport Entries
-from keystore._blocks.page cimport find, open_page
-from keystore._storage.cursor cimport Record
+from keystore._blocks.page cimport fetch_block, find, open_page, prefetch
 from keystore._support.buffer cimport Buffer, append, bytes_of, compare, contents, span_of
 
 from keystore._errors import CorruptionError
@@ -33,6 +32,14 @@ from keystore._support.seal import unseal
 
 cdef inline Span stem_of(Span name) noexcept:
     return Span(name.data + TAG_SIZE, min(name.size - TAG_SIZE, <Py_ssize_t>MAX_BOUND))
+
+
+cdef inline Span name_for(Run run, Span code, uint8_t* out) noexcept:
+    """The name after which a code's page comes, unless pages with labels do."""
+    cdef Py_ssize_t size = min(code.size, <Py_ssize_t>MAX_BOUND)
+    memcpy(out, span_of(run.tag).data, TAG_SIZE)
+    memcpy(out + TAG_SIZE, code.data, size)
+    return Span(out, TAG_SIZE + size)
 
 
 @cython.final
@@ -47,22 +54,26 @@ cdef class Run:
     cdef object _open(self, Cursor cursor, Span key, int direction, Page* page):
         """Seek, and expect a page of this run. Only going back may meet the start marker."""
         cdef Record record
-        cdef Page opened
         owner = cursor.seek(key, direction, &record)
+        if direction < 0 and owner is not None and not compare(record.key, span_of(self.tag)):
+            unseal(self.tag, bytes_of(record.value), f"{self.where}: the start marker")
+            return None
+        self._check(owner, &record, page)
+        return owner
+
+    cdef int _check(self, object owner, Record* record, Page* page) except -1:
+        cdef Page opened
         if owner is None:
             raise CorruptionError(f"{self.where}: pages are missing")
+        open_page(record.key, record.value, self.where, &opened)
         cdef bint bounded = record.key.size >= TAG_SIZE and not memcmp(
             record.key.data, span_of(self.tag).data, TAG_SIZE
         )
-        if bounded and record.key.size == TAG_SIZE and direction < 0:
-            unseal(self.tag, bytes_of(record.value), f"{self.where}: the start marker")
-            return None
-        open_page(record.key, record.value, self.where, &opened)
         if not bounded and compare(record.key, span_of(self.last)):
             near = bytes_of(record.key)[:24].hex()
             raise CorruptionError(f"{self.where}: pages are missing near {near}")
         page[0] = opened
-        return owner
+        return 0
 
     cdef object _search_labels(self, Cursor cursor, Span code, Page* page):
         cdef Found found
@@ -91,12 +102,9 @@ cdef class Run:
     cdef object lookup(self, Cursor cursor, Span code, Page* page, Found* found):
         """Search the page where a code belongs. The code must lie in a Buffer."""
         cdef uint8_t probe[TAG_SIZE + MAX_BOUND + 8]
-        cdef Py_ssize_t size = min(code.size, <Py_ssize_t>MAX_BOUND)
         cdef Page here, before
-        memcpy(probe, span_of(self.tag).data, TAG_SIZE)
-        memcpy(probe + TAG_SIZE, code.data, size)
-        owner = self._open(cursor, Span(&probe[0], TAG_SIZE + size), 1, &here)
-        if size == MAX_BOUND and not compare(stem_of(here.name), Span(code.data, size)):
+        owner = self._open(cursor, name_for(self, code, probe), 1, &here)
+        if code.size >= MAX_BOUND and not compare(stem_of(here.name), Span(code.data, MAX_BOUND)):
             owner = self._search_labels(cursor, code, &here)
         find(&here, code, found)
         if not (found.rank or found.exact):
@@ -106,6 +114,25 @@ cdef class Run:
                 raise CorruptionError(f"{self.where}: the file's index leads a search astray")
         page[0] = here
         return owner
+
+    cdef list approach(self, Cursor cursor, Span* codes, int count, Page* pages):
+        """Open the likely page of each code, in stages whose waits for memory overlap.
+
+        Return the owners. A code that `find` does not meet in its page still needs `lookup`.
+        """
+        cdef uint8_t probe[TAG_SIZE + MAX_BOUND + 8]
+        cdef Record records[GROUP]
+        cdef list owners = []
+        cdef int i, line
+        for i in range(count):
+            owner = cursor.seek(name_for(self, codes[i], probe), 1, records + i)
+            owners.append(owner)
+            for line in range(0 if owner is None else 3):
+                prefetch(records[i].value.data + 64 * line)
+        for i in range(count):
+            self._check(owners[i], records + i, pages + i)
+            fetch_block(pages + i, codes[i])
+        return owners
 
     cdef object next_page(self, Cursor cursor, Span name, Page* page):
         """The page after `name`. After `tag` comes the first."""

@@ -26,7 +26,6 @@ from keystore.codec._values import snapshot
 MIN_ENTRIES = 64  # fewer are not worth a model
 MIN_GAIN = 0.05
 DRIFT = 0.04  # of the table's encoded size, beyond what was expected
-CREDIT = 5  # entries that each changed entry may have re-encoded
 MOVE_SPEED = 32  # bytes moved for each byte written
 MIN_MOVE = 16 << 10
 SURVEY_PAGES = 1024  # a step of about ten milliseconds
@@ -58,19 +57,12 @@ def write(table: TableState, staged: Staging, upkeep: bool = True) -> int:
         version.write(table.records, entries, low, high, staged.fetch, directly)
         keys += high - low
     if leads:
-        _earn_credit(table)
+        version.unpaid_keys = version.unpaid_bytes = 0
         _expect(table)
     elif keys:
         version.unpaid_bytes = max(version.unpaid_bytes, staged.size)
         keep_up(table)
     return keys
-
-
-def _earn_credit(table: TableState) -> None:
-    version = table.version
-    version.changed += version.unpaid_changes
-    version.credit = min(version.credit + CREDIT * version.unpaid_changes, 2 * version.entries)
-    version.unpaid_changes = version.unpaid_keys = version.unpaid_bytes = 0
 
 
 def keep_up(table: TableState) -> None:
@@ -79,7 +71,7 @@ def keep_up(table: TableState) -> None:
     keys, size = version.unpaid_keys, version.unpaid_bytes
     if not keys:
         return
-    _earn_credit(table)
+    version.unpaid_keys = version.unpaid_bytes = 0
     if version.old is None and (version.loaded.setup.survey_run is not None or _is_due(table)):
         sample, entries = Sample(_codes_values(table)), version.entries
         if survey(table, sample, max(SURVEY_PAGES, keys)):

@@ -4,7 +4,9 @@ cimport cython
 
 from keystore._blocks.entries cimport Entries
 from keystore._log.overlay cimport Overlay
+from keystore._log.stream cimport Stream
 from keystore._storage.cursor cimport Cursor
+from keystore._storage.records cimport Records
 from keystore._support.buffer cimport Buffer, Span
 
 
@@ -20,7 +22,7 @@ cdef struct Extent:
 
 @cython.final
 cdef class SharedLog:
-    cdef readonly object stream
+    cdef readonly Stream stream
     cdef Overlay newest
     cdef Position newest_end
 
@@ -35,11 +37,12 @@ cdef class Log:
     cdef Buffer unsaved  # the stream's last bytes. None while the overlay is the committed one.
 
     cdef void restore(self, const void* extent) noexcept
+    cpdef uint64_t strides(self, uint64_t stride) noexcept
     cdef bint is_read(self) noexcept
     cdef Overlay waiting(self, Cursor cursor)
     cdef int _read(self, Cursor cursor) except -1
     cdef int _add(self, Cursor cursor, int operation, Span code, Span value) except -1
     cdef int write(self, Cursor cursor, Span code, Span value, int kind, bint in_pages) except -1
     cpdef Entries between(self, Cursor cursor, bytes low, bytes high, Py_ssize_t limit=*)
-    cdef int save(self, object records) except -1
+    cdef int save(self, Records records) except -1
     cdef void committed(self) noexcept

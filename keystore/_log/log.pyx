@@ -22,13 +22,13 @@ cimport cython
 
 from keystore._blocks.entries cimport DELETED, push
 from keystore._log.overlay cimport Walk, item_code, item_value, step
+from keystore._log.stream cimport BODY
 from keystore._support.buffer cimport (
     append, append_varint, bytes_of, compare, contents, room, span_of, take_varint,
 )
 from keystore._support.seal cimport extend_checksum
 
 from keystore._errors import CorruptionError
-from keystore._log.stream import BODY, indexes
 
 cdef enum:
     IN_PAGES = 2
@@ -98,7 +98,7 @@ cdef class SharedLog:
     Only committed states get here. A log's offsets never repeat, so its end identifies one.
     """
 
-    def __cinit__(self, stream):
+    def __cinit__(self, Stream stream not None):
         self.stream = stream
 
     cdef void offer(self, Overlay overlay, Position end) noexcept:
@@ -130,9 +130,10 @@ cdef class Log:
 
     @property
     def record_count(self):
-        return len(indexes(self.extent.start.offset, self.extent.end.offset))
+        cdef uint64_t start = self.extent.start.offset, end = self.extent.end.offset
+        return (end - 1) // BODY - start // BODY + 1 if start < end else 0
 
-    def strides(self, uint64_t stride):
+    cpdef uint64_t strides(self, uint64_t stride) noexcept:
         """How often the count of operations has passed a multiple of `stride` since the commit."""
         return self.extent.end.count // stride - self.saved.end.count // stride
 
@@ -151,15 +152,15 @@ cdef class Log:
         cdef Position known = self.shared.newest_end, end = self.extent.end
         if overlay is None or not self.extent.start.offset <= known.offset <= end.offset:
             overlay, known = Overlay.__new__(Overlay), self.extent.start
-        cdef Buffer data
+        cdef Buffer memory = Buffer.__new__(Buffer)
+        cdef Span data
         if known.offset != end.offset:
-            stored = self.shared.stream.read(cursor, known.offset, end.offset)
-            data = padded(span_of(stored), False)
-            known.checksum = extend_checksum(known.checksum, contents(data))
+            data = self.shared.stream.read(cursor, known.offset, end.offset, memory)
+            known.checksum = extend_checksum(known.checksum, data)
             if known.checksum == end.checksum:
                 overlay = overlay.copy()
                 overlay.expect(min(end.count - known.count, <uint64_t>data.size))
-                known.count += replay(overlay, contents(data))
+                known.count += replay(overlay, data)
         if known.checksum != end.checksum or known.count != end.count:
             raise CorruptionError(f"{self.shared.stream.what} is not the one that its table expects")
         self.overlay = overlay
@@ -240,13 +241,13 @@ cdef class Log:
         """Likewise for those from the sweep's position up to `high`."""
         self._add(cursor, SWEPT, NOTHING if high is None else span_of(high), NOTHING)
 
-    cdef int save(self, object records) except -1:
-        stream, start = self.shared.stream, self.extent.start.offset
+    cdef int save(self, Records records) except -1:
+        cdef uint64_t start = self.extent.start.offset, offset
         if self.unsaved is not None:
             offset = self.extent.end.offset - self.unsaved.size
-            stream.append(records, offset, bytes_of(contents(self.unsaved)), start)
-        if self.extent.start.offset != self.saved.start.offset:
-            stream.drop_before(records, start)
+            self.shared.stream.append(records, offset, contents(self.unsaved), start)
+        if start != self.saved.start.offset:
+            self.shared.stream.drop_before(records, start)
         return 0
 
     cdef void committed(self) noexcept:

@@ -8,3 +8,4 @@ cdef enum:
 cdef uint32_t checksum(Span name, Span body) noexcept
 cdef uint32_t extend_checksum(uint32_t so_far, Span more) noexcept
 cdef bint is_sealed(Span name, Span record) noexcept
+cpdef bytes seal(bytes name, bytes body)

@@ -3,9 +3,11 @@
 The checksum covers the record's key and then the body, so a record under the wrong key fails.
 """
 
+from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
 from libc.stdint cimport uint8_t
+from libc.string cimport memcpy
 
-from keystore._support.buffer cimport load_le32, span_of
+from keystore._support.buffer cimport load_le32, span_of, store_le32
 
 from keystore._errors import CorruptionError
 
@@ -43,8 +45,12 @@ def crc32c_portable(bytes data not None):
     return <uint32_t>~crc_portable(ONES, span_of(data).data, len(data))
 
 
-def seal(bytes name not None, bytes body not None):
-    return crc32c(name, body).to_bytes(SEAL_SIZE, "little") + body
+cpdef bytes seal(bytes name, bytes body):
+    cdef bytes record = PyBytes_FromStringAndSize(NULL, SEAL_SIZE + len(body))
+    cdef uint8_t* out = <uint8_t*>PyBytes_AS_STRING(record)
+    store_le32(out, checksum(Span(span_of(name).data, len(name)), span_of(body)))
+    memcpy(out + SEAL_SIZE, span_of(body).data, len(body))
+    return record
 
 
 def unseal(bytes name not None, bytes record, str what):

@@ -1,4 +1,4 @@
-"""The tables' records: finding one, listing them, and upgrading them from format 1."""
+"""The tables' records: checking and loading one, listing them, and upgrading them from format 1."""
 
 from __future__ import annotations
 
@@ -10,33 +10,7 @@ from keystore._storage.records import Records
 from keystore._support.seal import seal, unseal
 from keystore._tables import layout
 from keystore._tables.loaded import Loaded
-from keystore._tables.version import Version, setup_of, upgraded
-
-_MEMORY_STEP = 1 << 16  # by which a table's logs may differ from what the cache was told
-
-
-def find(records: Records, name: str) -> Version | None:
-    """A table as this transaction's snapshot has it. Readers share it, and a writer owns it."""
-    memo = records.cursor.memo
-    if memo is None or type(name) is not str:
-        return _read(records, name)
-    found: Version | None = memo.get(name)
-    if found is None and (found := _read(records, name)):
-        memo[name] = found
-    return found
-
-
-def _read(records: Records, name: str) -> Version | None:
-    loaded: Loaded | None = records.cache.get(name) if type(name) is str else None
-    body = read_body(records, name, loaded.key if loaded else layout.table_key(name))
-    if body is None:
-        return None
-    packed = setup_of(body)
-    if loaded is None or loaded.packed != packed:
-        loaded = load(records, name, packed, loaded)
-    version = Version(loaded, body)
-    remember(records, version)
-    return version
+from keystore._tables.version import upgraded
 
 
 def read_body(records: Records, name: str, key: bytes) -> bytes | None:
@@ -58,17 +32,6 @@ def load(records: Records, name: str, packed: bytes, before: Loaded | None) -> L
     except (ValueError, TypeError, LookupError, OverflowError, struct.error) as error:
         table = layout.describe_table(name)
         raise CorruptionError(f"the record of {table} is malformed: {error!r}") from None
-
-
-def remember(records: Records, version: Version) -> None:
-    """Keep a table loaded for later transactions, in place of others if need be."""
-    loaded, memory = version.loaded, version.log_memory & -_MEMORY_STEP
-    if memory == loaded.counted_log_memory and records.cache.get(loaded.name) is loaded:
-        return
-    loaded.counted_log_memory = memory
-    for dropped in records.cache.put(loaded.name, loaded, loaded.memory + memory):
-        if (memo := records.cursor.memo) is not None:
-            memo.pop(dropped, None)
 
 
 def names(records: Records) -> list[str]:

@@ -6,6 +6,7 @@ from keystore._blocks.entries cimport Entries
 from keystore._blocks.values cimport Found
 from keystore._log.log cimport Log
 from keystore._storage.cursor cimport Cursor
+from keystore._storage.records cimport Records
 from keystore._support.buffer cimport Span
 from keystore._tables.route cimport Home
 
@@ -26,9 +27,9 @@ cdef class Contents:
     cdef public Py_ssize_t owed  # waiting writes that this transaction has yet to sweep
 
     cdef object find(self, Cursor cursor, Span code, Found* found)
-    cdef Entries write(self, object records, Entries changes, bint directly)
+    cdef Entries write(self, Records records, Entries changes, bint directly)
     cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced)
     cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1
     cdef bint _is_local(self, Cursor cursor, Entries changes) except -1
-    cdef int _fold_if_crowded(self, object records, Span code) except -1
+    cdef int _fold_if_crowded(self, Records records, Span code) except -1
     cpdef count(self, Entries entries, int sign)

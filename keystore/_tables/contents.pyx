@@ -84,7 +84,7 @@ cdef class Contents:
         self.is_committed = False
         return RunWriter(records, self.home.run)
 
-    cdef Entries write(self, object records, Entries changes, bint directly):
+    cdef Entries write(self, Records records, Entries changes, bint directly):
         """Apply and count sorted changes. Return the entries that they replaced or deleted."""
         cdef Cursor cursor = records.cursor
         cdef Entries displaced = Entries.__new__(Entries)
@@ -152,7 +152,7 @@ cdef class Contents:
                 return False
         return True
 
-    cdef int _fold_if_crowded(self, object records, Span code) except -1:
+    cdef int _fold_if_crowded(self, Records records, Span code) except -1:
         """Look at the waiting writes up to a code and at those from it, and fold a crowd's pages."""
         cdef Cursor cursor = records.cursor
         cdef Overlay overlay = self.log.overlay

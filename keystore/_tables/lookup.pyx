@@ -1,6 +1,9 @@
 """Finding values by their raw keys."""
 
+from keystore._blocks.page cimport Page, find
+from keystore._blocks.run cimport GROUP
 from keystore._blocks.values cimport Found
+from keystore._log.overlay cimport Overlay
 from keystore._support.buffer cimport Buffer, Span, contents, span_of
 from keystore._tables.contents cimport Contents
 from keystore._tables.version cimport epoch_of
@@ -34,20 +37,39 @@ cdef int lookup_many(Cursor cursor, Version version, list keys, list values) exc
     cdef Contents epoch = version.new
     cdef Buffer scratch = Buffer.__new__(Buffer)
     cdef Span codes[LANES]
-    cdef Found found
-    cdef Py_ssize_t start, count, i
+    cdef Py_ssize_t start = 0, count, i
     if version.old is not None:
         values += [lookup(cursor, version, key, None, True) for key in keys]
         return 0
-    for start in range(0, len(keys), LANES):
+    while start < len(keys):
         count = min(len(keys) - start, <Py_ssize_t>LANES)
         for i in range(count):
             codes[i] = span_of(<bytes>keys[start + i])
         epoch.home.kernel.encode_spans(codes, count, scratch, epoch.home.fewest_bits)
-        for i in range(count):
+        i = 0
+        while i < count:
+            lookup_group(cursor, version, codes + i, min(count - i, <Py_ssize_t>GROUP), values)
+            i += GROUP
+        start += count
+    return 0
+
+
+cdef int lookup_group(Cursor cursor, Version version, Span* codes, int count, list values) except -1:
+    cdef Contents epoch = version.new
+    cdef Overlay overlay = epoch.log.waiting(cursor)
+    cdef Page pages[GROUP]
+    cdef Found found
+    cdef int i
+    owners = epoch.home.run.approach(cursor, codes, count, pages)
+    for i in range(count):
+        find(pages + i, codes[i], &found)
+        if not (found.exact or 0 < found.rank < pages[i].count) or (
+            overlay is not None and overlay.get(codes[i])
+        ):
             owner = epoch.find(cursor, codes[i], &found)
-            values.append(
-                epoch.home.value(cursor, found.value, found.kind, version.route.values)
-                if found.exact else None
-            )
+        values.append(
+            epoch.home.value(cursor, found.value, found.kind, version.route.values)
+            if found.exact else None
+        )
+    del owners
     return 0

@@ -8,8 +8,7 @@ from typing import Any
 from keystore._blocks.run import Run
 from keystore._blocks.writer import RunWriter
 from keystore._storage.records import Records
-from keystore._support.seal import seal
-from keystore._tables import catalog, layout, snapshots
+from keystore._tables import catalog, layout, record, snapshots
 from keystore._tables.contents import Contents
 from keystore._tables.layout import Epoch, Setup, Totals
 from keystore._tables.loaded import Loaded
@@ -25,7 +24,7 @@ class TableState:
 
     @staticmethod
     def all(records: Records) -> list[TableState]:
-        found = (catalog.find(records, name) for name in catalog.names(records))
+        found = (record.find(records, name) for name in catalog.names(records))
         return [TableState(records, version) for version in found if version is not None]
 
     @staticmethod
@@ -54,12 +53,7 @@ class TableState:
         return new.totals if old is None else new.totals.plus(old.totals)
 
     def save(self) -> None:
-        records, version = self.records, self.version
-        if version.is_format_1:
-            catalog.upgrade(records)
-        loaded = version.loaded
-        records.put(loaded.key, seal(loaded.key, version.save(records) + loaded.packed))
-        catalog.remember(records, version)
+        record.save(self.records, self.version)
 
     def change_setup(self, **changes: Any) -> None:
         packed = replace(self.setup, **changes).pack()
@@ -101,7 +95,7 @@ class TableState:
         version = self.version
         version.heap_size = version.changed = version.credit = 0
         version.key_baseline = version.value_baseline = 0
-        version.unpaid_changes = version.unpaid_keys = version.unpaid_bytes = 0
+        version.unpaid_keys = version.unpaid_bytes = 0
 
     def drop(self) -> None:
         catalog.upgrade(self.records)

@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t, uint64_t
 cimport cython
 
 from keystore._blocks.entries cimport Entries
+from keystore._storage.records cimport Records
 from keystore._support.buffer cimport Span, compare, span_of
 from keystore._tables.contents cimport Contents
 from keystore._tables.route cimport Route
@@ -25,19 +26,27 @@ cdef class Version:
 
     # What this transaction has done
     cdef public bint dirty
-    cdef public int64_t unpaid_changes, unpaid_keys, unpaid_bytes  # since the last upkeep
+    cdef public int64_t unpaid_keys, unpaid_bytes  # since the last upkeep
 
+    cpdef set_epochs(self, object loaded, Contents new, Contents old)
+    cdef bytes save(self, Records records)
+    cpdef committed(self)
+    cpdef count_changes(self, int64_t changes, int64_t keys)
+    cdef uint64_t log_memory(self) noexcept
     cdef int64_t total(self, int which) noexcept
     cdef bint is_read(self) noexcept
     cdef list epochs_of(self, bytes low, bytes high)
     cpdef write(
-        self, object records, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
+        self, Records records, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
         bint directly,
     )
     cpdef Py_ssize_t write_to(
-        self, Contents epoch, object records, Entries raw, Py_ssize_t low, Py_ssize_t high,
+        self, Contents epoch, Records records, Entries raw, Py_ssize_t low, Py_ssize_t high,
         object fetch, bint directly,
     ) except -1
+
+
+cpdef bytes setup_of(bytes body)
 
 
 cdef inline Contents epoch_of(Version version, Span key):

@@ -9,6 +9,7 @@ from keystore._tables.route import Route
 
 _Fetch = Callable[[bytes, int], bytes] | None
 
+CREDIT: Final[int]
 KEEP: Final[_Fetch]
 
 def setup_of(body: bytes) -> bytes: ...
@@ -22,7 +23,6 @@ class Version:
     old: Contents | None
     epochs: tuple[Contents, ...]
     entries: int
-    log_memory: int
     is_format_1: bool
     heap_size: int
     changed: int
@@ -30,12 +30,11 @@ class Version:
     key_baseline: int
     value_baseline: int
     dirty: bool
-    unpaid_changes: int
     unpaid_keys: int
     unpaid_bytes: int
     def __init__(self, loaded: Loaded, body: bytes | None) -> None: ...
     def set_epochs(self, loaded: Loaded, new: Contents, old: Contents | None) -> None: ...
-    def save(self, records: Records) -> bytes: ...
+    def count_changes(self, changes: int, keys: int) -> None: ...
     def committed(self) -> None: ...
     def write(
         self, records: Records, raw: Entries, low: int, high: int, fetch: _Fetch, directly: bool

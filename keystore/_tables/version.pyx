@@ -31,10 +31,11 @@ cdef enum:
     EPOCH_SIZE = 80
     SIZE = FORMAT_1_SIZE + 1 + 2 * EPOCH_SIZE
 
+CREDIT = 5  # entries that may be re-encoded for each changed one
 KEEP = object()  # in place of `fetch`: the values are in their stored form already
 
 
-def setup_of(bytes body not None):
+cpdef bytes setup_of(bytes body):
     """What follows this part in a table's record."""
     cdef bint is_format_1 = len(body) <= FORMAT_1_SIZE or body[FORMAT_1_SIZE] != MARKER
     return body[FORMAT_1_SIZE if is_format_1 else SIZE :]
@@ -73,7 +74,7 @@ cdef class Version:
     def __cinit__(self, loaded, bytes body):
         """`body` is that of the table's record, or None for a table without entries."""
         cdef Route route = loaded.route
-        self.set_epochs(loaded, Contents(route.new), route.old and Contents(route.old))
+        self.set_epochs(loaded, Contents.__new__(Contents, route.new), route.old and Contents(route.old))
         self.dirty = body is None
         if body is None:
             return
@@ -87,11 +88,11 @@ cdef class Version:
         if self.old is not None:
             restore(self.old, at, 1, self.is_format_1)
 
-    def set_epochs(self, loaded, Contents new not None, Contents old):
+    cpdef set_epochs(self, object loaded, Contents new, Contents old):
         self.loaded, self.route, self.id = loaded, loaded.route, loaded.id
         self.new, self.old, self.dirty = new, old, True
 
-    def save(self, records):
+    cdef bytes save(self, Records records):
         """Write what the logs have gained, and return this part of the table's record."""
         cdef uint8_t out[SIZE]
         cdef Contents epoch
@@ -111,7 +112,7 @@ cdef class Version:
             memcpy(out + FORMAT_1_SIZE + 9 + i * EPOCH_SIZE, &epoch.log.extent, sizeof(Extent))
         return bytes_of(Span(&out[0], SIZE))
 
-    def committed(self):
+    cpdef committed(self):
         """To be called once what `save` wrote has been committed."""
         cdef Contents epoch
         self.dirty = self.is_format_1 = False
@@ -129,8 +130,7 @@ cdef class Version:
     def entries(self):
         return self.total(ENTRIES)
 
-    @property
-    def log_memory(self):
+    cdef uint64_t log_memory(self) noexcept:
         """About the most that the overlays take."""
         cdef Contents epoch
         cdef Extent* extent
@@ -158,7 +158,7 @@ cdef class Version:
         return [self.new, self.old] if low < self.route.watermark else [self.old]
 
     cpdef write(
-        self, object records, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
+        self, Records records, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
         bint directly,
     ):
         """Apply the sorted changes raw[low:high], and note the upkeep that they are to pay for.
@@ -183,11 +183,16 @@ cdef class Version:
         # Keys with long codes count as that many ordinary ones.
         cdef double grown = self.total(CODE_BYTES) - code_bytes
         grown *= self.total(ENTRIES) / <double>max(self.total(CODE_BYTES), 1)
-        self.unpaid_changes += max(changed, <int64_t>grown)
-        self.unpaid_keys += high - low
+        self.count_changes(max(changed, <int64_t>grown), high - low)
+
+    cpdef count_changes(self, int64_t changes, int64_t keys):
+        """Note that a write of so many keys has changed so many entries, which earns credit."""
+        self.changed += changes
+        self.credit = min(self.credit + <int64_t>CREDIT * changes, 2 * self.total(ENTRIES))
+        self.unpaid_keys += keys
 
     cpdef Py_ssize_t write_to(
-        self, Contents epoch, object records, Entries raw, Py_ssize_t low, Py_ssize_t high,
+        self, Contents epoch, Records records, Entries raw, Py_ssize_t low, Py_ssize_t high,
         object fetch, bint directly,
     ) except -1:
         """Encode and apply changes in one epoch. Return how many replaced or deleted an entry."""

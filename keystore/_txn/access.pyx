@@ -8,15 +8,16 @@ from types import GenericAlias
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.handle cimport Handle
 from keystore._storage.records cimport Records
-from keystore._tables cimport positions
+from keystore._tables cimport positions, record
 from keystore._tables.contents cimport ENTRIES
 from keystore._tables.lookup cimport lookup, lookup_many
 from keystore._tables.scan cimport ITEMS, Scan
 from keystore._tables.version cimport Version
 from keystore._txn.open_table cimport OpenTable
+from keystore._txn.work cimport Work
 
 from keystore._errors import InvalidError
-from keystore._tables import catalog, layout
+from keystore._tables import layout
 from keystore._txn.writer_scan import WriterScan
 
 BUFFER_BYTES = 64 << 20  # of single writes, over all tables, before they are applied
@@ -30,8 +31,12 @@ cdef object MISSING = object()
 cdef class InTransaction:
     """A table within a transaction."""
 
-    cdef public object _work
-    cdef public OpenTable _table
+    cdef readonly Work _work
+    cdef readonly OpenTable _table
+    cdef readonly object _keys
+
+    def __init__(self, Work work not None, OpenTable table not None):
+        self._work, self._table, self._keys = work, table, table.version.route.keys
 
     @classmethod
     def __class_getitem__(cls, types):
@@ -99,10 +104,16 @@ cdef class InTransaction:
 
     def popitem(self):
         """Remove and return the entry with the greatest key."""
-        cdef Scan scan = Scan.over(self._table.cursor, self._flushed(), b"", None, True, ITEMS, True)
+        self._check()
+        cdef Scan scan = self._table.popping
+        if scan is None:
+            scan = Scan.over(self._table.cursor, self._flushed(), b"", None, True, ITEMS, True)
+        self._table.popping = None
         for item in scan:
             self._check_writer()
             self._buffer(scan.last_key(), None)
+            if self._table.pending:  # or else it was flushed, and the pages have changed
+                self._table.popping = scan
             return item
         raise KeyError("popitem(): the table is empty")
 
@@ -149,7 +160,7 @@ cdef class Direct:
     def __class_getitem__(cls, types):
         return GenericAlias(cls, types)
 
-    cpdef Version _own(self, Version version):
+    cdef Version _own(self, Version version):
         """Raise unless what was found under this table's name is this table."""
         if version is None or version.id != self._id:
             raise InvalidError(f"{layout.describe_table(self._name)} has been dropped")
@@ -160,8 +171,44 @@ cdef class Direct:
             raise InvalidError("a table comes from keystore.open, or from a store's table()")
         return self._handle
 
+    cpdef OpenTable _open(self, Work work):
+        cdef OpenTable table = work.find(self._name)
+        self._own(None if table is None else table.version)
+        return table
+
+    def _begin(self, kind, bint write, timeout):
+        """Begin a transaction of a class that derives from `InTransaction`."""
+        cdef Records records = self._open_handle().begin(write, timeout)
+        try:
+            work = Work.__new__(Work, records)
+            return kind(work, self._open(work))
+        except BaseException:
+            records.end()
+            raise
+
+    def __setitem__(self, key, value):
+        self._write(key, value, False)
+
+    def __delitem__(self, key):
+        self._write(key, None, True)
+
+    cdef int _write(self, object key, object value, bint delete) except -1:
+        cdef Records records = self._open_handle().begin(True)
+        cdef Work work
+        try:
+            work = Work.__new__(Work, records)
+            table = InTransaction(work, self._open(work))
+            if delete:
+                del table[key]
+            else:
+                table[key] = value
+            work.commit()
+        finally:
+            records.end()
+        return 0
+
     cdef Version _version(self, Records records):
-        return self._own(records.cursor.memo.get(self._name) or catalog.find(records, self._name))
+        return self._own(record.find(records, self._name))
 
     cdef object _find(self, object key, object default, bint want_value):
         """First try the newest commit without registering as its reader.

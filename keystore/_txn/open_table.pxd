@@ -1,6 +1,8 @@
 cimport cython
 
 from keystore._storage.cursor cimport Cursor
+from keystore._storage.records cimport Records
+from keystore._tables.scan cimport Scan
 from keystore._tables.version cimport Version
 
 
@@ -11,7 +13,7 @@ cdef class Tally:
 
 @cython.final
 cdef class OpenTable:
-    cdef readonly object records
+    cdef readonly Records records
     cdef Cursor cursor
     cdef readonly Version version
     cdef bint writes, is_dropped
@@ -20,6 +22,7 @@ cdef class OpenTable:
     cdef bytes lowest, highest  # of the pending keys
     cdef Py_ssize_t flushes
     cdef Tally tally
+    cdef Scan popping  # goes back from the greatest key, for as long as only `popitem` writes
 
     cpdef Version check(self)
     cdef object find(self, bytes key, object default, bint want_value)

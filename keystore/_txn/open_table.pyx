@@ -24,7 +24,7 @@ cdef class Tally:
 
 @cython.final
 cdef class OpenTable:
-    def __cinit__(self, records, Version version not None, Tally tally not None):
+    def __cinit__(self, Records records not None, Version version not None, Tally tally not None):
         self.records, self.cursor, self.writes = records, records.cursor, records.write
         self.version, self.tally = version, tally
         self.pending = {}
@@ -58,6 +58,7 @@ cdef class OpenTable:
         elif compare(span_of(key), span_of(self.lowest)) < 0:
             self.lowest = key
         self.pending[key] = value
+        self.popping = None
         cdef Py_ssize_t size = ENTRY_OVERHEAD + len(key) + (0 if value is None else len(value))
         self.pending_bytes += size
         self.tally.size += size
@@ -69,6 +70,7 @@ cdef class OpenTable:
         self.tally.size -= self.pending_bytes
         self.pending_bytes = 0
         self.flushes += 1
+        self.popping = None
         return pending
 
     cpdef bint flush_few(self) except -1:

@@ -18,8 +18,7 @@ cdef class WriterScan:
     cdef bint reverse, just_one, finished, failed
     cdef int mode
     cdef Scan scan
-    cdef Py_ssize_t flushes, pending_bytes  # the table's, when last looked at
-    cdef object writes  # likewise, the records'
+    cdef Py_ssize_t flushes, pending_bytes, writes  # the table's and the records', when last seen
 
     def __cinit__(
         self, work, OpenTable table not None, bytes low not None, bytes high, bint reverse, int mode

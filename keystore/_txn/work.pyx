@@ -1,50 +1,47 @@
 """The inside of a transaction: its tables, their larger changes, and the commit."""
 
-from __future__ import annotations
+cimport cython
 
-from collections.abc import Iterable
-from typing import Any
+from keystore._tables cimport record
+from keystore._tables.version cimport Version
 
 from keystore._epochs import schedule, sweep
 from keystore._errors import Error, InvalidError
-from keystore._storage.records import Records
 from keystore._tables import catalog, layout, ranges
 from keystore._tables.staging import Staging
 from keystore._tables.state import TableState
-from keystore._txn.open_table import OpenTable, Tally, failure
+from keystore._txn.open_table import failure
 from keystore._types.options import DEFAULTS
 
 
-class Work:
+@cython.final
+cdef class Work:
     """`with work.changing():` must surround whatever changes records."""
 
-    __slots__ = ("_tables", "_tally", "records")
+    def __cinit__(self, Records records not None):
+        self.records, self._tables, self._tally = records, {}, Tally.__new__(Tally)
 
-    def __init__(self, records: Records) -> None:
-        self.records = records
-        self._tables: dict[str, OpenTable] = {}
-        self._tally = Tally()
-
-    def require_write(self) -> None:
+    cpdef require_write(self):
         self.records.cursor.check()
         if not self.records.write:
             raise InvalidError("this transaction only reads; begin one with write=True")
 
-    def changing(self) -> _Changing:
+    def changing(self):
         self.require_write()
         return _Changing(self.records)
 
-    def find(self, name: str) -> OpenTable | None:
+    cpdef OpenTable find(self, object name):
         self.records.cursor.check()
         table = self._tables.get(name)
-        if table is None and (version := catalog.find(self.records, name)):
-            table = self._tables.setdefault(name, OpenTable(self.records, version, self._tally))
+        if table is None and (version := record.find(self.records, name)) is not None:
+            table = OpenTable.__new__(OpenTable, self.records, version, self._tally)
+            table = self._tables.setdefault(name, table)
         return table
 
-    def state(self, table: OpenTable) -> TableState:
+    def state(self, OpenTable table not None):
         return TableState(self.records, table.check())
 
-    def table(self, name: str, options: dict[str, str]) -> OpenTable:
+    def table(self, name, options):
         """Find a table, or create it in a write transaction. It must have these options."""
         if table := self.find(name):
             table.version.loaded.require(options)
@@ -58,10 +55,10 @@ class Work:
             self._tables[name] = table = OpenTable(self.records, version, self._tally)
         return table
 
-    def table_names(self) -> list[str]:
+    def table_names(self):
         return [name for name in catalog.names(self.records) if name]
 
-    def drop(self, name: str) -> None:
+    def drop(self, name):
         self.require_write()
         table = self.find(name)
         if table is None:
@@ -73,28 +70,28 @@ class Work:
             table.mark_dropped()
             del self._tables[name]
 
-    def clear(self, table: OpenTable) -> None:
+    def clear(self, OpenTable table not None):
         state = self.state(table)
         snapshots = schedule.untrained(state.setup.key_codec, state.setup.value_codec)
         with self.changing():
             table.take_pending()
             state.clear(snapshots)
 
-    def flush(self, table: OpenTable) -> None:
+    cpdef flush(self, OpenTable table):
         """Apply a table's buffered writes."""
         if not table.flush_few():
             with self.changing(), self._staging(table) as staged:
                 staged.read(table.take_pending().items(), None, None)
                 schedule.write(self.state(table), staged)
 
-    def flush_all(self) -> None:
+    def flush_all(self):
         for table in self._tables.values():
             self.flush(table)
 
-    def _staging(self, table: OpenTable) -> Staging:
+    def _staging(self, OpenTable table not None):
         return Staging(self.records.path, table.version.loaded.setup.value_codec != "none")
 
-    def update(self, table: OpenTable, pairs: Iterable[Any]) -> int:
+    def update(self, OpenTable table not None, pairs):
         self.require_write()
         route = table.check().route
         with self._staging(table) as staged:
@@ -105,7 +102,7 @@ class Work:
                 table.take_pending()
                 return schedule.write(state, staged)
 
-    def delete_range(self, table: OpenTable, low: bytes, high: bytes | None) -> int:
+    def delete_range(self, OpenTable table not None, low, high):
         state = self.state(table)
         self.flush(table)
         with self.changing():
@@ -114,41 +111,43 @@ class Work:
             schedule.keep_up(state)
             return deleted
 
-    def commit(self) -> None:
-        records = self.records
+    cpdef commit(self):
+        cdef Records records = self.records
         if not records.write:
             records.end()
             return
         records.cursor.check()
-        changed: list[TableState] = []
-        is_behind = False
+        cdef list changed = []
+        cdef bint is_behind = False
+        cdef OpenTable table
+        cdef Version version
         try:
             for table in self._tables.values():
                 self.flush(table)
                 if table.version.dirty:
-                    state = TableState(records, table.version)
-                    schedule.keep_up(state)
-                    is_behind |= sweep.keep_up(state)
-                    state.save()
-                    changed.append(state)
+                    if may_owe_upkeep(table.version):
+                        state = TableState(records, table.version)
+                        schedule.keep_up(state)
+                        is_behind |= sweep.keep_up(state)
+                    record.save(records, table.version)
+                    changed.append(table.version)
             if is_behind:
                 records.commit_and_continue()
             else:
                 records.commit()
-            for state in changed:
-                state.version.committed()
+            for version in changed:
+                version.committed()
             if is_behind:
-                sweep.catch_up(changed)
+                sweep.catch_up([TableState(records, version) for version in changed])
         except BaseException as error:
             records.end(failure(type(error)))
             raise
-        if is_behind:
-            records.end()
+        records.end()
 
-    def __enter__(self) -> Work:
+    def __enter__(self):
         return self
 
-    def __exit__(self, kind: object, *rest: object) -> None:
+    def __exit__(self, kind, *rest):
         try:
             if kind is None:
                 self.commit()
@@ -156,15 +155,23 @@ class Work:
             self.records.end()
 
 
+cdef bint may_owe_upkeep(Version version) except -1:
+    """Most small commits only add to the log. One in a stride looks after the upkeep for all."""
+    return (
+        version.old is not None or not version.new.is_committed
+        or version.new.log.strides(sweep.STRIDE) > 0
+    )
+
+
 class _Changing:
     """Rolls the transaction back if a change stops half way."""
 
-    def __init__(self, records: Records) -> None:
+    def __init__(self, records):
         self._records = records
 
-    def __enter__(self) -> None:
+    def __enter__(self):
         pass
 
-    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+    def __exit__(self, kind, *rest):
         if kind is not None:
             self._records.end(failure(kind))

@@ -1,0 +1,60 @@
+"""Reading and writing one table's record, which every transaction does."""
+
+from keystore._storage.cursor cimport Record
+from keystore._support.buffer cimport Span, bytes_of, compare, span_of
+from keystore._support.seal cimport SEAL_SIZE, is_sealed, seal
+from keystore._tables.version cimport setup_of
+
+from keystore._tables import catalog, layout
+
+cdef enum:
+    MEMORY_STEP = 1 << 16  # by which a table's logs may differ from what the cache was told
+
+
+cpdef Version find(Records records, object name):
+    """A table as this transaction's snapshot has it. Readers share it, and a writer owns it."""
+    cdef dict memo = records.cursor.memo
+    if memo is None or type(name) is not str:
+        return read(records, name)
+    cdef Version found = memo.get(name)
+    if found is None and (found := read(records, name)) is not None:
+        memo[name] = found
+    return found
+
+
+cdef Version read(Records records, object name):
+    cdef Record record
+    loaded = records.cache.get(name) if type(name) is str else None
+    cdef bytes key = layout.table_key(name) if loaded is None else loaded.key
+    owner = records.cursor.seek(span_of(key), 0, &record)
+    if owner is not None and not compare(record.key, span_of(key)) and is_sealed(
+        record.key, record.value
+    ):
+        body = bytes_of(Span(record.value.data + SEAL_SIZE, record.value.size - SEAL_SIZE))
+    elif (body := catalog.read_body(records, name, key)) is None:  # which tells what is wrong
+        return None
+    packed = setup_of(body)
+    if loaded is None or loaded.packed != packed:
+        loaded = catalog.load(records, name, packed, loaded)
+    cdef Version version = Version.__new__(Version, loaded, body)
+    remember(records, version)
+    return version
+
+
+cpdef save(Records records, Version version):
+    if version.is_format_1:
+        catalog.upgrade(records)
+    cdef bytes key = version.loaded.key
+    records.put(key, seal(key, version.save(records) + version.loaded.packed))
+    remember(records, version)
+
+
+cdef int remember(Records records, Version version) except -1:
+    """Keep a table loaded for later transactions, in place of others if need be."""
+    loaded, memory = version.loaded, version.log_memory() // MEMORY_STEP * MEMORY_STEP
+    if memory != loaded.counted_log_memory:  # always so if the table was just loaded
+        loaded.counted_log_memory = memory
+        for dropped in records.cache.put(loaded.name, loaded, loaded.memory + memory):
+            if records.cursor.memo is not None:
+                records.cursor.memo.pop(dropped, None)
+    return 0
