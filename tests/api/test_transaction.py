@@ -1,11 +1,12 @@
 import itertools
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import keystore
-from keystore._storage.handle import Handle
+from tests.store.processes import PATIENCE, wait_until
 
 
 def test_an_inner_block_commits_with_the_outer_one(db):
@@ -119,16 +120,20 @@ def test_a_writer_that_need_not_wait_begins_whatever_its_timeout(db, timeout):
     assert len(db) == 1
 
 
-def test_timeout_and_sync_reach_the_storage_layer(db, monkeypatch):
-    calls, begin = [], Handle.begin
+@pytest.mark.parametrize("timeout", [0, 0.05])
+def test_a_writer_gives_up_at_its_timeout_and_one_without_an_end_waits_its_turn(db, timeout):
+    def write(timeout):
+        with db.transaction(write=True, timeout=timeout) as txn:
+            txn[b"a"] += b"2"
 
-    def recording(handle, *arguments):
-        calls.append(arguments)
-        return begin(handle, *arguments)
-
-    monkeypatch.setattr(Handle, "begin", recording)
-    monkeypatch.setattr(Handle, "flush", lambda handle: calls.append("flush"))
-    db.transaction(write=True, timeout=2).rollback()
-    db.transaction(write=True, timeout=float("inf")).rollback()
-    db.sync()
-    assert calls == [(True, 2.0), (True, None), "flush"]
+    with ThreadPoolExecutor(1) as pool:
+        with db.transaction(write=True) as txn:
+            txn[b"a"] = b"1"
+            began = time.monotonic()
+            error = pool.submit(write, timeout).exception(PATIENCE)
+            assert isinstance(error, TimeoutError) and isinstance(error, keystore.Error)
+            assert time.monotonic() - began >= timeout
+            patient = pool.submit(write, float("inf"))
+            wait_until(db._handle.waiting_writers)
+        patient.result(PATIENCE)
+    assert db[b"a"] == b"12"

@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keystore._blocks.entries import DELETED, INLINE, Entries
-from tests.blocks.test_block import entries_of, rows_of
+from tests.blocks.rows import entries_of, rows_of
 
 stems = st.sampled_from([b"", b"\0" * 7, b"shared by many keys/"])
 tails = st.lists(st.sampled_from([0, 1, 255]), max_size=9).map(bytes)
@@ -26,9 +26,11 @@ def test_merging_agrees_with_a_dict(held, changed):
     before = numbered(sorted(held))
     changes = [(key, b"new", kind) for key, kind in sorted(changed.items())]
     displaced = Entries()
-    after = entries_of(before).merged(entries_of(changes), 0, len(changes), displaced)
+    after = entries_of([(b"\xff before start", b"", INLINE), *before])
+    after.merge(1, entries_of(changes), 0, len(changes), displaced)
     expected = {row[0]: row for row in before + changes}
-    assert rows_of(after) == sorted(row for row in expected.values() if row[2] != DELETED)
+    assert after.key(0) == b"\xff before start"
+    assert rows_of(after)[1:] == sorted(row for row in expected.values() if row[2] != DELETED)
     assert rows_of(displaced) == [row for row in before if row[0] in changed]
 
 

@@ -92,7 +92,7 @@ def read_all(path):
 
 
 def test_killed_writers_lose_no_acknowledged_commit_and_leave_no_partial_one(tmp_path, monkeypatch):
-    monkeypatch.setattr(writer, "BLOCK_SIZE", 255)
+    monkeypatch.setattr(writer, "PAGE_SIZE", 255)
     monkeypatch.setattr(schedule, "MIN_MOVE", 2048)
     path, copy = tmp_path / "db", tmp_path / "copy"
     with keystore.open(path) as db:

@@ -11,13 +11,15 @@ import pytest
 
 import keystore
 from keystore._blocks import writer
-from keystore._blocks.block import pack, unpack
 from keystore._blocks.entries import Entries
+from keystore._blocks.page import PageView
 from keystore._epochs import schedule
 from keystore._storage import header
 from keystore._support.seal import seal, unseal
 from keystore._tables import layout
 
+from ..blocks import oracle
+from ..blocks.rows import rows_of
 from .processes import contents, entries, files, make
 
 CONTENT = entries(300) | entries(3, seed=1, size=3000)
@@ -28,7 +30,7 @@ def original(tmp_path_factory):
     """A store in mid-move, with coded values and a second table, and no free pages."""
     folder = tmp_path_factory.mktemp("damage")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(writer, "BLOCK_SIZE", 255)
+        patch.setattr(writer, "PAGE_SIZE", 255)
         patch.setattr(schedule, "MIN_MOVE", 4096)
         with keystore.open(folder / "source", sync=False, value_codec="dynamic") as db:
             db.update(CONTENT)
@@ -92,7 +94,7 @@ KINDS = {
     "table": (layout.TABLES, "table"),
     "snapshot": (layout.SNAPSHOTS, "snapshot"),
     "large value": (layout.LARGE_VALUES, "large value"),
-    "block": (layout.RUNS, r"epoch \d.*(block|marker)"),
+    "page": (layout.RUNS, r"epoch \d.*(page|marker)"),
 }
 
 
@@ -126,12 +128,12 @@ def test_a_flipped_bit_in_any_record_is_reported_and_never_read_as_data(path, ki
                 db.verify()
 
 
-def test_a_damaged_block_costs_only_its_own_keys_and_stops_writes_to_it(path):
+def test_a_damaged_page_costs_only_its_own_keys_and_stops_writes_to_it(path):
     blocks = [value for _, value in spans(path, layout.RUNS) if len(value) > 100]
     with flipped(path, blocks[3][50], 1), keystore.open(path) as db:
         assert 3 < read_rightly_or_not_at_all(db, CONTENT) < len(CONTENT) // 3
         for change in (lambda: db.update(dict.fromkeys(CONTENT, b"")), db.compact):
-            with pytest.raises(keystore.CorruptionError, match="block"):
+            with pytest.raises(keystore.CorruptionError, match="page"):
                 change()
         assert read_rightly_or_not_at_all(db, CONTENT)
 
@@ -166,7 +168,8 @@ def test_a_flipped_bit_in_the_keys_of_lmdbs_branch_page_never_hides_a_key(path):
     assert noticed
 
 
-def test_verify_finds_a_branch_key_that_misleads_only_the_start_of_a_scan(tmp_path):
+def test_verify_finds_a_branch_key_that_misleads_only_the_start_of_a_scan(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "PAGE_SIZE", 1000)
     with keystore.open(tmp_path / "source", sync=False) as db:
         db.update(entries(3000))
         db.backup(tmp_path / "db")
@@ -207,30 +210,28 @@ def test_verify_misses_no_record_that_is_lost(path):
 
 
 def reorder(txn, name, held):
-    shuffled = Entries().extend(held, 1, len(held)).extend(held, 0, 1)
-    txn.put(name, pack(shuffled, 0, len(shuffled), name))
+    txn.put(name, oracle.page(name, [held[1:], held[:1]]))
 
 
 def lose_entry(txn, name, held):
-    txn.put(name, pack(held, 1, len(held), name))
+    txn.put(name, oracle.page(name, [held[1:]]))
 
 
 def misplace(txn, name, held):
     cursor = txn.cursor()
     cursor.set_range(name + b"\0")
-    txn.put(cursor.key(), pack(held, 0, len(held), cursor.key()))
+    txn.put(cursor.key(), oracle.page(cursor.key(), [held]))
 
 
 def miscount(txn, name, held):
     key = layout.table_key("")
     body = unseal(key, txn.get(key), "")
-    counters = layout.Counters.unpack(body)
-    counters.totals[0] = counters.totals[0].plus((1, 0, 0, 0, 0))
-    txn.put(key, seal(key, counters.pack() + body[layout.COUNTERS_SIZE :]))
+    (count,) = struct.unpack_from("<Q", body, 40)
+    txn.put(key, seal(key, body[:40] + struct.pack("<Q", count + 1) + body[48:]))
 
 
 def add_stray(txn, name, held):
-    txn.put(layout.large_values_prefix(0) + b"\xff" * 8, b"nobody's")
+    txn.put(layout.large_values_prefix(0) + b"\x7f" * 8, b"nobody's")
 
 
 def garble_setup(txn, name, held):
@@ -241,8 +242,8 @@ def garble_setup(txn, name, held):
 @pytest.mark.parametrize(
     ("fault", "message"),
     [
-        (reorder, "block .*(order|malformed)"),
-        (misplace, "block .*out of order"),
+        (reorder, "page .*(order|malformed)"),
+        (misplace, "page .*out of order"),
         (lose_entry, "holds .* but its record says"),
         (miscount, "holds .* but its record says"),
         (add_stray, "the tables account for"),
@@ -252,7 +253,7 @@ def garble_setup(txn, name, held):
 def test_verify_finds_faults_under_valid_checksums(path, fault, message):
     name, block = [r for r in records(path).items() if r[0] > layout.RUNS and len(r[1]) > 100][2]
     with raw(path) as txn:
-        fault(txn, name, unpack(block, Entries()))
+        fault(txn, name, rows_of(PageView(name, block, "").unpack(Entries())))
     with pytest.raises(keystore.CorruptionError, match=message):
         contents(path)
 
@@ -331,8 +332,7 @@ def test_deleting_a_range_of_keys_that_are_out_of_order_ends_with_an_error(db):
     db.update({b"a": b"", b"b": b"", b"c": b""})
     with pytest.raises(keystore.CorruptionError, match="out of order"):  # noqa: SIM117
         with db.transaction(write=True) as txn:
-            name = txn._table.loaded.runs[0].last
-            held = unpack(txn._work.records.cursor.get(name), Entries())
-            swapped = Entries().extend(held, 0, 1).extend(held, 2, 3).extend(held, 1, 2)
-            txn._work.records.put(name, pack(swapped, 0, 3, name))
+            name, records = txn._table.version.new.home.run.last, txn._work.records
+            a, b, c = rows_of(PageView(name, records.cursor.get(name), "").unpack(Entries()))
+            records.put(name, oracle.page(name, [[a, c], [b]]))
             txn.range(b"a").delete()

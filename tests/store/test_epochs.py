@@ -2,11 +2,13 @@ import random
 
 import pytest
 
-from keystore._epochs import move, schedule, survey
-from keystore._txn import changes
+from keystore._blocks import writer
+from keystore._epochs import move, schedule
+from keystore._tables.sample import Sample
+from keystore._txn.work import Work
 from tests.keysets import noise, sentences, urls, uuids, words
 from tests.store.processes import Child, in_child
-from tests.store.writing import batches, pairs, write
+from tests.store.writing import batches, pairs, state, write
 
 
 @pytest.fixture
@@ -118,7 +120,8 @@ def test_another_process_reads_rightly_in_mid_move_and_in_an_older_snapshot(open
 
 
 def test_a_survey_is_kept_from_one_open_to_the_next(open_store, excess, monkeypatch, spy):
-    monkeypatch.setattr(schedule, "SURVEY_BLOCKS", 1)
+    monkeypatch.setattr(schedule, "SURVEY_PAGES", 1)
+    monkeypatch.setattr(writer, "PAGE_SIZE", 1000)
     with open_store() as db:
         db.update(pairs(uuids(3000)))
         db.range(b"8").delete()
@@ -127,8 +130,8 @@ def test_a_survey_is_kept_from_one_open_to_the_next(open_store, excess, monkeypa
         with open_store() as db:
             db.update(batch)
             with db.transaction() as txn:
-                if txn._table.setup.survey_run is not None:
-                    places.add(txn._table.setup.surveyed)
+                if state(txn).setup.survey_run is not None:
+                    places.add(state(txn).setup.surveyed)
                     db.verify()
     assert len(places) > 3
     _, sample, entries = reviews[-1]
@@ -184,9 +187,10 @@ def test_keys_that_never_stop_changing_cost_a_constant_a_write(db, moved):
 
 @pytest.mark.parametrize("size", [10_000, 40_000])
 def test_no_commit_does_work_in_proportion_to_the_table(db, size, spy, monkeypatch):
-    monkeypatch.setattr(schedule, "SURVEY_BLOCKS", 20)
+    monkeypatch.setattr(schedule, "SURVEY_PAGES", 20)
+    monkeypatch.setattr(writer, "PAGE_SIZE", 1000)
     db.update(pairs(uuids(size)))
-    commits, reads = spy(changes.Work, "commit"), spy(survey, "unpack")
+    commits, reads = spy(Work, "commit"), spy(Sample, "seed")
     keys = urls(size // 3)
     monkeypatch.setattr("keystore._tables.sample.KEY_BYTES", 20_000)
     for batch in batches(pairs(keys), 20):

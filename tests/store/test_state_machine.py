@@ -22,6 +22,7 @@ from keystore._epochs import move
 from keystore._tables import staging
 from keystore._tables.state import TableState
 from keystore.codec import coder
+from tests.store.writing import state
 
 NAMES = ["", "", "", "a", "b"]
 CODERS = [
@@ -221,7 +222,7 @@ class World:
         table.new_epoch()
         assert table.stats().epoch == before + 1
         with table.transaction(write=True) as txn:
-            move.move(txn._table, r.randrange(3000))
+            move.move(state(txn), r.randrange(3000))
         check_reads(r, table, model)
 
     def compact(self, r):
@@ -331,8 +332,8 @@ def walk(seed, steps):
 
 def test_long_walks_agree_and_reach_the_rare_states(small_limits, spy):
     calls = {
-        "split": spy(writer.RunWriter, "_put_before"),
-        "merge": spy(writer.RunWriter, "_join_next"),
+        "split": spy(writer._Streak, "_write_before"),
+        "merge": spy(writer._Streak, "_neighbours"),
         "label": spy(labels, "_label"),
         "external sort": spy(staging.Staging, "_merge"),
         "large value": spy(staging.Staging, "_hold"),

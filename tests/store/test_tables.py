@@ -3,9 +3,9 @@
 import pytest
 
 import keystore
-from keystore._txn import changes
+from keystore._txn import access
 from tests.keysets import urls, words
-from tests.store.writing import pairs, record_count
+from tests.store.writing import pairs, record_count, state
 
 
 def test_tables_have_their_own_options_and_epochs(open_store):
@@ -63,10 +63,11 @@ def test_one_transaction_spans_tables(db):
 
 def test_the_write_buffer_is_bounded_over_all_tables(db, small_limits):
     with db.transaction(write=True) as txn:
-        tables = [txn.table(str(i)) for i in range(20)]
+        tables, buffered = [txn.table(str(i)) for i in range(20)], []
         for i, key in enumerate(words(600)):
-            tables[i % 20][key] = key
-            assert sum(table._lookup.pending_bytes for table in tables) <= changes.BUFFER_BYTES
+            tables[i % 20][key] = bytes(200)
+            buffered.append(i + 1 - sum(state(table).version.entries for table in tables))
+    assert 1 < max(buffered) <= access.BUFFER_BYTES // 200
     assert sum(len(db.table(name)) for name in db.tables()) == 600
 
 

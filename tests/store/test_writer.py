@@ -1,4 +1,4 @@
-"""How blocks are cut, joined and named."""
+"""How pages are cut, joined and named."""
 
 import os
 import random
@@ -9,10 +9,10 @@ import pytest
 from keystore._blocks import labels, writer
 from keystore._epochs import schedule
 from tests.keysets import urls, uuids
-from tests.store.writing import batches, pairs, record_count, write
+from tests.store.writing import batches, page_sizes, pairs, record_count, write
 
 
-def test_thin_blocks_merge(db):
+def test_thin_pages_merge(db):
     keys = uuids(10_000)
     db.update(pairs(keys))
     full = record_count(db)
@@ -25,12 +25,12 @@ def test_thin_blocks_merge(db):
     db.verify()
 
 
-def test_overwriting_splits_no_block(db):
+def test_overwriting_splits_no_page(db):
     keys = uuids(10_000)
     db.update(pairs(keys))
-    packed = record_count(db)
+    packed = len(page_sizes(db))
     write(db, keys[:2000])
-    assert record_count(db) == packed
+    assert len(page_sizes(db)) == packed
 
 
 @pytest.mark.parametrize("empty", [lambda db: db.range().delete(), lambda db: db.clear()])
@@ -62,7 +62,7 @@ ORDERS = {
 @pytest.mark.parametrize("order", ORDERS)
 def test_keys_that_share_more_than_lmdb_holds_cost_few_writes_each(db, spy, monkeypatch, order):
     monkeypatch.setattr(schedule, "MIN_ENTRIES", 10**9)  # a model would learn the stem away
-    monkeypatch.setattr(writer, "BLOCK_SIZE", 96)
+    monkeypatch.setattr(writer, "PAGE_SIZE", 96)
     stem, count = random.Random(0).randbytes(700), 1200
     keys = [stem + i.to_bytes(2, "big") for i in ORDERS[order](count)]
     spreads = spy(labels, "_labels_in")
