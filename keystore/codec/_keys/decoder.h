@@ -27,6 +27,7 @@ typedef struct {
     uint32_t low[SWEEP], width[SWEEP], state[SWEEP], shift[SWEEP]; /* as they were before it */
     uint32_t limit[SWEEP];  /* codes this far above that `low` have another symbol */
     uint32_t symbol[SWEEP];
+    int shared;             /* set by the caller: whether any lane may have more than one code */
     uint64_t parting;       /* a bit for each lane whose last code has another symbol */
     uint64_t special;       /* a bit for each lane whose symbol is not a byte */
 } Step;
@@ -58,7 +59,7 @@ step_each(Lanes *l, size_t from, size_t count, const Table *t, uint8_t *scratch,
         const Line *line = t->lines + group * t->states + state;
         size_t place = search(line->sums, 16, point) - 1;
         uint32_t start = line->sums[place], end = line->sums[place + 1];
-        uint32_t symbol = s->symbol[k] = t->symbols[16 * group + place];
+        uint32_t symbol = s->symbol[k] = t->symbols[PER_LINE * group + place];
         uint32_t limit = s->limit[k] = symbol < END ? unit * end : 0;
         uint32_t far = window(scratch, l->far[i], l->far_end[i], shift) - low;
         parting |= (uint64_t)((far >= limit) & (l->first[i] != l->last[i])) << k;
@@ -93,6 +94,11 @@ AVX2 static inline uint64_t signs(__m256i mask) {
     return (unsigned)_mm256_movemask_ps(_mm256_castsi256_ps(mask));
 }
 
+/* A mask of the first `count` of 8 lanes. */
+AVX2 static inline __m256i first_few(size_t count) {
+    return _mm256_cmpgt_epi32(ALL(count), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+}
+
 /* `window` less `low`, for 8 lanes. */
 AVX2 static inline __m256i offsets(const uint8_t *scratch, __m256i at, __m256i end, __m256i low) {
     const __m256i big_endian = _mm256_broadcastsi128_si256(
@@ -106,17 +112,16 @@ AVX2 static inline __m256i offsets(const uint8_t *scratch, __m256i at, __m256i e
 AVX2 static int step_avx2(Lanes *l, size_t from, size_t count, const Table *t, uint8_t *scratch,
                           size_t round, Step *s) {
     if (count < FEW) return step_each(l, from, count, t, scratch, round, s, first_above_avx2);
-    uint32_t bound[SWEEP], far[SWEEP], sums[SWEEP], found[SWEEP], places[SWEEP];
-    uint32_t ends_at[SWEEP], line_at[SWEEP], symbols_at[SWEEP]; /* in bytes, within their tables */
+    uint32_t bound[SWEEP], sums[SWEEP], found[SWEEP];
+    uint32_t ends_at[SWEEP], line_at[SWEEP]; /* in bytes, within their tables */
+    int shared = s->shared;
     uint64_t outside = 0, parting = 0, special = 0, live = ~0ull >> (64 - count);
 
     for (size_t i = 0; i < count; i += 8) {
-        __m256i used = _mm256_cmpgt_epi32(ALL(count - i), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+        __m256i used = first_few(count - i);
         __m256i low = LOAD(l->low + from), shift = LOAD(l->shift + from);
         __m256i offset = offsets(scratch, _mm256_add_epi32(LOAD(l->near + from), shift),
                                  _mm256_and_si256(LOAD(l->near_end + from), used), low);
-        STORE(far, offsets(scratch, _mm256_add_epi32(LOAD(l->far + from), shift),
-                           _mm256_and_si256(LOAD(l->far_end + from), used), low));
         /* Floats guess the quotient or one less, and the remainder decides. */
         __m256i unit = _mm256_srli_epi32(LOAD(l->width + from), 16);
         __m256 half = _mm256_div_ps(_mm256_cvtepi32_ps(_mm256_srli_epi32(offset, 1)),
@@ -137,49 +142,49 @@ AVX2 static int step_avx2(Lanes *l, size_t from, size_t count, const Table *t, u
 
     const uint8_t *group_ends = (const uint8_t *)t->group_ends, *lines = (const uint8_t *)t->lines;
     uint32_t half_group = t->states * sizeof(Line) / 2;
-#pragma GCC unroll 2
+#pragma GCC unroll 4
     for (size_t i = 0; i < count; i++) {
-        uint32_t twice = twice_first_above(group_ends + ends_at[i], ALL(bound[i]));
-        line_at[i] += twice * half_group;
-        symbols_at[i] = 16 * twice;
+        line_at[i] += twice_first_above(group_ends + ends_at[i], ALL(bound[i])) * half_group;
         __builtin_prefetch(lines + line_at[i]);
     }
-
-    for (size_t i = 0; i < count; i++)
-        places[i] = twice_first_above(lines + line_at[i], ALL(bound[i]));
 
     const uint8_t *symbols = (const uint8_t *)t->symbols;
     const size_t *out = l->out + from;
     uint32_t *states = l->state + from;
-#pragma GCC unroll 2
+#pragma GCC unroll 4
     for (size_t i = 0; i < count; i++) {
-        size_t past = places[i]; /* the bytes in the line up to the column's second sum */
-        const uint8_t *column = lines + line_at[i] + past - 2;
-        uint32_t symbol = found[i] = *(const uint16_t *)(symbols + symbols_at[i] + past - 2);
+        const Line *line = (const Line *)(lines + line_at[i]);
+        size_t past = twice_first_above(line->sums, ALL(bound[i])); /* in bytes: 2 * (place + 1) */
+        const uint8_t *column = (const uint8_t *)line + past - 2;
+        uint32_t symbol = found[i] = *(const uint16_t *)(symbols + line->symbols_at + past - 2);
         sums[i] = load_le32(column);
         states[i] = *(const uint16_t *)(column + offsetof(Line, next));
         scratch[out[i] + round] = (uint8_t)symbol;
     }
 
     for (size_t i = 0; i < count; i += 8) {
-        __m256i low = LOAD(l->low + from), width = LOAD(l->width + from);
-        __m256i shift = LOAD(l->shift + from), unit = _mm256_srli_epi32(width, 16);
-        STORE(s->low, low), STORE(s->width, width), STORE(s->shift, shift);
+        __m256i low = LOAD(l->low + from), before = LOAD(l->width + from);
+        __m256i shift = LOAD(l->shift + from), unit = _mm256_srli_epi32(before, 16);
         __m256i start = _mm256_mullo_epi32(unit, _mm256_and_si256(LOAD(sums), ALL(65535)));
         __m256i end = _mm256_mullo_epi32(unit, _mm256_srli_epi32(LOAD(sums), 16));
-        width = _mm256_sub_epi32(end, start);
+        __m256i width = _mm256_sub_epi32(end, start);
         __m256i bytes = bytes_to_move(width), bits = _mm256_slli_epi32(bytes, 3);
         STORE(l->low + from, _mm256_sllv_epi32(_mm256_add_epi32(low, start), bits));
         STORE(l->width + from, _mm256_sllv_epi32(width, bits));
         STORE(l->shift + from, _mm256_add_epi32(shift, bytes));
         STORE(s->symbol, LOAD(found));
         __m256i odd = _mm256_cmpgt_epi32(LOAD(found), ALL(END - 1));
+        special |= signs(odd) << i;
+        if (!shared) continue;
+        __m256i used = first_few(count - i);
+        __m256i far = offsets(scratch, _mm256_add_epi32(LOAD(l->far + from), shift),
+                              _mm256_and_si256(LOAD(l->far_end + from), used), low);
         __m256i limit = _mm256_andnot_si256(odd, end);
-        __m256i beyond = _mm256_cmpeq_epi32(_mm256_min_epu32(LOAD(far), limit), limit);
+        __m256i beyond = _mm256_cmpeq_epi32(_mm256_min_epu32(far, limit), limit);
         __m256i alone = _mm256_cmpeq_epi32(LOAD(l->first + from), LOAD(l->last + from));
+        STORE(s->low, low), STORE(s->width, before), STORE(s->shift, shift);
         STORE(s->limit, limit);
         parting |= signs(_mm256_andnot_si256(alone, beyond)) << i;
-        special |= signs(odd) << i;
     }
     s->parting = parting & live, s->special = special & live;
     return 0;

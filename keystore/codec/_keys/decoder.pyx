@@ -46,6 +46,7 @@ cdef extern from "keystore/codec/_keys/decoder.h" nogil:
         uint32_t* shift
         uint32_t* limit
         uint32_t* symbol
+        bint shared
         uint64_t parting, special
 
     uint32_t window(const uint8_t* scratch, uint32_t start, uint32_t end, uint32_t shift)
@@ -100,7 +101,7 @@ cdef int decode(
                 size = max(size, follow_favourites(&b, lane, table, headroom))
             headroom -= size
         # From the last lanes to the first, since lanes are added at the end and replaced from it.
-        lane = b.active
+        lane, step.shared = b.active, b.waiting != 0
         while lane:
             size = (lane - 1) % SWEEP + 1
             lane -= size

@@ -10,7 +10,8 @@
 /* One cache line: all that a step needs of one state, for a group of 15 columns. */
 typedef struct {
     uint16_t sums[16]; /* where each column's interval starts, and where the last one ends */
-    uint16_t next[16]; /* the state that follows each column */
+    uint16_t next[15]; /* the state that follows each column */
+    uint16_t symbols_at; /* where its first column lies in the table's `symbols`, in bytes */
 } Line;
 
 /* The likeliest column of a state. If it is not a single byte, `share` is 0. */
@@ -23,7 +24,7 @@ typedef struct {
     uint16_t *group_ends;  /* for each state, the last sum of each of its lines */
     Favourite *favourites; /* for each state */
     uint32_t states, groups, start;
-    uint16_t symbols[17 * 16]; /* by 16 * group + the place in the line */
+    uint16_t symbols[255]; /* by column: its byte, or END and up */
 } Table;
 
 /* The index of the first of `count` ascending sums that is above `point`. The last one is. */

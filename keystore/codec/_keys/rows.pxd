@@ -9,7 +9,8 @@ cdef extern from "keystore/codec/_keys/rows.h" nogil:
 
     ctypedef struct Line:
         uint16_t sums[16]
-        uint16_t next[16]
+        uint16_t next[15]
+        uint16_t symbols_at
 
     ctypedef struct Favourite:
         uint16_t start, share, next, byte
@@ -19,7 +20,7 @@ cdef extern from "keystore/codec/_keys/rows.h" nogil:
         uint16_t* group_ends
         Favourite* favourites
         uint32_t states, groups, start
-        uint16_t symbols[17 * 16]
+        uint16_t symbols[255]
 
     int has_avx2()
 

@@ -46,7 +46,7 @@ cdef class Rows:
         self.column_of, self.first_byte = shape.column_of, shape.first_byte
         t.symbols[0] = END
         for column in range(1, shape.columns):
-            t.symbols[column + column // PER_LINE] = (
+            t.symbols[column] = (
                 shape.first_byte[column]
                 if shape.first_byte[column + 1] == shape.first_byte[column] + 1
                 else END + column
@@ -93,9 +93,10 @@ cdef class Rows:
             for place in range(<uint32_t>PER_LINE):
                 line.sums[place] = below
                 below += weights[PER_LINE * <size_t>group + place] + 1
+            line.symbols_at = 2 * PER_LINE * group
             line.sums[PER_LINE] = t.group_ends[state * t.groups + group] = below
         group, place = top // PER_LINE, top % PER_LINE
-        cdef uint16_t symbol = t.symbols[16 * group + place]
+        cdef uint16_t symbol = t.symbols[top]
         t.favourites[state] = Favourite(
             t.lines[group * t.states + state].sums[place],
             weights[top] + 1 if symbol < END else 0,
