@@ -60,6 +60,7 @@ cdef enum:
     FIRST_PITCH = 192
     GUESSING = 2  # the most lanes for which it pays to try the likeliest symbol first
     NARROW = 16  # with fewer lanes than this, a round takes about as long however many they are
+    FAN_OUT = 8  # the most lanes into which parting codes are then spread
 
 
 
@@ -186,7 +187,7 @@ cdef inline size_t depth_of(const Batch* b, size_t lane) noexcept:
 
 
 cdef inline void part(Batch* b, size_t start, size_t k, const Step* step) noexcept:
-    """Give a new lane to the codes that lane `start + k` has left behind in this step."""
+    """Give new lanes to the codes that lane `start + k` has left behind in this step."""
     cdef size_t lane = start + k, depth = depth_of(b, lane)
     cdef size_t kept = b.lanes.first[lane], last = b.lanes.last[lane], left = last - kept, probe
     cdef uint8_t* scratch = b.scratch
@@ -198,12 +199,11 @@ cdef inline void part(Batch* b, size_t start, size_t k, const Step* step) noexce
         kept = probe if offset < limit else kept
         left -= left >> 1
     set_last(b, lane, kept)
-    if b.active < NARROW and last - kept > 1:
-        # Two new lanes repeat a few of each other's steps, but finish in fewer rounds than one.
-        probe = (kept + last) >> 1
-        branch(b, kept + 1, probe, prefix, depth, step, k)
-        kept = probe
-    branch(b, kept + 1, last, prefix, depth, step, k)
+    # Several new lanes repeat a few of each other's steps, but finish in fewer rounds than one.
+    cdef size_t share = (last - kept + FAN_OUT - 1) // FAN_OUT if b.active < NARROW else last - kept
+    while kept < last:
+        branch(b, kept + 1, min(kept + share, last), prefix, depth, step, k)
+        kept += share
 
 
 cdef inline void branch(

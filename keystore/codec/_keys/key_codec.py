@@ -60,10 +60,6 @@ class KeyCodec:
         return cls.from_bytes(_saved_form(kind, snapshot))
 
     @classmethod
-    def _fit(cls, sample: list[bytes], kind: Kind, weight: float) -> KeyCodec:
-        return fit(sample, kind, weight)
-
-    @classmethod
     def from_bytes(cls, data: bytes) -> KeyCodec:
         """Restore what `to_bytes` saved. Anything else raises `CorruptionError`."""
         data = bytes(memoryview(data))
