@@ -33,8 +33,8 @@ typedef struct {
 } Step;
 
 /* The 4 bytes of a code at `shift`. Four zeros follow each code. */
-static inline uint32_t window(const uint8_t *scratch, uint32_t start, uint32_t end, uint32_t shift) {
-    return load_be32(scratch + (start + shift < end ? start + shift : end));
+static inline uint32_t window(const uint8_t *scratch, uint32_t at, uint32_t end, uint32_t shift) {
+    return load_be32(scratch + (at + shift < end ? at + shift : end));
 }
 
 /* Narrow a lane's interval to `width`, starting `amount` above its low end. */

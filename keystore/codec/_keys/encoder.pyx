@@ -4,7 +4,7 @@ A step costs little arithmetic, but it waits for its row, which the step before 
 save steps or waiting. None of them can change a code.
 
 - *Shortcuts.* What 16 bytes of key do to the interval depends only on those bytes, and on the
-  state and the width before them. A cache holds the effect of the chunks that keys often start with.
+  state and the width before them. A cache holds the effect of chunks that keys often start with.
 - *Hints.* A table remembers which state last followed each few bytes. With it, most of the rows
   that a key needs are asked of memory at once, before the first step.
 - *Neighbours.* In a sorted batch, each key resumes where it stops agreeing with the one before.
@@ -70,7 +70,7 @@ cdef inline uint64_t end_width(RangeEncoder e, const Interval* v, size_t state) 
 
 
 cdef inline Shortcut* place_of(RangeEncoder e, uint64_t* hash, const uint8_t* chunk) noexcept:
-    """Where a chunk's shortcut belongs. `hash` is that of the key before the chunk, and moves on."""
+    """Where a chunk's shortcut belongs. `hash`, of the key so far, takes in the chunk."""
     hash[0] = (hash[0] ^ load_le64(chunk)) * GOLDEN
     hash[0] = ((hash[0] >> 32 | hash[0] << 32) ^ load_le64(chunk + 8)) * GOLDEN
     return e.shortcuts + ((hash[0] >> 32) * e.shortcut_count >> 32)
@@ -188,7 +188,9 @@ cdef class RangeEncoder:
         out.size += close(&v, end_width(self, &v, state), code, key, fewest_bits)
         return 0
 
-    cdef int encode_neighbours(self, Span* spans, int count, Buffer out, bint fewest_bits) except -1:
+    cdef int encode_neighbours(
+        self, Span* spans, int count, Buffer out, bint fewest_bits
+    ) except -1:
         """Append the keys' codes to `out`, and set each span's size to that of its code."""
         cdef Mark trail[TRAIL + 1]
         cdef uint8_t digits[4 * TRAIL + 32]  # the low end of the last key's interval

@@ -30,8 +30,8 @@ cdef class Rows:
         cdef int state, column, top, parent = -1
         t.states, t.start = shape.states, shape.start
         t.groups = (shape.columns + PER_LINE - 1) // PER_LINE
-        # The small tables are read most, so they come first, where a huge page is likeliest. A search
-        # reads 16 group ends, and so runs on into the favourites or the lines.
+        # The small tables are read most, so they come first, where a huge page is likeliest.
+        # A search reads 16 group ends, and so runs on into the favourites or the lines.
         cdef size_t ends = (2 * t.states * t.groups + 63) & ~63
         cdef size_t favourites = (t.states * sizeof(Favourite) + 63) & ~63
         self.size = ends + favourites + t.states * t.groups * sizeof(Line)

@@ -54,8 +54,8 @@ cdef class SplayTree:
         cdef Node* n = self.nodes
         cdef int p = n[x].parent, top = x, g, above, side, p_side, adopter, moved
         cdef uint64_t top_sum = n[x].sum, p_sum, g_sum, gained, zig_zig
-        # x has taken the place of the node `top`, whose subtree summed to `top_sum`. To save writes,
-        # p still names `top` as its child, and x gets its new sum only at the end.
+        # x has taken the place of the node `top`, whose subtree summed to `top_sum`. To save
+        # writes, p still names `top` as its child, and x gets its new sum only at the end.
         while p:
             g = n[p].parent
             side = n[p].child[1] == top
