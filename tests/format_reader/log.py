@@ -15,7 +15,7 @@ class Position(NamedTuple):
 
 
 class Log:
-    """`waiting` maps a code to its last (operation, value). `operations` lists all their numbers."""
+    """`waiting` maps a code to its last (operation, value). `operations` has every number."""
 
     def __init__(self, records, run, start, mark, end):
         self.start, self.mark, self.end = start, mark, end
