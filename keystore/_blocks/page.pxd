@@ -17,6 +17,7 @@ cdef struct Page:
     PyObject* where  # a str that names the run in errors
     int count, blocks  # `blocks` is -1 for a block of format 1
     uint32_t seed
+    bint is_fixed  # as the record was
     Span prefix, firsts, body
     const uint8_t* rows
 

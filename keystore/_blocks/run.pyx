@@ -72,6 +72,7 @@ cdef class Run:
         if not bounded and compare(record.key, span_of(self.last)):
             near = bytes_of(record.key)[:24].hex()
             raise CorruptionError(f"{self.where}: pages are missing near {near}")
+        opened.is_fixed = record.is_fixed
         page[0] = opened
         return 0
 

@@ -15,7 +15,7 @@ from libc.string cimport memcpy, memmove, memset
 
 cimport cython
 
-from keystore._support.buffer cimport compare, load_be64, room
+from keystore._support.buffer cimport compare, first_word, room
 
 cdef enum:
     OVERHANG = 8  # bytes behind an item, so that a word can be read from any byte of it
@@ -82,11 +82,6 @@ cdef inline Node* own(Node** link) noexcept:
     return node
 
 
-cdef inline uint64_t word_of(Span code) noexcept:
-    cdef uint64_t word = load_be64(code.data)
-    return word if code.size >= 8 else word & ~(~<uint64_t>0 >> 8 * code.size)
-
-
 cdef inline Item* least_of(Node* node, int i) noexcept:
     return (<Node*>node.slots[i]).least if node.height else <Item*>node.slots[i]
 
@@ -95,7 +90,7 @@ cdef inline int slots_below(Node* node, Span code, bint or_equal) noexcept:
     """How many slots have a least code below `code`."""
     if code.data == NULL:
         return node.count
-    cdef uint64_t word = word_of(code)
+    cdef uint64_t word = first_word(code)
     cdef int low = 0, high = node.count, i
     for i in range(high):
         low += node.words[i] < word
@@ -134,7 +129,7 @@ cdef inline void describe(Node* node, int i) noexcept:
             gain += child.gains[j]
         node.words[i], node.gains[i] = child.words[0], gain
     else:
-        node.words[i], node.gains[i] = word_of(item_code(<Item*>child)), (<Item*>child).gain
+        node.words[i], node.gains[i] = first_word(item_code(<Item*>child)), (<Item*>child).gain
     if not i:
         node.least = least_of(node, 0)
 
@@ -176,7 +171,7 @@ cdef Node* insert(Node** link, Item* item, bint* is_new) noexcept:
 
 cdef inline bint holds(Node* leaf, int place, Span code) noexcept:
     return (
-        place < leaf.count and leaf.words[place] == word_of(code)
+        place < leaf.count and leaf.words[place] == first_word(code)
         and not compare(item_code(<Item*>leaf.slots[place]), code)
     )
 
@@ -287,7 +282,7 @@ cdef class Overlay:
         cdef uint64_t bits
         if node == NULL:
             return NULL
-        cdef uint64_t known = filter_word(self, word_of(code), &bits)[0]
+        cdef uint64_t known = filter_word(self, first_word(code), &bits)[0]
         if known & bits != bits:
             return NULL
         while node.height:
@@ -330,7 +325,7 @@ cdef class Overlay:
             add_slot(self.root, 1, upper)
         if is_new:
             self.size += 1
-            add_to_filter(self, word_of(code))
+            add_to_filter(self, first_word(code))
         return 0
 
     cdef int remove(self, Span low, Span high) except -1:

@@ -10,6 +10,7 @@ cdef class Cursor:
     cdef Snapshot _snapshot  # in a reader
     cdef WriteSet _changes  # in a writer
     cdef unsigned long _thread  # that a writer belongs to
+    cdef bint _peeks  # holds no lock
     cdef readonly str closed  # why it cannot be used, or None
     cdef readonly dict memo  # for what callers work out of this commit. None in a writer.
 
@@ -17,6 +18,7 @@ cdef class Cursor:
     cdef void close(self, str reason) noexcept
     cpdef int check(self) except -1
     cpdef bint is_current(self) noexcept
+    cdef bint is_sound(self) noexcept
     cdef object seek(self, Span key, int direction, Record* out)
     cdef tuple _copy(self, bytes key, int direction)
     cpdef tuple at_or_after(self, bytes key)

@@ -38,6 +38,10 @@ cdef class Cursor:
         """Whether a reader's commit is still the newest, so that all it has read is sound."""
         return self._snapshot is not None and is_newest(&self._snapshot.commit)
 
+    cdef bint is_sound(self) noexcept:
+        """Whether all that was read so far is right, as it always is within a transaction."""
+        return not self._peeks or self.is_current()
+
     cdef object seek(self, Span key, int direction, Record* out):
         """Find the nearest record after `key` (1), before it (-1), or at or after it (0).
 

@@ -201,6 +201,7 @@ cdef class DataFile:
             return None  # mapping it would take system calls
         cdef Cursor cursor = Cursor.__new__(Cursor)
         cursor.read_from(self.newest())
+        cursor._peeks = True
         if self.fd >= 0:
             self._peeker = cursor
         return cursor

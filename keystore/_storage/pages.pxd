@@ -19,6 +19,7 @@ cdef enum:
 cdef struct Record:
     Span key
     Span value
+    bint is_fixed  # the value lies at this address in every later commit that leaves it unchanged
 
 
 cdef struct Page:  # a branch or a leaf, whose header has been checked

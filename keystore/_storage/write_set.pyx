@@ -213,7 +213,7 @@ cdef class WriteSet:
                 return self.base.map
         if item.value is None:
             item = new_item(item.key, self.value_of(item))
-        out.key, out.value = span_of(item.key), span_of(item.value)
+        out.key, out.value, out.is_fixed = span_of(item.key), span_of(item.value), False
         return item
 
     cdef bytes value_of(self, Item item):

@@ -90,6 +90,12 @@ cdef inline bytes bytes_of(Span span):
     return PyBytes_FromStringAndSize(<const char*>span.data, span.size)
 
 
+cdef inline uint64_t first_word(Span span) noexcept:
+    """The first 8 bytes of a span in a Buffer, padded with zeros, as a number that sorts as they do."""
+    cdef uint64_t word = load_be64(span.data)
+    return word if span.size >= 8 else word & ~(~<uint64_t>0 >> 8 * span.size)
+
+
 cdef inline int compare(Span a, Span b) noexcept:
     cdef int order = memcmp(a.data, b.data, min(a.size, b.size))
     return order if order else (a.size > b.size) - (a.size < b.size)

@@ -3,6 +3,8 @@ from libc.stdint cimport int64_t, uint64_t
 cimport cython
 
 from keystore._blocks.entries cimport Entries
+from keystore._blocks.index cimport PageIndex
+from keystore._blocks.page cimport Page
 from keystore._blocks.values cimport Found
 from keystore._log.log cimport Log
 from keystore._storage.cursor cimport Cursor
@@ -23,9 +25,15 @@ cdef class Contents:
     cdef int64_t sums[5]  # as layout.Totals
     cdef uint64_t rewrites  # counts the changes to the pages
     cdef bint is_committed  # whether the pages are as a commit has them
-    cdef object page_index
+    cdef PageIndex page_index
     cdef public Py_ssize_t owed  # waiting writes that this transaction has yet to sweep
 
+    cdef int64_t packed_size(self) noexcept
+    cdef int64_t index_memory(self) noexcept
+    cdef PageIndex known_index(self)
+    cdef PageIndex index(self, Cursor cursor)
+    cdef PageIndex index_if_worthwhile(self, Cursor cursor, Py_ssize_t lookups)
+    cdef object search_pages(self, Cursor cursor, Span code, Page* page, Found* found)
     cdef object find(self, Cursor cursor, Span code, Found* found)
     cdef Entries write(self, Records records, Entries changes, bint directly)
     cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced)

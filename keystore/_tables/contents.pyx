@@ -8,7 +8,7 @@ out of the log, and keeps a queue's reader from wading through its deletions.
 cimport cython
 
 from keystore._blocks.entries cimport DELETED, entry, key_at, push, value_at
-from keystore._blocks.page cimport Page, PageView
+from keystore._blocks.page cimport PageView, find
 from keystore._blocks.run cimport Run
 from keystore._log.overlay cimport Item, Overlay, Walk, item_code, item_value, step
 from keystore._support.buffer cimport Buffer, append, bytes_of, contents, span_of
@@ -21,6 +21,8 @@ cdef enum:
     CROWD = 32  # so many writes are crowded if at most twice as many stored codes lie among them
     CROWD_PAGES = 8
     LOOK_EVERY = 16  # operations of the log, between looks for a crowd
+    MAX_OPENED = 64 << 20  # bytes of pages up to which lookups use a page index
+    LOOKUP_BYTES = 2048  # of pages that can be indexed in the time that the index saves a lookup
     SAMPLES = 16  # places at which a batch is tested for being crowded throughout
 
 # Bounds on memory within one transaction. A log that passes one is folded whole.
@@ -48,6 +50,9 @@ cdef class Contents:
 
     @property
     def size(self):
+        return self.packed_size()
+
+    cdef int64_t packed_size(self) noexcept:
         """A guess at the bytes of its pages. Front coding saves about half of the codes."""
         cdef int64_t values = min(self.sums[STORED_VALUE_BYTES], 256 * self.sums[ENTRIES])
         return self.sums[ENTRIES] + self.sums[CODE_BYTES] // 2 + values
@@ -60,13 +65,62 @@ cdef class Contents:
             if self.sums[i] < 0:
                 raise CorruptionError(f"{self.home.run.where}: holds more than its record says")
 
+    cdef int64_t index_memory(self) noexcept:
+        """About what a page index takes."""
+        return min(self.packed_size(), <int64_t>MAX_OPENED) // 16
+
+    cdef PageIndex known_index(self):
+        """The page index, or None if the pages have changed since one was made."""
+        if self.page_index is not None and self.page_index.rewrites == self.rewrites:
+            return self.page_index
+        cdef PageIndex index = self.home.page_index
+        if self.is_committed and index is not None and index.rewrites == self.rewrites:
+            return index
+        return None
+
+    cdef PageIndex index(self, Cursor cursor):
+        cdef PageIndex index = self.known_index()
+        if index is None:
+            index = PageIndex(cursor, self.home.run, self.rewrites, self.packed_size() < MAX_OPENED)
+            if not cursor.is_sound():
+                return index
+            self.page_index = index
+            if self.is_committed:
+                self.home.page_index = index
+        return index
+
+    cdef PageIndex index_if_worthwhile(self, Cursor cursor, Py_ssize_t lookups):
+        """Make the index once lookups in unchanged pages have lost as much time as that takes."""
+        cdef PageIndex index = self.known_index()
+        cdef Home home = self.home
+        if index is not None or not self.is_committed:
+            return index
+        if home.searched_rewrites != self.rewrites:
+            home.searched_rewrites, home.searches = self.rewrites, 0
+        home.searches += lookups
+        if self.packed_size() >= min((home.searches - 64) * LOOKUP_BYTES, <int64_t>MAX_OPENED):
+            return None
+        home.searches = 0
+        try:
+            return self.index(cursor)
+        except CorruptionError:
+            return None  # the damaged page is no reason to fail a lookup in another
+
+    cdef object search_pages(self, Cursor cursor, Span code, Page* page, Found* found):
+        """As `Run.lookup`."""
+        cdef PageIndex index = self.index_if_worthwhile(cursor, 1)
+        if index is None or not index.open(code, page):
+            return self.home.run.lookup(cursor, code, page, found)
+        find(page, code, found)
+        return index
+
     cdef object find(self, Cursor cursor, Span code, Found* found):
         """Look a code up. `found` points into the object that comes back, and has no rank."""
         cdef Overlay overlay = self.log.waiting(cursor)
         cdef Item* item = NULL if overlay is None else overlay.get(code)
         cdef Page page
         if item == NULL:
-            return self.home.run.lookup(cursor, code, &page, found)
+            return self.search_pages(cursor, code, &page, found)
         found.exact, found.kind, found.value = item.kind != DELETED, item.kind, item_value(item)
         return overlay
 
@@ -81,6 +135,7 @@ cdef class Contents:
     def writer(self, records):
         """For changing the pages. Nothing may wait in the log for the codes that it changes."""
         self.rewrites += 1
+        self.page_index = None
         self.is_committed = False
         return RunWriter(records, self.home.run)
 
@@ -121,7 +176,7 @@ cdef class Contents:
             code, overlay = key_at(changes, i), self.log.waiting(cursor)
             item = NULL if overlay is None else overlay.get(code)
             if item == NULL:
-                owner = self.home.run.lookup(cursor, code, &page, &found)
+                owner = self.search_pages(cursor, code, &page, &found)
                 in_pages = found.exact
             else:
                 found.exact, in_pages = item.kind != DELETED, item.gain <= 0

@@ -41,7 +41,7 @@ class Loaded:
         self.route = Route(new, old[0] if old else None, setup.watermark, *types)
         self.memory = _OVERHEAD + sum(home.kernel.memory for home in homes)
         self.memory += sum(2 * pair.size for pair in self.snapshots)
-        self.counted_log_memory = -1  # what the cache of tables was last told of the logs
+        self.counted_memory = -1  # of logs and page indexes, as the cache of tables was last told
 
     def _load(self, cursor: Cursor, epoch: Epoch) -> tuple[Snapshots, Home]:
         where = f"{layout.describe_table(self.name)}, epoch {epoch.number}"

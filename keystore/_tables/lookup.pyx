@@ -1,6 +1,7 @@
 """Finding values by their raw keys."""
 
-from keystore._blocks.page cimport Page, find
+from keystore._blocks.index cimport PageIndex
+from keystore._blocks.page cimport Page, fetch_block, find
 from keystore._blocks.run cimport GROUP
 from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport Overlay
@@ -60,7 +61,17 @@ cdef int lookup_group(Cursor cursor, Version version, Span* codes, int count, li
     cdef Page pages[GROUP]
     cdef Found found
     cdef int i
-    owners = epoch.home.run.approach(cursor, codes, count, pages)
+    cdef PageIndex index = epoch.index_if_worthwhile(cursor, count)
+    if index is None or index.pages == NULL:
+        owners = epoch.home.run.approach(cursor, codes, count, pages)
+    else:
+        owners = [
+            index if index.open(codes[i], pages + i)
+            else epoch.home.run.lookup(cursor, codes[i], pages + i, &found)
+            for i in range(count)
+        ]
+        for i in range(count):
+            fetch_block(pages + i, codes[i])
     for i in range(count):
         find(pages + i, codes[i], &found)
         if not (found.exact or 0 < found.rank < pages[i].count) or (

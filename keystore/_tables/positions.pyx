@@ -6,16 +6,13 @@ first needed by reading each page's directory, and keeps until the pages change.
 positions near either end, do without it.
 """
 
-from libc.stdint cimport int64_t, uint64_t
-
-cimport cython
-
-from keystore._blocks.entries cimport INLINE, Entries, key_at, push
+from keystore._blocks.entries cimport Entries, key_at
+from keystore._blocks.index cimport PageIndex
 from keystore._blocks.page cimport Page, unpack_slice
 from keystore._blocks.run cimport MAX_BOUND, TAG_SIZE, Run
 from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport Overlay
-from keystore._support.buffer cimport Buffer, Span, append, contents, room, span_of
+from keystore._support.buffer cimport Buffer, Span, append, contents, room
 from keystore._tables.contents cimport ENTRIES, Contents
 from keystore._tables.scan cimport ITEMS, Scan
 
@@ -24,42 +21,6 @@ from keystore._errors import CorruptionError
 cdef enum:
     NEAR_PAGES = 16
     NEAR_ENTRIES = 64
-
-
-@cython.final
-cdef class PageIndex:
-    cdef uint64_t rewrites
-    cdef Entries names  # the run's start marker, and then its pages
-    cdef Buffer memory
-    cdef int64_t* totals  # for each name, the entries up to the end of that page
-
-    def __cinit__(self, Cursor cursor not None, Run run not None, uint64_t rewrites):
-        cdef Page page
-        cdef int64_t total = 0
-        self.rewrites, self.names, self.memory = rewrites, Entries(), Buffer()
-        page.name, page.count, owner = span_of(run.tag), 0, run.tag
-        while owner is not None:
-            total += page.count
-            push(self.names, page.name, Span(page.name.data, 0), INLINE, 0)
-            append(self.memory, Span(<const unsigned char*>&total, sizeof(total)))
-            owner = run.next_page(cursor, page.name, &page)
-        self.totals = <int64_t*>self.memory.data
-
-
-cdef PageIndex known_index(Contents epoch):
-    cdef PageIndex index = epoch.page_index
-    if (index is None or index.rewrites != epoch.rewrites) and epoch.is_committed:
-        index = epoch.home.page_index
-    return index if index is not None and index.rewrites == epoch.rewrites else None
-
-
-cdef PageIndex page_index(Cursor cursor, Contents epoch):
-    cdef PageIndex index = known_index(epoch)
-    if index is None:
-        epoch.page_index = index = PageIndex(cursor, epoch.home.run, epoch.rewrites)
-        if epoch.is_committed:
-            epoch.home.page_index = index
-    return index
 
 
 cdef inline Py_ssize_t gain_below(Overlay overlay, Span code) noexcept:
@@ -74,7 +35,9 @@ cdef Py_ssize_t stored_below(Cursor cursor, Contents epoch, PageIndex index, Spa
         return index.totals[index.names.count - 1]
     if not code.size:
         return 0
-    owner = epoch.home.run.lookup(cursor, code, &page, &found)
+    owner = epoch.search_pages(cursor, code, &page, &found)
+    if code.size < MAX_BOUND:
+        return index.totals[index.place_of(code) - 1] + found.rank
     return index.totals[index.names.lower_bound(page.name, 1, index.names.count) - 1] + found.rank
 
 
@@ -89,7 +52,7 @@ cdef Py_ssize_t count(Cursor cursor, Version version, bytes low, bytes high) exc
     cdef Span first, end = Span(NULL, 0)
     cdef Py_ssize_t total = 0, stored
     for epoch in version.epochs_of(low, high):
-        start, index, stored = epoch.home.encode(low), known_index(epoch), -1
+        start, index, stored = epoch.home.encode(low), epoch.known_index(), -1
         first = contents(start)
         if high is not None:
             stop = epoch.home.encode(high)
@@ -97,7 +60,7 @@ cdef Py_ssize_t count(Cursor cursor, Version version, bytes low, bytes high) exc
         if index is None:
             stored = epoch.home.run.distance(cursor, first, end, NEAR_PAGES)
         if stored < 0:
-            index = page_index(cursor, epoch)
+            index = epoch.index(cursor)
             stored = stored_below(cursor, epoch, index, end)
             stored -= stored_below(cursor, epoch, index, first)
         overlay = epoch.log.waiting(cursor)
@@ -130,7 +93,7 @@ cdef Py_ssize_t code_before(
     Cursor cursor, Contents epoch, Py_ssize_t position, Buffer out
 ) except -1:
     """Find a code at a position, or shortly before it. Return how many entries are below that."""
-    cdef PageIndex index = page_index(cursor, epoch)
+    cdef PageIndex index = epoch.index(cursor)
     cdef Overlay overlay = epoch.log.waiting(cursor)
     cdef Entries probe = Entries.__new__(Entries)
     cdef Run run = epoch.home.run
@@ -150,7 +113,10 @@ cdef Py_ssize_t code_before(
             low, start = middle, index.totals[middle] + gain
         else:
             high = middle
-    owner = run.next_page(cursor, key_at(index.names, low), &page)
+    if index.pages != NULL and index.pages[low + 1].where != NULL:
+        page = index.pages[low + 1]
+    else:
+        owner = run.next_page(cursor, key_at(index.names, low), &page)
     i = min(position - start, page.count - 1)
     while i >= 0:
         probe.clear()

@@ -8,7 +8,7 @@ from keystore._tables.version cimport setup_of
 from keystore._tables import catalog, layout
 
 cdef enum:
-    MEMORY_STEP = 1 << 16  # by which a table's logs may differ from what the cache was told
+    MEMORY_STEP = 1 << 16  # by which a table's memory may differ from what the cache was told
 
 
 cpdef Version find(Records records, object name):
@@ -51,9 +51,9 @@ cpdef save(Records records, Version version):
 
 cdef int remember(Records records, Version version) except -1:
     """Keep a table loaded for later transactions, in place of others if need be."""
-    loaded, memory = version.loaded, version.log_memory() // MEMORY_STEP * MEMORY_STEP
-    if memory != loaded.counted_log_memory:  # always so if the table was just loaded
-        loaded.counted_log_memory = memory
+    loaded, memory = version.loaded, version.memory() // MEMORY_STEP * MEMORY_STEP
+    if memory != loaded.counted_memory:  # always so if the table was just loaded
+        loaded.counted_memory = memory
         for dropped in records.cache.put(loaded.name, loaded, loaded.memory + memory):
             if records.cursor.memo is not None:
                 records.cursor.memo.pop(dropped, None)

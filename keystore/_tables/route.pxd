@@ -1,5 +1,8 @@
+from libc.stdint cimport uint64_t
+
 cimport cython
 
+from keystore._blocks.index cimport PageIndex
 from keystore._blocks.run cimport Run
 from keystore._log.log cimport SharedLog
 from keystore._storage.cursor cimport Cursor
@@ -17,7 +20,9 @@ cdef class Home:
     cdef readonly KeyKernel kernel
     cdef readonly bint fewest_bits
     cdef readonly object coder
-    cdef object page_index  # the newest that was made of committed pages
+    cdef PageIndex page_index  # the newest that was made of committed pages
+    cdef uint64_t searched_rewrites  # the state of the pages that lookups last went to without one,
+    cdef Py_ssize_t searches  # and how many did
 
     cdef Buffer encode(self, bytes key)
     cdef object value(self, Cursor cursor, Span stored, int kind, Converter values)

@@ -58,7 +58,7 @@ cdef class Scan:
     cdef int begin_at(self, Contents epoch, Buffer near) except -1
     cdef int skip(self, Py_ssize_t count) except -1
     cdef bytes last_key(self)
-    cdef object _take(self)
+    cdef inline object _take(self)
     cdef bint _merge_batch(self, int size) except -1
     cdef int _decode_batch(self) except -1
     cdef int _fill_window(self) except -1

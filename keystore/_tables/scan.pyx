@@ -10,12 +10,12 @@ from cpython.ref cimport Py_INCREF, PyObject
 
 cimport cython
 
-from keystore._blocks.entries cimport DELETED, Entry, entry, key_at, value_at
+from keystore._blocks.entries cimport DELETED, INLINE, Entry, entry, key_at, value_at
 from keystore._blocks.page cimport unpack_slice
 from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport item_code, item_value, step
 from keystore._support.buffer cimport bytes_of, compare, contents, room, span_of
-from keystore._types.converter cimport BY_FUNCTIONS
+from keystore._types.converter cimport AS_BYTES, BY_FUNCTIONS, Converter
 from keystore.codec._keys.kernel cimport LANES
 
 from keystore._errors import InvalidError
@@ -52,6 +52,7 @@ cdef class Scan:
         scan.window_size = scan.batch_size = 1 if just_one else FIRST_BATCH
         scan.epochs = version.epochs_of(low, high)
         scan.window = Entries.__new__(Entries)
+        room(scan.window.arena, 1024)
         scan.memory, scan.scratch = Buffer.__new__(Buffer), Buffer.__new__(Buffer)
         return scan
 
@@ -64,7 +65,8 @@ cdef class Scan:
     def __next__(self):
         if self.finished or self.cursor is None:
             raise StopIteration
-        self.cursor.check()
+        if self.cursor.closed is not None or self.cursor._thread:
+            self.cursor.check()
         if self.running:
             raise InvalidError("another thread is advancing this iterator")
         self.running = True
@@ -81,17 +83,20 @@ cdef class Scan:
             self.records.end()
         raise StopIteration
 
-    cdef object _take(self):
+    cdef inline object _take(self):
         cdef int i = self.position
         self.position += 1
         key = None
         if self.mode & KEYS:
-            key = self.route.keys.from_span(self.keys[i])
+            key = convert(self.route.keys, self.keys[i])
             if self.mode == KEYS:
                 return key
-        value = self.home.value(
-            self.cursor, self.values[i].span, self.values[i].kind, self.route.values
-        )
+        if self.values[i].kind == INLINE and self.home.coder is None:
+            value = convert(self.route.values, self.values[i].span)
+        else:
+            value = self.home.value(
+                self.cursor, self.values[i].span, self.values[i].kind, self.route.values
+            )
         if self.mode == VALUES:
             return value
         # As dict's iterator does, fill the last pair again if nobody kept it. That is safe for
@@ -169,7 +174,7 @@ cdef class Scan:
         far = self.low or None if self.reverse else self.high
         self.home, self.far = home, None if far is None else home.encode(far)
         if near is not None:
-            self._enter(home.run.lookup(self.cursor, contents(near), &self.page, &found))
+            self._enter(epoch.search_pages(self.cursor, contents(near), &self.page, &found))
             if self.reverse:
                 self.unread_high = found.rank
             else:
@@ -283,6 +288,10 @@ cdef class Scan:
         if self.walk.item and self.far is not None:
             if (compare(item_code(self.walk.item), contents(self.far)) < 0) == self.reverse:
                 self.walk.item = NULL
+
+
+cdef inline object convert(Converter converter, Span span):
+    return bytes_of(span) if converter._form == AS_BYTES else converter.from_span(span)
 
 
 cdef inline void replace_item(tuple pair, Py_ssize_t i, object item) noexcept:

@@ -32,7 +32,7 @@ cdef class Version:
     cdef bytes save(self, Records records)
     cpdef committed(self)
     cpdef count_changes(self, int64_t changes, int64_t keys)
-    cdef uint64_t log_memory(self) noexcept
+    cdef uint64_t memory(self) noexcept
     cdef int64_t total(self, int which) noexcept
     cdef bint is_read(self) noexcept
     cdef list epochs_of(self, bytes low, bytes high)

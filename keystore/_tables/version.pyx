@@ -130,14 +130,15 @@ cdef class Version:
     def entries(self):
         return self.total(ENTRIES)
 
-    cdef uint64_t log_memory(self) noexcept:
-        """About the most that the overlays take."""
+    cdef uint64_t memory(self) noexcept:
+        """About the most that the overlays and page indexes take."""
         cdef Contents epoch
         cdef Extent* extent
         cdef uint64_t memory = 0
         for epoch in (self.new, self.old):
             if epoch is not None:
                 extent = &epoch.log.extent
+                memory += epoch.index_memory()
                 memory += extent.end.offset - extent.start.offset
                 memory += 64 * (extent.end.count - extent.start.count)
         return memory
