@@ -10,9 +10,6 @@ small part of the table, and a write that owes more is followed by commits that 
 
 from __future__ import annotations
 
-from contextlib import suppress
-
-from keystore._errors import Error
 from keystore._storage.records import PAGE
 from keystore._tables.contents import Contents
 from keystore._tables.state import TableState
@@ -58,21 +55,18 @@ def _step(table: TableState, epoch: Contents) -> bool:
     share = max(1 / _STEPS, STEP_PAGES * PAGE / max(epoch.size, 1))
     count = min(epoch.owed, max(round(share * epoch.log.operations), STRIDE))
     epoch.owed -= count
-    if epoch.sweep(table.records, count) or _fullness(epoch) < _OVERDUE:
+    epoch.sweep(table.records, count)
+    if _fullness(epoch) < _OVERDUE:  # a sweep's end is not enough: it may predate a large write
         epoch.owed = 0
     return epoch.owed > 0
 
 
 def catch_up(tables: list[TableState]) -> None:
-    """Pay what is still owed after a commit. That commit stands, so an error here is no failure.
-
-    Whatever stops the sweep, such as a full disk, is met again by the next write, which reports it.
-    """
-    with suppress(Error):
-        for table in tables:
-            for epoch in table.version.epochs:
-                while epoch.owed:
-                    _step(table, epoch)
-                    table.save()
-                    table.records.commit_and_continue()
-                    table.version.committed()
+    """Pay what is still owed after a commit, in further commits."""
+    for table in tables:
+        for epoch in table.version.epochs:
+            while epoch.owed:
+                _step(table, epoch)
+                table.save()
+                table.records.commit_and_continue()
+                table.version.committed()

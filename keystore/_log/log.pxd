@@ -41,6 +41,7 @@ cdef class Log:
     cdef bint is_read(self) noexcept
     cdef Overlay waiting(self, Cursor cursor)
     cdef int _read(self, Cursor cursor) except -1
+    cdef bint _read_from(self, Cursor cursor, Overlay overlay, Position known) except -1
     cdef int _add(self, Cursor cursor, int operation, Span code, Span value) except -1
     cdef int write(self, Cursor cursor, Span code, Span value, int kind, bint in_pages) except -1
     cpdef Entries between(self, Cursor cursor, bytes low, bytes high, Py_ssize_t limit=*)

@@ -149,9 +149,19 @@ cdef class Log:
     cdef int _read(self, Cursor cursor) except -1:
         """Go on from the newest overlay of this process if the log still leads on from there."""
         cdef Overlay overlay = self.shared.newest
-        cdef Position known = self.shared.newest_end, end = self.extent.end
-        if overlay is None or not self.extent.start.offset <= known.offset <= end.offset:
-            overlay, known = Overlay.__new__(Overlay), self.extent.start
+        cdef Position known = self.shared.newest_end
+        if overlay is not None and self.extent.start.offset <= known.offset <= self.extent.end.offset:
+            if self._read_from(cursor, overlay, known):
+                return 0
+            # Another file was copied over the store's, so that overlay is of another history.
+            self.shared.newest, self.shared.newest_end.offset = None, 0
+        if not self._read_from(cursor, Overlay.__new__(Overlay), self.extent.start):
+            raise CorruptionError(f"{self.shared.stream.what} is not the one that its table expects")
+        return 0
+
+    cdef bint _read_from(self, Cursor cursor, Overlay overlay, Position known) except -1:
+        """Replay the log from `known` over a copy of `overlay`. Return whether that fits its end."""
+        cdef Position end = self.extent.end
         cdef Buffer memory = Buffer.__new__(Buffer)
         cdef Span data
         if known.offset != end.offset:
@@ -162,10 +172,10 @@ cdef class Log:
                 overlay.expect(min(end.count - known.count, <uint64_t>data.size))
                 known.count += replay(overlay, data)
         if known.checksum != end.checksum or known.count != end.count:
-            raise CorruptionError(f"{self.shared.stream.what} is not the one that its table expects")
+            return False
         self.overlay = overlay
         self.shared.offer(overlay, end)
-        return 0
+        return True
 
     cdef int _add(self, Cursor cursor, int operation, Span code, Span value) except -1:
         cdef Overlay overlay = self.waiting(cursor)

@@ -186,7 +186,12 @@ cdef class OpenStore:
         finally:
             lease.committing = False
         changes = None
-        return self._start_changes(lease) if go_on else 0
+        if go_on:
+            try:
+                self._start_changes(lease)
+            except (Error, MemoryError, OSError) as error:  # the commit stands, so it must not raise
+                self.end(lease, f"the transaction could not go on after its commit: {error!r}")
+        return 0
 
     cdef void end(self, Lease lease, str reason) noexcept:
         """Release what a transaction holds. One that is committing does so itself, afterwards."""

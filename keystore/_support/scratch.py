@@ -21,10 +21,11 @@ class Scratch:
     The store's own folder serves, because /tmp is often memory. The file goes with the process.
     """
 
+    _file: FileIO | None = None  # also if Ctrl-C cuts `__init__` short
+
     def __init__(self, folder: str) -> None:
         self.size = 0
         self._folder = folder
-        self._file: FileIO | None = None
         self._tail = bytearray()
 
     def write(self, data: bytes) -> int:

@@ -135,14 +135,18 @@ cdef class Work:
                 records.commit_and_continue()
             else:
                 records.commit()
+        except BaseException as error:
+            records.end(failure(type(error)))
+            raise
+        try:
             for version in changed:
                 version.committed()
             if is_behind:
                 sweep.catch_up([TableState(records, version) for version in changed])
-        except BaseException as error:
-            records.end(failure(type(error)))
-            raise
-        records.end()
+        except (Error, MemoryError):
+            pass  # The commit stands. A later write meets what stopped the sweep, and reports it.
+        finally:
+            records.end()
 
     def __enter__(self):
         return self

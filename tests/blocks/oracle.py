@@ -1,7 +1,6 @@
 """Blocks and pages as their modules describe them, written with Python's exact integers."""
 
 from itertools import accumulate, pairwise
-from os.path import commonprefix
 
 from keystore._blocks.entries import INLINE
 from keystore._support.seal import crc32c, seal
@@ -15,6 +14,11 @@ def varint(number):
 
 def sized(data):
     return varint(len(data)) + data
+
+
+def shared_start(codes):
+    low, high = min(codes, default=b""), max(codes, default=b"")
+    return low[: next((i for i, byte in enumerate(low) if byte != high[i]), len(low))]
 
 
 def values_section(rows):
@@ -69,7 +73,7 @@ def block(rows):
 def page(name, groups):
     """A page with a block for each group of rows."""
     blocks = [block(rows) for rows in groups]
-    prefix = commonprefix([rows[0][0] for rows in groups]) or b""
+    prefix = shared_start([rows[0][0] for rows in groups])
     firsts = [rows[0][0][len(prefix) :] for rows in groups]
     columns = (
         [0, *accumulate(4 + len(each) for each in blocks)][:-1],
@@ -115,11 +119,11 @@ def sealed(name, body):
 
 
 def format_1_block(name, rows):
-    prefix = commonprefix([code for code, _, _ in rows]) or b""
+    prefix = shared_start([code for code, _, _ in rows])
     is_bare = bool(rows) and rows[0][0] == prefix
     heads = firsts = tails = earlier = b""
     for code in (row[0][len(prefix) :] for row in rows):
-        shared = len(commonprefix([earlier, code]))
+        shared = len(shared_start([earlier, code]))
         tail = (varint(shared - 7) if shared >= 7 else b"") + code[shared + 1 :]
         heads += bytes([min(shared, 7) << 5 | min(len(tail), 31)])
         firsts += code[shared : shared + 1] or b"\0"

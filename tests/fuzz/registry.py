@@ -1,9 +1,11 @@
 """The fuzz targets by name."""
 
-from .store import Store
-from .targets import Blocks, Keys, Snapshots, Streams, Tuples, Values
+from .file import File
+from .pages import Pages
+from .store import Heap, Logs, Store, Tables, Upgraded
+from .targets import Keys, Snapshots, Streams, Tuples, Values
 
-TARGETS = {
-    target.__name__.lower(): target
-    for target in (Keys, Snapshots, Blocks, Store, Streams, Values, Tuples)
-}
+_OF_THE_STORE = File, Pages, Store, Upgraded, Logs, Heap, Tables
+_OF_THE_CODECS = Keys, Snapshots, Streams, Values, Tuples
+
+TARGETS = {target.__name__.lower(): target for target in (*_OF_THE_STORE, *_OF_THE_CODECS)}

@@ -1,82 +1,202 @@
-"""The fuzz target for a whole store, in which one block is replaced and sealed anew."""
+"""The fuzz targets for a whole store, in which one record is replaced and sealed anew."""
 
+import random
+import shutil
 import tempfile
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pytest
 
 import keystore
 from keystore._blocks import writer
-from keystore._epochs import schedule
-from keystore._support.seal import seal
+from keystore._epochs import move, schedule, sweep
+from keystore._support.seal import crc32c, seal
+from keystore._tables import layout
 from keystore._upkeep import verify
 
 from .. import keysets
+from ..blocks import oracle
+from ..blocks.rows import rows_of
+from ..fixtures import contents
+from ..log import oracle as logs
+from ..store.states import large_values, pages, states_of
+from ..store.writing import state
 from .targets import TEXT, attempt, choose
 
-LARGE = b"".join(keysets.noise(150))
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1" / "store"
+LARGE = b"".join(keysets.noise(100))
 
 
-class Store:
-    """Reads, writes, moves and verifies a table that is in mid-move. Every change rolls back."""
+class DamagedStore:
+    """Reads, writes, sweeps, moves and verifies a damaged table. Every change rolls back.
+
+    A subclass says which records of a table it replaces, and how it seals their new bodies.
+    """
 
     def __init__(self):
         self.folder = tempfile.TemporaryDirectory()
-        self.db = keystore.open(self.folder.name, sync=False)
-        self.keys = sorted(set(keysets.words(120)))
-        self.blocks = []
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(writer, "BLOCK_SIZE", 255)
-            patch.setattr(schedule, "MIN_MOVE", 1024)
-            self.fill("plain", lambda i: i.to_bytes(4, "big"))
-            self.fill("coded", lambda i: LARGE if i % 50 == 9 else TEXT[i : i + i % 12], True)
-        self.seeds = [bytes([i]) + body for i, (_, _, body) in enumerate(self.blocks)]
+        self.keys = {}  # by table
+        self.fill()
+        self.records, self.seeds = [], []
+        for name in self.keys:
+            with self.db.table(name).transaction() as txn:
+                for key, body in self.candidates(txn):
+                    self.seeds.append(bytes([len(self.records)]) + body)
+                    self.records.append((name, key))
 
-    def fill(self, name, value, coded=False):
-        options = {"keys": "str", "value_codec": "dynamic", "key_codec": "alphabetic"}
-        table = self.db.table(name, **(options if coded else {}))
-        keys = self.typed(name)
-        table.update((key, value(i)) for i, key in enumerate(keys))
+    def fill(self):
+        self.db = keystore.open(self.folder.name, sync=False)
+        words, stem = keysets.words(120), random.Random(0).randbytes(1700)
+        coded = {"keys": "str", "value_codec": "dynamic", "key_codec": "alphabetic"}
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(writer, "PAGE_SIZE", 255)
+            patch.setattr(writer, "BLOCK_SIZE", 80)
+            patch.setattr(schedule, "MIN_MOVE", 512)
+            patch.setattr(schedule, "MOVE_SPEED", 1)
+            self.fill_table("plain", words, lambda i: i.to_bytes(4, "big"))
+            strings = [word.decode() for word in words]
+            self.fill_table("coded", strings, lambda i: TEXT[i : i + i % 12], **coded)
+            self.fill_table("long", [stem + word for word in words[:24]], lambda i: bytes(200))
+        assert "labelled pages" in states_of(self.db.table("long"))
+
+    def fill_table(self, name, keys, value, /, **options):
+        """Leave it in mid-move, with large values, and writes of each kind waiting."""
+        table, keys = self.db.table(name, **options), sorted(keys)
+        table.update((key, LARGE if i % 20 == 9 else value(i)) for i, key in enumerate(keys))
         table.new_epoch()
         table[keys[0]] = value(0)
-        assert 0 < table.stats().moved < 1
-        with self.db.transaction() as txn:
-            for run in txn._work.find(name).loaded.runs:
-                found = txn._work.records.between(run.tag + b"\0", run.end)
-                self.blocks += [(name, key, record[4:]) for key, record in found]
-
-    def typed(self, name):
-        return [key.decode() for key in self.keys] if name == "coded" else self.keys
+        with table.transaction(write=True) as txn:
+            txn[keys[1]], txn[keys[-1] + keys[0][-1:]] = value(7), LARGE
+            del txn[keys[9]], txn[keys[-2]]
+        assert "writes waiting" in states_of(table) and 0 < table.stats().moved < 1
+        self.keys[name] = keys
 
     @contextmanager
     def damaged(self, name, key, body):
-        txn = self.db.transaction(write=True)
-        try:
-            txn._work.records.put(key, seal(key, body))
-            yield txn.table(name), txn._work
-        finally:
-            txn.rollback()
+        with self.db.table("").transaction(write=True) as txn:
+            try:
+                self.replace(txn._work.records, name, key, body)
+                yield txn.table(name)
+            finally:
+                txn._work.records.cache.clear()  # so that each input meets the same store
+                txn.rollback()
 
     def __call__(self, data):
-        (name, key, _), body = choose(self.blocks, data)
-        keys = self.typed(name)
-        low, high = keys[10], keys[-10]
-        with self.damaged(name, key, body) as (table, _):
-            for sought in keys[::3]:
+        (name, key), body = choose(self.records, data)
+        keys = self.keys[name]
+        low, high = keys[3], keys[-3]
+        with self.damaged(name, key, body) as table:
+            for sought in keys[:: 1 + len(keys) // 20]:
                 attempt(table.get, sought)
                 attempt(table.floor, sought)
             attempt(table.get_many, keys)
             for view in (table.range(), table.range(low, high, reverse=True)):
-                for read in (view.keys, view.values, view.items):
+                for read in (view.keys, view.items):
                     attempt(list, read())
                 attempt(view.count)
+            for position in {0, len(table) // 3, len(table) - 70, len(table) - 1}:
+                if 0 <= position < len(table):
+                    attempt(table.peekitem, position)
         for change in (
-            lambda table, work: table.update((key, b"new") for key in keys[::7]),
-            lambda table, work: table.range(low, high).delete(),
-            lambda table, work: schedule.move(work.find(name), 1 << 20),
+            lambda table: table.update((key, LARGE[: i % 3 * 300]) for i, key in enumerate(keys)),
+            lambda table: table.update((key, LARGE) for key in keys[9::25]),
+            lambda table: table.range(low, high).delete(),
+            lambda table: move.move(state(table), 1 << 20),
+            lambda table: [e.sweep(state(table).records, 1) for e in state(table).version.epochs],
         ):
-            with self.damaged(name, key, body) as (table, work), suppress(keystore.CorruptionError):
-                change(table, work)
-                work.find(name).save()
-        with self.damaged(name, key, body) as (_, work):
-            verify.verify(work.records, None)
+            with self.damaged(name, key, body) as table, suppress(keystore.CorruptionError):
+                change(table)
+                sweep.keep_up(state(table))
+                state(table).save()
+        with self.damaged(name, key, body) as table:
+            verify.verify(table._work.records, None)
+
+
+class Store(DamagedStore):
+    """One page among others."""
+
+    def candidates(self, txn):
+        return [(key, record[4:]) for key, record in pages(txn)]
+
+    def replace(self, records, name, key, body):
+        records.put(key, oracle.sealed(key, body))
+
+
+class Upgraded(Store):
+    """One block of a store of format 1, which the changes upgrade."""
+
+    def fill(self):
+        shutil.copytree(FORMAT_1, self.folder.name, dirs_exist_ok=True)
+        self.keys = {name: sorted(contents.TABLES[name][1]) for name in ("long keys", "little")}
+        self.db = keystore.open(self.folder.name, sync=False)
+        with self.db.transaction(write=True) as txn:  # which makes verifying quick
+            for name in set(txn.tables()) - set(self.keys):
+                txn.drop_table(name)
+            txn.clear()
+
+
+class Heap(DamagedStore):
+    """One record of a heap."""
+
+    def candidates(self, txn):
+        return [(key, record[4:]) for key, record in large_values(txn)[0]]
+
+    def replace(self, records, name, key, body):
+        head = body[: 2 + 10 * int.from_bytes(body[:2], "little")]
+        records.put(key, crc32c(key, head).to_bytes(4, "little") + body)
+
+
+class Tables(DamagedStore):
+    """A table's record: its counters, the extents of its logs, and its setup."""
+
+    def candidates(self, txn):
+        key = layout.table_key(txn.name)
+        return [(key, txn._work.records.cursor.get(key)[4:])]
+
+    def replace(self, records, name, key, body):
+        records.put(key, seal(key, body))
+
+    def __call__(self, data):
+        try:
+            super().__call__(data)
+        except keystore.Error as error:  # such as for a coder that it does not know
+            raise keystore.CorruptionError(error) from error
+
+
+class Logs(DamagedStore):
+    """The whole log of a table's newest epoch, which must also replay as the oracle does."""
+
+    def fill_table(self, name, keys, value, /, **options):
+        super().fill_table(name, keys, value, **options)
+        table, keys = self.db.table(name), self.keys[name]
+        with table.transaction(write=True) as txn:
+            move.move(state(txn), 1 << 20)
+        for _ in range(2):
+            with table.transaction(write=True) as txn:
+                for key in keys[3::7]:
+                    txn[key] = txn[key + key[-1:]] = LARGE if key == keys[10] else b"new"
+                    txn.pop(keys[4], None)
+                    txn.first()
+                del txn[key + key[-1:]]
+                txn.range(keys[17], keys[18]).delete()
+            with table.transaction(write=True) as txn:
+                state(txn).version.new.sweep(state(txn).records, 1)
+                state(txn).version.dirty = True
+
+    def candidates(self, txn):
+        prefix = layout.log_prefix(state(txn).setup.epochs[0].run)
+        found = list(txn._work.records.between(prefix, prefix + b"\xff" * 9))
+        return [(prefix, b"".join(record[4:] for _, record in reversed(found)))]
+
+    def replace(self, records, name, key, stream):
+        operations, cursor = logs.parse(stream), records.cursor
+        loaded = logs.read_afresh(records, name, cursor.get(layout.table_key(name))[4:]).loaded
+        body = logs.install(records, loaded, stream, len(operations or ()))
+        log = logs.read_afresh(records, name, body).new.log
+        waiting = attempt(log.between, cursor, b"", None)
+        assert (waiting is None) == (operations is None)
+        if operations:
+            model = logs.Overlay().apply(operations)
+            assert rows_of(waiting) == model.between(b"", None)
+            assert log.gain_below(cursor, b"\x80") == model.gain_below(b"\x80")

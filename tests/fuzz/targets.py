@@ -4,14 +4,12 @@ A target also asserts what must hold of any result. Its `seeds` are valid inputs
 Checksums are put right before the code under test sees them, since no mutation would pass one.
 """
 
-import random
 import uuid
 import zlib
 from contextlib import suppress
 
 from keystore import CorruptionError
-from keystore._blocks import block
-from keystore._blocks.entries import INLINE, LARGE, Entries
+from keystore._blocks.entries import Entries
 from keystore._types import tuples
 from keystore.codec import KeyCodec
 from keystore.codec._keys import training
@@ -121,40 +119,6 @@ class Snapshots:
             snapshot = training.join([snapshot[2:middle], snapshot[middle:]])
         codec = KeyCodec.from_bytes(with_crc(b"KSKC\1" + bytes([form % 2]) + snapshot))
         check_codec(codec, [*self.probes, data[-8:]])
-
-
-class Blocks:
-    """`search` and `unpack`, which must agree on any block whose codes ascend."""
-
-    def __init__(self):
-        rng = random.Random(0)
-        values = [
-            lambda i: (b"", INLINE),
-            lambda i: (rng.randbytes(11), INLINE),
-            lambda i: ((1000 + i).to_bytes(4, "little"), INLINE),
-            lambda i: (rng.getrandbits(56).to_bytes(8, "big"), INLINE),
-            lambda i: (rng.randbytes(20), LARGE) if i % 3 else (rng.randbytes(i), INLINE),
-        ]
-        long = [b"p" * 40 + b"q" * i + rng.randbytes(40) for i in range(0, 200, 30)]
-        self.seeds = []
-        for codes in ([], [b"a", b"ab"], keysets.words(40), keysets.urls(20), long):
-            for value in values:
-                entries = entries_of((c, *value(i)) for i, c in enumerate(sorted(set(codes))))
-                self.seeds.append(block.pack(entries, 0, len(entries), b""))
-
-    def __call__(self, data):
-        for code in (b"", b"\x80", b"\xff" * 3, data[7:12], data[7:60]):
-            attempt(block.search, data, code)
-        entries = block.unpack(data, Entries())
-        codes = [entries.key(i) for i in range(len(entries))]
-        # Only what `pack` would write is sure to be searched rightly: `shared` must be the most.
-        repacked = block.pack(entries, 0, len(codes), b"") if entries.is_ascending() else None
-        for i, code in enumerate(codes):
-            for near in (code, code[:-1], code + b"\0"):
-                attempt(block.search, data, near)
-            if repacked:
-                assert block.search(repacked, code) == (i, entries.value(i))
-                assert block.search(repacked, code + b"\0")[0] == i + 1
 
 
 class Streams:

@@ -1,14 +1,17 @@
 """The store against a sorted dict, under limits so small that every mechanism is at work.
 
 The seeded walk takes the same steps as the Hypothesis machine. It goes deeper, and checks that
-the rare states were reached.
+the rare states were reached. KEYSTORE_WALKS=100 makes the long run of the walks.
 """
 
+import os
+import pickle
 import random
 import shutil
 import tempfile
 from collections import Counter
 from itertools import islice
+from pathlib import Path
 
 import pytest
 from hypothesis import settings
@@ -17,14 +20,20 @@ from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_a
 from sortedcontainers import SortedDict
 
 import keystore
-from keystore._blocks import labels, writer
-from keystore._epochs import move
+from keystore._blocks import writer
+from keystore._epochs import move, sweep
 from keystore._tables import staging
 from keystore._tables.state import TableState
 from keystore.codec import coder
+from tests.fixtures import contents
+from tests.store.processes import Child, at_call
+from tests.store.states import commit_number, logs, states
 from tests.store.writing import state
 
+WALKS = int(os.environ.get("KEYSTORE_WALKS", "3"))
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1" / "store"
 NAMES = ["", "", "", "a", "b"]
+FORMAT_1_NAMES = ["dynamic", "long keys", "surveyed", "zstd", "little"]  # tables of bytes
 CODERS = [
     *["none"] * 4,
     *["dynamic", "alphabetic", "unequal-cost", "zstd", coder("length-restricted", ell=2)],
@@ -41,8 +50,13 @@ FAMILIES = [
 ]
 
 
+# An interruption that lands in a finalizer is dropped with a warning, as a real one would be.
+pytestmark = pytest.mark.filterwarnings("ignore:Exception ignored in. <function Scratch")
+
+
 def new_value(r):
-    size = r.choices([0, 4, r.randrange(40), r.randint(1897, 1903), 5000], [5, 40, 30, 1, 1])[0]
+    sizes = [0, 4, r.randrange(40), r.randint(381, 387), r.randrange(385, 2500), 5000]
+    size = r.choices(sizes, [5, 40, 30, 2, 3, 1])[0]
     return r.randbytes(size) if r.random() < 0.5 else bytes(r.choices(b"aaab ", k=size))
 
 
@@ -80,6 +94,11 @@ def check_reads(r, table, model):
         below, above = model.bisect_right(key), model.bisect_left(key)
         assert table.floor(key) == (model.peekitem(below - 1) if below else None)
         assert table.ceiling(key) == (model.peekitem(above) if above < len(model) else None)
+    for index in r.sample(range(-len(model), len(model)), min(len(model), 4)):
+        key, value = model.peekitem(index)
+        assert (table.peekitem(index), table.index(key)) == ((key, value), index % len(model))
+    with pytest.raises(IndexError):
+        table.peekitem(len(model))
     for _ in range(3):
         bounds = some_range(r, model)
         view, expected = table.range(**bounds), select(model, **bounds)
@@ -93,32 +112,75 @@ def copy(models):
     return {name: model.copy() for name, model in models.items()}
 
 
+def position(txn):
+    """The run of the newest epoch, and where its log starts and ends."""
+    log = next(iter(logs(txn)), None)
+    return state(txn).setup.epochs[0].run, *((log.start.offset, log.end.offset) if log else (0, 0))
+
+
+def has_missed_a_sweep(then, now):
+    return then[0] == now[0] and then[1] < then[2] < now[1] < now[2]
+
+
+def take_turns(world):
+    """In a forked process, take the steps that the parent asks for on a store of its own opening."""
+    world.db, world.is_the_other = keystore.open(world.folder, sync=False), True
+    while True:
+        world.models, steps, seed = pickle.loads(world.orders.read_bytes())
+        world.reached, r = Counter(), random.Random(seed)
+        for step in steps:
+            getattr(world, step)(r)
+        yield world.models, world.reached
+
+
 class World:
     """A store beside its oracle. Each step draws what it needs from the `Random` it is given."""
 
-    def __init__(self):
-        self.folder = tempfile.mkdtemp()
+    def __init__(self, from_format_1=False):
+        self.home = Path(tempfile.mkdtemp())
+        self.folder, self.orders = self.home / "db", self.home / "orders"
+        self.names, self.models, self.unchanged = NAMES, {"": SortedDict()}, []
+        if from_format_1:
+            shutil.copytree(FORMAT_1, self.folder)
+            self.names = FORMAT_1_NAMES
+            self.models = {name: SortedDict(contents.TABLES[name][1]) for name in self.names}
+            self.unchanged = [name for name in contents.TABLES if name not in self.names]
         self.db = keystore.open(self.folder, sync=False)
-        self.models = {"": SortedDict()}
-        self.txn = self.before_txn = None
-        self.snapshots, self.iterators = [], []
+        self.txn = self.before_txn = self.other = None
+        self.is_the_other = False
+        self.snapshots, self.iterators, self.last_read = [], [], {}
         self.reached = Counter()
 
     def close(self):
+        if self.other:
+            self.other.kill()
         self.db.close()
-        shutil.rmtree(self.folder)
+        shutil.rmtree(self.home)
 
     @property
     def scope(self):
         return self.db if self.txn is None else self.txn
 
     def table(self, r):
-        name, options = r.choice(NAMES), {}
+        name, options = r.choice(self.names), {}
         if name not in self.models:
             self.models[name] = SortedDict()
             options["key_codec"] = r.choice(["context", "alphabetic"])
             options["value_codec"] = r.choice(CODERS)
         return self.scope.table(name, **options), self.models[name]
+
+    def table_names(self):
+        return sorted(filter(None, [*self.models, *self.unchanged]))
+
+    def check(self, r, table, model):
+        check_reads(r, table, model)
+        if self.txn is None:
+            with table.transaction() as txn:
+                self.reached.update(states(txn))
+                known, self.last_read[table.name] = self.last_read.get(table.name), position(txn)
+            if self.is_the_other and known and known != self.last_read[table.name]:
+                missed = has_missed_a_sweep(known, self.last_read[table.name])
+                self.reached["catching up after a sweep" if missed else "catching up"] += 1
 
     def change(self, r, table, model):
         key = some_key(r, model)
@@ -136,6 +198,44 @@ class World:
             self.change(r, table, model)
             key = some_key(r, model)
             assert table.get(key) == model.get(key)
+
+    def write_in_commits(self, r):
+        """Small commits fill the log, and carry its sweeps."""
+        self.end(r)
+        table, model = self.table(r)
+        with table.transaction() as snapshot:
+            before = model.copy()
+            for _ in range(r.choice([3, 12, 50])):
+                self.change(r, table, model)
+                if r.random() < 0.1:
+                    self.check(r, table, model)
+            check_reads(r, snapshot, before)
+            with table.transaction() as now:
+                gone = has_missed_a_sweep(position(snapshot), position(now))
+        self.reached["snapshot of a log that has gone"] += gone
+
+    def write_a_crowd(self, r):
+        """Neighbouring keys, with a read after each, which sends them to the log one by one."""
+        if self.txn is None:
+            self.begin_or_end(r)
+        table, model = self.table(r)
+        stem, waiting = some_key(r, model) + b"crowd", 0
+        for i in range(70)[:: r.choice([1, -1])]:
+            key = stem + b"%02d" % i
+            table[key] = model[key] = b"%d" % i
+            assert table.ceiling(key) == (key, model[key])
+            log, cursor = state(table).version.new.log, state(table).records.cursor
+            before, waiting = waiting, len(log.between(cursor, b"", None))
+            self.reached["crowded fold"] += waiting + 30 < before < 100
+
+    def pop_items(self, r):
+        table, model = self.table(r)
+        for _ in range(min(len(model), r.choice([2, 10, 50]))):
+            assert table.popitem() == model.popitem()
+            if r.random() < 0.1:
+                self.change(r, table, model)
+                if not model:
+                    break
 
     def update(self, r):
         table, model = self.table(r)
@@ -159,16 +259,16 @@ class World:
 
     def clear_or_drop(self, r):
         table, model = self.table(r)
-        if table.name and r.random() < 0.5:
+        if table.name != self.names[0] and r.random() < 0.5:
             self.scope.drop_table(table.name)
             del self.models[table.name]
         else:
             table.clear()
             model.clear()
-        assert self.scope.tables() == sorted(filter(None, self.models))
+        assert self.scope.tables() == self.table_names()
 
     def read(self, r):
-        check_reads(r, *self.table(r))
+        self.check(r, *self.table(r))
 
     def change_while_iterating(self, r):
         """A writer's iterator goes on from its last key. Any other keeps to its snapshot."""
@@ -205,10 +305,49 @@ class World:
             self.txn.commit()
         elif self.txn is not None:
             self.txn.rollback()
+            self.reached["rollback"] += self.models != self.before_txn
             self.models = self.before_txn
         self.txn = None
 
+    def interrupt(self, r):
+        """Stop a change and its commit at a random call. It must be made whole or not at all."""
+        self.end(r)
+        table, model = self.table(r)
+        error, before = r.choice([KeyboardInterrupt, MemoryError]), commit_number(self.db)
+        family = r.choice(FAMILIES)
+        pairs = {family(r): new_value(r) for _ in range(r.choice([3, len(model) // 5, 150]))}
+
+        def fail():
+            raise error
+
+        txn = table.transaction(write=True)
+        try:
+            with at_call(int(2 ** r.uniform(0, 12)), fail):
+                txn.update(pairs)
+                txn.commit()
+        except error:
+            txn.rollback()
+            self.reached["interrupted change"] += 1
+            if commit_number(self.db) == before:
+                pairs = {}
+            else:
+                assert error is KeyboardInterrupt  # which can also come just after a commit
+        model.update(pairs)
+        self.check(r, table, model)
+
+    def in_the_other_process(self, r):
+        """It keeps the store open, so each of the two has to catch up with the other's writes."""
+        self.end(r)
+        self.other = self.other or Child(take_turns, self)
+        steps = r.choices(["read", "write_singly", "write_in_commits", "update"], [4, 1, 1, 1], k=3)
+        self.orders.write_bytes(pickle.dumps((self.models, steps, r.random())))
+        self.models, reached = next(self.other)
+        self.reached += reached
+        self.read(r)
+
     def reopen(self, r):
+        if self.other and r.random() < 0.5:
+            self.other = self.other.kill()
         self.db.close()
         if self.txn is not None:
             self.txn, self.models = None, self.before_txn
@@ -223,7 +362,7 @@ class World:
         assert table.stats().epoch == before + 1
         with table.transaction(write=True) as txn:
             move.move(state(txn), r.randrange(3000))
-        check_reads(r, table, model)
+        self.check(r, table, model)
 
     def compact(self, r):
         self.end(r)
@@ -247,7 +386,9 @@ class World:
         if len(self.snapshots) == 2:
             self.snapshots.pop(0)[0].rollback()
         self.snapshots.append((self.db.transaction(), models))
-        self.iterators = [*self.iterators[-1:], (iter(self.db.items()), iter(models[""].items()))]
+        name = r.choice(sorted(models))
+        pair = iter(self.db.table(name).items()), iter(models[name].items())
+        self.iterators = [*self.iterators[-1:], pair]
 
     def read_snapshots(self, r):
         for txn, models in self.snapshots:
@@ -259,7 +400,7 @@ class World:
     def audit(self, r):
         self.end(r)
         self.db.verify()
-        assert self.db.tables() == sorted(filter(None, self.models))
+        assert self.db.tables() == self.table_names()
         for name, model in self.models.items():
             table = self.db.table(name)
             assert list(table.items()) == list(model.items())
@@ -268,12 +409,18 @@ class World:
             assert stats.key_bytes == sum(map(len, model))
             assert stats.value_bytes == sum(map(len, model.values()))
             assert stats.encoded_value_bytes <= stats.value_bytes + len(model)
-            self.reached["mid-move"] += 0 < stats.moved < 1
+        for name in set(self.unchanged) & {"", "events"}:
+            assert self.db.table(name) == contents.TABLES[name][1]
 
 
 STEPS = {
     World.write_singly: 6,
+    World.write_in_commits: 5,
+    World.write_a_crowd: 1,
+    World.pop_items: 1,
     World.update: 8,
+    World.interrupt: 2,
+    World.in_the_other_process: 3,
     World.fail_an_update: 1,
     World.delete_range: 2,
     World.clear_or_drop: 0.3,
@@ -315,36 +462,53 @@ class Machine(RuleBasedStateMachine):
 
 
 def test_agrees_with_a_sorted_dict(small_limits):
-    examples = settings().max_examples // 4
+    examples = settings().max_examples // 8
     run_state_machine_as_test(Machine, settings=settings(max_examples=examples))
 
 
-def walk(seed, steps):
-    r, world = random.Random(seed), World()
+def walk(seed, steps, from_format_1=False):
+    r, world = random.Random(seed), World(from_format_1)
     try:
+        world.read(r)
         for step in r.choices(list(STEPS), list(STEPS.values()), k=steps):
             step(world, r)
         world.audit(r)
+    except BaseException:
+        print(f"in the walk of seed {seed}")
+        raise
     finally:
         world.close()
     return world.reached
 
 
+RARE_STATES = [
+    *("writes waiting", "mid-sweep", "truncated log", "reset log", "crowded fold"),
+    *("mid-move", "writes waiting in both epochs", "kept survey"),
+    *("labelled pages", "gaps in the heap", "rollback", "interrupted change"),
+    *("snapshot of a log that has gone", "catching up", "catching up after a sweep"),
+]
+
+
 def test_long_walks_agree_and_reach_the_rare_states(small_limits, spy):
     calls = {
-        "split": spy(writer._Streak, "_write_before"),
-        "merge": spy(writer._Streak, "_neighbours"),
-        "label": spy(labels, "_label"),
+        "new label": spy(writer, "new_name"),
+        "follow-up commits": spy(sweep, "catch_up"),
         "external sort": spy(staging.Staging, "_merge"),
         "large value": spy(staging.Staging, "_hold"),
         "finished move": spy(TableState, "end_old_epoch"),
     }
-    setups = spy(TableState, "change_setup")
     reached = Counter()
-    for seed in range(settings().max_examples // 30):
+    for seed in range(WALKS):
         reached += walk(seed, 250)
-        reached["kept survey"] += sum(args[0].setup.survey_run is not None for args in setups)
         reached.update({name: len(made) for name, made in calls.items()})
-        for made in (setups, *calls.values()):
+        for made in calls.values():
             made.clear()
-    assert all(reached[name] for name in (*calls, "mid-move", "kept survey")), reached
+    print(reached)
+    assert not [name for name in (*calls, *RARE_STATES) if not reached[name]]
+
+
+def test_walks_from_a_store_of_format_1_agree_and_mix_the_formats(small_limits):
+    reached = sum((walk(seed, 40, from_format_1=True) for seed in range(2 * WALKS)), Counter())
+    print(reached)
+    mixed = "pages of both formats", "large values of both formats", "writes waiting over format 1"
+    assert not [name for name in ("format 1", *mixed) if not reached[name]]

@@ -9,7 +9,8 @@ import pytest
 from keystore._blocks import labels, writer
 from keystore._epochs import schedule
 from tests.keysets import urls, uuids
-from tests.store.writing import batches, page_sizes, pairs, record_count, write
+from tests.store.states import page_sizes
+from tests.store.writing import batches, pairs, record_count, write
 
 
 def test_thin_pages_merge(db):

@@ -23,11 +23,3 @@ def record_count(db):
 def state(txn):
     """The inside of a table, as a transaction has it."""
     return txn._work.state(txn._table)
-
-
-def page_sizes(table):
-    """Of the pages of all of a table's epochs."""
-    with table.transaction() as txn:
-        runs = [epoch.home.run for epoch in state(txn).version.epochs]
-        found = [txn._work.records.between(run.tag + b"\0", run.end) for run in runs]
-        return [len(record) for records in found for _, record in records]
