@@ -9,7 +9,7 @@ except ImportError as _error:
     ) from _error
 
 from keystore import codec
-from keystore._api.error_names import show_as_error as _show_as_error
+from keystore._api import public_names as _public_names
 from keystore._api.open import open
 from keystore._api.range import Range
 from keystore._api.stats import EpochStats, Stats
@@ -18,7 +18,8 @@ from keystore._api.table import Table
 from keystore._api.transaction import Transaction, TransactionTable
 from keystore._errors import CorruptionError, Error
 
-_show_as_error()
+_public_names.hide_private_bases(Store, Transaction, Range)
+_public_names.show_as_error()
 
 __version__ = "0.1.0"
 

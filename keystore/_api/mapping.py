@@ -7,7 +7,6 @@ from abc import abstractmethod
 from collections import abc
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from contextlib import AbstractContextManager
-from inspect import isfunction
 from itertools import chain
 from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar
 
@@ -170,11 +169,6 @@ class OrderedMap(MutableMapping[K, V]):
 
     def items(self) -> ItemsView[K, V]:
         return ItemsView(self)
-
-
-# Python's errors name a method by the class that defines it, which users do not know.
-for _method in filter(isfunction, vars(OrderedMap).values()):
-    _method.__qualname__ = _method.__name__
 
 
 def _pairs(source: Any) -> Iterable[tuple[Any, Any]]:

@@ -123,8 +123,10 @@ class Table(Direct[K, V], OrderedMap[K, V]):
 
         `value_codec` changes the table's coder. `progress(done, total)` is told of the work.
         Returns whether the file was also rewritten at its least size, which needs that no other
-        process has it open, and no transaction or iterator is under way. Otherwise the space that
-        is freed stays in the file, for later writes. The rewrite copies all tables.
+        process has it open, and no transaction or iterator is under way. Nor is a data file
+        rewritten if it is a link or has a second name, or if its owner or access list cannot be
+        kept. Space that is freed then stays in the file, for later writes. The rewrite copies all
+        tables.
         """
         with self.transaction() as txn:
             names = self._compacted_tables(txn)

@@ -64,7 +64,13 @@ STOPS = {
         "a,1\nb,2,x\n",
         "--key 1",
         "line 2",
-        {"--delimiter ','": {"a": "", "b": ""}},
+        {"--delimiter ','": {"a": "", "b": ""}, "--delimiter tab": {"a,1": "", "b,2,x": ""}},
+    ),
+    "a wider row far down": (
+        "a,1\n" * 200 + "b,2,x\n",
+        "--key 1 --value 2",
+        "line 201",
+        {"--delimiter ','": {"a": "1", "b": "2"}},
     ),
     "two delimiters": (
         "a;1,5\nb;2,5\n",
@@ -125,6 +131,12 @@ STOPS = {
         "no line feeds",
         {"--null": {b"dir": b"", b"dir/\xff": b""}},
     ),
+    "NUL after each key of bytes, and a line feed in one": (
+        b"a\0b\nc\0",
+        "--binary",
+        "line feeds",
+        {"--null": {b"a": b"", b"b\nc": b""}, "--raw": {b"a\0b": b"", b"c\0": b""}},
+    ),
     "NUL in one key": (b"a\0b\0", "--binary", "one key", {"--raw": {b"a\0b\0": b""}}),
     "NUL in binary lines": (b"\0\1\0\2\0\n", "", "NUL", {"--raw": {b"\0\1\0\2\0": b""}}),
     "not UTF-8": (
@@ -153,6 +165,12 @@ STOPS = {
         "",
         "not valid JSON",
         {"--format lines": {'{"a":': "", "b": ""}},
+    ),
+    "lines that start like an array": (
+        '["a"\nb\n',
+        "",
+        "not valid JSON",
+        {"--format lines": {'["a"': "", "b": ""}},
     ),
     "NaN": (
         '{"k":"a","v":1}\n{"k":"b","v":NaN}\n',
@@ -271,6 +289,14 @@ NOTES = {
         "--delimiter.*spaces after a delimiter are skipped",
         "--key 1 --value 2 --delimiter ,",
         {"a": " 1", "b": " 2"},
+    ),
+    "an array on each line": (
+        "[1]\n[2]\n",
+        "--key 1",
+        {(1,): [1], (2,): [2]},
+        "JSON array on each line .--format tsv",
+        "--key 1 --format tsv",
+        {"[1]": "", "[2]": ""},
     ),
     "a table read as lines": (
         "group\ttitle\n0\ta\n0\tb\n",

@@ -55,6 +55,10 @@ def test_in_one_column_delimiters_are_text(cli, name):
     assert "one column" in notes
 
 
+def test_in_one_column_of_csv_a_tab_is_text(cli):
+    assert list(loaded(cli, "k\na\tb\nc\n", "--key k", "in.csv")[0]) == ["a\tb", "c"]
+
+
 def test_a_comma_far_down_one_column_is_text_too(cli):
     keys = [*(f"k{number}" for number in range(200)), "a,b"]
     assert set(loaded(cli, "\n".join(keys), "--key 1")[0]) == set(keys)
@@ -123,6 +127,7 @@ def test_ints_are_read_strictly(cli):
 
 def test_lines_take_a_delimiter_and_a_header(cli):
     assert loaded(cli, "\nk v\na b c\n", "--delimiter ' ' --header") == ({"a": "b c"}, "")
+    assert loaded(cli, "  a   1\n bb 2 3\n", "--delimiter ' '")[0] == {"a": "1", "bb": "2 3"}
     assert loaded(cli, "A=1\0B=\n=\0", "--null --delimiter =")[0] == {"A": "1", "B": "\n="}
 
 
@@ -140,3 +145,51 @@ def test_lines_take_a_delimiter_and_a_header(cli):
 )
 def test_flags_that_conflict_are_refused(cli, flags):
     refused(cli, "k,v\0a,1\0" if "null" in flags else "k,v\na,1\n", flags, status=2)
+
+
+@pytest.mark.parametrize(
+    ("title", "keys"),
+    [("All the pages", ["Ant", "Bee"]), ("Report", ["1", "2"]), ("Report", ["a b", "c d"])],
+)
+def test_a_title_that_is_unlike_the_keys_of_one_column_is_skipped(cli, title, keys):
+    entries, notes = loaded(cli, "\n".join([title, "k", *keys]), "--key k")
+    assert list(entries) == keys
+    assert "above it is skipped" in notes
+    assert "looks like data" in refused(cli, "\n".join([keys[0], "k", *keys]), "--key k")
+
+
+def test_a_label_above_the_header_is_no_data(cli):
+    assert loaded(cli, "Exported:,2024-12-31\nk,v\na,1\n", "--key k --value v")[0] == {"a": "1"}
+
+
+@pytest.mark.parametrize("first", ["N/A", "NULL", "NaN", "\\N", ".5", "1e-05"])
+def test_a_missing_or_unusual_number_does_not_make_a_header(cli, first):
+    entries, _ = loaded(cli, f"a,{first}\nb,1\nc,2\n", "--key 1 --value 2")
+    assert entries == {"a": first, "b": "1", "c": "2"}
+
+
+@pytest.mark.parametrize(
+    "entries",
+    [
+        {"a\nb": "", "c\nd": ""},  # every row starts with a quote
+        {"a": "1 High St, Flat 2\nLeeds,UK", "b": "x"},  # as text, the first line is too wide
+    ],
+)
+def test_quotes_that_have_one_reading_need_no_flag(cli, entries):
+    rows = [[key, value] if value else [key] for key, value in entries.items()]
+    flags = "--key 1" + " --value 2" * any(entries.values())
+    assert loaded(cli, written(rows), flags + " --delimiter ,")[0] == entries
+
+
+def test_quotes_tell_the_delimiter_from_what_they_enclose(cli):
+    entries, _ = loaded(cli, 'a,"x; y"\nb,"z; w"\n', "--key 1 --value 2")
+    assert entries == {"a": "x; y", "b": "z; w"}
+
+
+def test_ditto_marks_are_not_taken_for_quotes(cli):
+    text = 'a\tx\t1\nb\t"\t2\nc\t"\t3\nd\t"\t4\ne\t"\t5\n'
+    assert "--no-quotes" in refused(cli, text, "--key 1 --value 3")
+
+
+def test_a_csv_file_of_semicolons_may_be_ragged_too(cli):
+    assert loaded(cli, "a;1;x\nb;2\n", "--key 1 --value 2", "in.csv")[0] == {"a": "1", "b": "2"}

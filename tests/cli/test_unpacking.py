@@ -100,6 +100,7 @@ def lmdb_file():
         ("tar archive", lambda: gzip.compress(tar_file(tarfile.PAX_FORMAT))),
         ("LMDB file", lmdb_file),
         ("Parquet", lambda: b"PAR1\x15\x04\x15\x10\x15\x14L\nPAR1"),
+        ("LZMA", lambda: lzma.compress(b"a\n", lzma.FORMAT_ALONE, preset=0)),
         ("Arrow", lambda: b"ARROW1\0\0\xff\xff\xff\xff"),
         ("Arrow", lambda: b"\xff\xff\xff\xff\x78\0\0\0\x10\0\0\0"),
         ("workbook", lambda: zipped({"[Content_Types].xml": b"", "xl/workbook.xml": b""})),

@@ -16,7 +16,10 @@ from keystore._cli.sources.text import HEAD_LINES, Text
 from keystore._errors import Error
 
 DELIMITERS = ",;\t|"
-_NUMBER = re.compile(r"[-+]?[0-9][-0-9.,:/ ]*")  # or a date, or a time
+_NUMBER = re.compile(r"[-+]?\.?[0-9][-0-9.,:/ ]*([eE][-+]?[0-9]+)?")  # or a date, or a time
+_NO_NUMBER = re.compile(
+    r"#?n/?a|nan|null|none|-?inf|\\n|[-?]", re.IGNORECASE
+)  # where one is missing
 
 
 class Row(NamedTuple):
@@ -33,6 +36,7 @@ class Shape(NamedTuple):
     header: Row | None = None
     spaced: bool = False  # whether spaces after a delimiter are skipped
     even: bool = False  # whether a row with fewer fields than the others is an error
+    quoted: bool = False  # whether the first lines show that quotes enclose fields
 
 
 def find_name(name: str, names: Iterable[str]) -> list[int]:
@@ -65,13 +69,20 @@ def looks_like_header(rows: list[list[str]]) -> bool:
     if len(rows) < 3 or any(_NUMBER.fullmatch(cell.strip()) for cell in rows[0]):
         return False
     return any(
-        name.strip() and all(_NUMBER.fullmatch(cell.strip()) for cell in cells)
+        name.strip()
+        and not _NO_NUMBER.fullmatch(name.strip())
+        and all(_NUMBER.fullmatch(cell.strip()) for cell in cells)
         for name, *cells in zip(*rows, strict=False)
     )
 
 
 def _mostly_split(rows: list[Row]) -> bool:
     return 2 * sum(len(row.cells) > 1 for row in rows) > len(rows)
+
+
+def _style(line: str) -> tuple[bool, bool, bool]:
+    """What can tell a title from the keys of one column: quotes, spaces, and being a number."""
+    return line.startswith('"'), " " in line.strip(), bool(_NUMBER.fullmatch(line.strip('"\r\n')))
 
 
 class ShapeFinder:
@@ -99,7 +110,20 @@ class ShapeFinder:
             guesses.append("there is no header (--header says that the first row is one)")
         if guesses:
             self._notes.append(f"{self._text.name}: {'; '.join(guesses)}")
-        return shape
+        return shape._replace(quoted=self._shows_quoting(shape))
+
+    def _shows_quoting(self, shape: Shape) -> bool:
+        """Whether the header or every row starts with a quote, which stray quotes do not explain.
+
+        In one column every line looks like a row, so there the file's name decides.
+        """
+        head, header = self._text.head, shape.header
+        if shape.width == 1 and self._expected == ",":
+            return True
+        if header and head[header.lines.start].startswith('"'):
+            return True
+        rows = self._rows(shape.delimiter, header.lines.stop if header else 0)
+        return len(rows) > 1 and all(head[row.lines.start].startswith('"') for row in rows)
 
     def _line(self, row: Row) -> int:
         return self._text.number + row.lines.start + 1
@@ -158,6 +182,8 @@ class ShapeFinder:
         raise self._no_header()
 
     def _possible_headers(self, skip: int) -> Iterator[tuple[str, Row]]:
+        # One column is read as TSV, so that its commas are text, unless it is CSV that holds tabs.
+        unused = "," if self._expected == "," and "\t" in "".join(self._text.head) else "\t"
         for delimiter in self._delimiters:
             for spaced in (False, True):
                 rows = self._rows(delimiter, skip, spaced)
@@ -166,8 +192,8 @@ class ShapeFinder:
                         continue
                     if len(row.cells) > 1:
                         fits = at in (0, len(rows) - 1) or _mostly_split(rows[at:])
-                    else:  # one column is read as TSV, so that its commas are ordinary text
-                        fits = delimiter == "\t" and not self._splits(row.lines.start)
+                    else:
+                        fits = delimiter == unused and not self._splits(row.lines.start)
                     if fits or self._layout.delimiter:
                         yield delimiter, row
 
@@ -177,18 +203,26 @@ class ShapeFinder:
         return any(_mostly_split(rows[:1]) and _mostly_split(rows) for rows in tables)
 
     def _check_title(self, shape: Shape, header: Row) -> None:
-        """Fail if a line above the header looks like data: if it has as many fields as a row."""
+        """Fail if a line above the header looks like data.
+
+        It does if it has as many fields as a row, or in one column, the style of some key.
+        """
         above = self._text.head[: header.lines.start]
         if shape.width == 1 and above and not above[-1].strip():
-            return  # with one column, only an empty line sets a title apart
-        below = self._rows(shape.delimiter, header.lines.stop)[:1]
-        like_data = min([shape.width, *(max(2, len(row.cells)) for row in below)])
+            return  # an empty line sets the title apart
+        below = self._rows(shape.delimiter, header.lines.stop)
+        like_data = min([shape.width, *(max(2, len(row.cells)) for row in below[:1])])
+        styles = {_style(self._text.head[row.lines.start]) for row in below}
         for at, line in enumerate(above):
+            if shape.width == 1 and len(below) > 1 and _style(line) not in styles:
+                continue
             # In a title's prose, a space follows each comma.
             plain = line if shape.spaced else re.sub("[,;] ", " ", line)
             with suppress(csv.Error):
                 cells = next(csv.reader([plain], delimiter=shape.delimiter, quoting=self.quoting))
                 if used_width(cells) < like_data or re.match("#|sep=.$", line.strip()):
+                    continue
+                if cells[0].endswith(":"):  # a label, as in "Exported:,2024-12-31"
                     continue
             first, last = self._text.number + at + 1, self._line(header)
             raise Error(
@@ -228,7 +262,7 @@ class ShapeFinder:
         header = rows[0] if rows and self._layout.header else None
         # Rows that differ in width show that the delimiter also occurs within fields, unless it
         # is known to be right. A space does that so often that it must never cut a value.
-        known = delimiter in ("\t", self._expected, self._layout.delimiter)
+        known = delimiter in ("\t", self._layout.delimiter) or self._expected == ","
         even = not known or (delimiter == " " and (len(columns) > 1 or bool(self._layout.row)))
         width = max((len(row.cells) for row in (rows[:1] if even else rows)), default=1)
         if header or (rows and delimiter == " " and even):
@@ -255,6 +289,11 @@ class ShapeFinder:
         tables = {it: self._rows(it) for it in self._delimiters}
         counts = {it: sum(len(row.cells) > 1 for row in rows) for it, rows in tables.items()}
         fitting = [it for it, count in counts.items() if count == len(tables[it]) > 0]
+        # The wrong delimiter leaves in place the quotes that enclose the right one's fields.
+        quotes = {it: sum("".join(row.cells).count('"') for row in tables[it]) for it in fitting}
+        fitting = [
+            it for it in fitting if it == self._expected or quotes[it] == min(quotes.values())
+        ]
         if len(fitting) > 1 and not fitting[0] == self._expected == "\t":
             first, second = map(show_delimiter, fitting[:2])
             raise Error(

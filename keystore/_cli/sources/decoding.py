@@ -19,6 +19,7 @@ _MARKS = {
 }
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _CONTROLS = re.compile("[\0-\x08\x0e-\x1f]")  # which text seldom holds
+_NULS_IN_A_LINE = 20  # past this, the line feeds are more likely within keys than between them
 
 # A decoder's exception would lose the text before the bad bytes, and with it their line. So they
 # are decoded to a character that valid text never holds, which is then looked for.
@@ -82,8 +83,12 @@ def _check_nul_bytes(name: str, head: bytes, layout: Layout) -> None:
     ended_by_nuls &= nuls > line_feeds and b"\0\0" not in head
     null_advice = "if a NUL ends each key, as from `find -print0`, pass --null"
     if layout.binary:
-        if ended_by_nuls and not line_feeds:
-            raise Error(f"{name} has no line feeds: {null_advice}; for one key, pass --raw")
+        ends_with_nul = len(head) < CHUNK and head.endswith(b"\0")
+        if ended_by_nuls and (ends_with_nul or nuls > _NULS_IN_A_LINE * line_feeds):
+            raise Error(
+                f"{name} has few or no line feeds: {null_advice}; "
+                "for one key a line all the same, pass --raw"
+            )
     elif nuls >= max(1, line_feeds):
         advice = [f"if it is {it.upper()}, pass --encoding {it}" for it in _wide_encoding(head)]
         if not _CONTROLS.search(head.decode("latin-1").replace("\0", "")):

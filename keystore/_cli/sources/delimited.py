@@ -62,11 +62,6 @@ class DelimitedSource(TextSource):
         self._first_line = text.number + 1
         self._quote_in_doubt = False  # whether any error in this row may come from a stray quote
         self._quotes_noted = False
-        # A quoted header shows that quotes enclose fields. So must the name of a file of one
-        # column, in which every line looks like a row.
-        header = text.head[self._shape.header.lines.start] if self._shape.header else ""
-        one_csv_column = self._shape.width == 1 and expected_delimiter == ","
-        self._quotes_expected = one_csv_column or header.startswith('"')
         self._noted: set[str] = set()
         self._note_unused_columns()
 
@@ -138,11 +133,14 @@ class DelimitedSource(TextSource):
 
     def _rows(self) -> Iterator[list[str]]:
         lines = self._row_lines
-        guessing_quotes = self._layout.quotes is None
+        guessing_quotes, width = self._layout.quotes is None, self._shape.width
         try:
             for row in csv.reader(self._lines(), strict=True, **self._dialect):
                 if guessing_quotes and '"' in lines[0]:
-                    self._check_quotes(row)
+                    if len(lines) > 1 or len(row) < width:
+                        self._check_stray_quotes(row)
+                    if not self._quotes_noted:
+                        self._note_removed_quotes(row)
                 if "".join(row).strip():
                     yield row
                 lines.clear()
@@ -151,33 +149,36 @@ class DelimitedSource(TextSource):
             self._quote_in_doubt = True
             raise ValueError(f"the row is malformed ({error})") from None
 
-    def _check_quotes(self, row: list[str]) -> None:
-        """Fail if the row reads as well with its quotes as text, and note any that were removed."""
-        lines = self._row_lines
+    def _check_stray_quotes(self, row: list[str]) -> None:
+        """Fail if the row reads as well with its quotes as text."""
         if self._may_be_stray_quotes(row):
             raise Error(
                 f"{self.where()}: a quoted field takes in what looks like other rows or fields: "
                 f"{_IF_PLAIN_QUOTES}; if the field is meant, pass --quotes"
             )
-        if len(lines) > 1:
+        if len(self._row_lines) > 1:
             self._note_once(f"a quoted field runs over several lines; {_IF_PLAIN_QUOTES}")
-        elif not self._quotes_noted:
-            stored = (cell for at, cell in enumerate(row) if at in self._shape.columns)
-            cells = (cell.replace('"', '""') for cell in (row if self._layout.row else stored))
-            if any(f'"{cell}"' in lines[0] for cell in cells):
+
+    def _note_removed_quotes(self, row: list[str]) -> None:
+        """Note the first field that is stored without the quotes that it had."""
+        for at in range(len(row)) if self._layout.row else self._shape.columns:
+            if at < len(row) and '"' + row[at].replace('"', '""') + '"' in self._row_lines[0]:
                 self._quotes_noted = True
                 self._note_once(f"the quotes around a field are removed; {_IF_PLAIN_QUOTES}")
+                return
 
     def _may_be_stray_quotes(self, row: list[str]) -> bool:
         """Whether the row's lines, taken with their quotes as text, make whole rows."""
         lines, delimiter, width = self._row_lines, self._shape.delimiter, self._shape.width
-        if len(lines) == 1 and (delimiter != "\t" or len(row) >= width):
+        if len(lines) == 1 and delimiter != "\t":
             return False
         # Doubled quotes in the field, or a delimiter in another one, show that quotes were meant.
         meant = any('"' in cell if "\n" in cell else delimiter in cell for cell in row)
-        if self._quotes_expected or (meant and len(lines) > 1):
+        if self._shape.quoted or (meant and len(lines) > 1):
             return False
         if delimiter != "\t" and not self._shape.spaced:
+            if used_width(lines[0].split(delimiter)) > width:
+                return False  # the quotes hide a delimiter for which the row has no room
             lines = [line.replace(f"{delimiter} ", "") for line in lines]  # those are prose
         first, *others = (line.count(delimiter) + 1 >= width for line in lines if line.strip())
         return first and (not others or 2 * sum(others) > len(others))
@@ -195,17 +196,18 @@ class DelimitedSource(TextSource):
             elif not shape.header and self._row_start <= self._first_line:
                 problem += f": if it is a title, pass --skip {self._row_start}"
             raise ValueError(problem)
-        if used > shape.width or (shape.even and len(row) < shape.width):
+        may_be_wider = self._layout.delimiter and not (shape.header or shape.even)
+        if (used > shape.width and not may_be_wider) or (shape.even and len(row) < shape.width):
             fix = f"a field that holds {shown} must be in quotes"
             if self._layout.quotes is False:
                 fix = f"no field may hold {shown}"
             if not (self._layout.delimiter or shape.header):
                 fix += f"; if rows may differ, pass --delimiter {shown}"
+                if needed == 1 and shape.delimiter != "\t":
+                    fix += "; to keep the lines whole, pass --delimiter tab"
             raise ValueError(f"the row has {counted(used, 'field')}, not {shape.width}: {fix}")
-        if len(row) < shape.width:
-            self._note_once(
-                "rows differ in their number of fields, and this is the first short one"
-            )
+        if len(row) < shape.width or used > shape.width:
+            self._note_once(f"rows differ in their number of fields: not all have {shape.width}")
 
     def _value_reader(self, values: str) -> Callable[[list[str]], Any]:
         parse, column, names = NOTATIONS[values].parse, self._shape.columns[-1], self._names

@@ -85,16 +85,20 @@ class JsonSource(TextSource):
         layout.allow_only("JSON", *FOR_FILES, "key", "value", "row")
         self._layout = layout
         self._only_keys = not layout.key and text.start.lstrip().startswith("[")
-        self._has_entries = False
+        self._entries = 0
         self._members = self._read_lines()
         if document:
             self._members = read_document(text, self._limit, objects_are_records=bool(layout.key))
         if not (layout.key or layout.format):
             what = "array, whose elements" if self._only_keys else "object, whose names"
             self.notes.append(f"{self.name} is read as one JSON {what} are the keys")
+        elif not (document or layout.format) and text.start.lstrip().startswith("["):
+            self.notes.append(
+                f"{self.name} is read as a JSON array on each line (--format tsv reads it as text)"
+            )
 
     def advice(self) -> str:
-        guessed = not (self._layout.format or self._layout.key or self._has_entries)
+        guessed = not (self._layout.format or self._layout.key) and self._entries < 2
         return "; if the file is not JSON, pass --format lines" if guessed else ""
 
     def _limit(self, start: str) -> int:
@@ -139,10 +143,13 @@ class JsonSource(TextSource):
     def _pairs(self, keys: str, values: str) -> Iterator[Pair]:
         self._layout.require_tuples(keys)
         field, noted = self._layout.value, False
+        only_field = self._layout.key[0] if len(self._layout.key) == 1 else None
         stored_fields = len({*self._layout.key, field})
         for name, record in self._members:
-            self._has_entries = True
-            key = self._convert_key(self._key(name, record), keys)
+            self._entries += 1
+            key = record.get(only_field) if type(record) is dict else None
+            if not (type(key) is str and keys == "str"):  # else it is right as it is
+                key = self._convert_key(self._key(name, record), keys)
             value = "" if self._only_keys else record if field is None else _field(record, field)
             if field is not None and not noted and len(record) > stored_fields:
                 noted = True

@@ -53,7 +53,11 @@ class LinesSource(TextSource):
         parse_key, parse_value = NOTATIONS[keys].parse, NOTATIONS[values].parse
         delimiter, ends, at_header = self._delimiter, self.text.ends, self._layout.header
         for line in self.text.lines(self._limit, "the value"):
-            key, _, value = line.rstrip(ends).partition(delimiter)
+            if delimiter == " ":  # a run of spaces counts as one, since columns are often aligned
+                key, _, value = line.rstrip(ends).lstrip(" ").partition(" ")
+                value = value.lstrip(" ")
+            else:
+                key, _, value = line.rstrip(ends).partition(delimiter)
             if not (key or value.strip(delimiter)):
                 continue
             if at_header:

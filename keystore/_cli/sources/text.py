@@ -1,5 +1,6 @@
 """Text that is read once, by lines or by blocks, and never held in memory past its limit."""
 
+import io
 import re
 import tempfile
 from collections import deque
@@ -42,9 +43,7 @@ class Text:
         self.name = name
         self.number = 0  # of the line that was read last
         self.ends = "\0" if layout.null else "\n" if layout.as_bytes else "\r\n"
-        end = r"(?:\r\n?|\n)" if self.ends == "\r\n" else self.ends
-        self._end = re.compile(end)
-        self._split = re.compile(f"[^{self.ends}]+{end}?|{end}").findall
+        self._end = re.compile(r"\r\n?|\n" if self.ends == "\r\n" else self.ends)
         self._errors = "surrogateescape" if layout.as_bytes else "surrogatepass"
         self._blocks = blocks
         # What has been taken from `blocks` and not yet read: whole lines, then the rest.
@@ -54,6 +53,12 @@ class Text:
         self.start, self.whole = self._look_ahead()
         lines = self._split(self.start)
         self.head: list[str] = (lines if self.whole else lines[:-1] or lines)[:HEAD_LINES]
+
+    def _split(self, block: str) -> list[str]:
+        """The lines of a block, with their ends."""
+        if self.ends == "\0":
+            return re.findall("[^\0]+\0?|\0", block)
+        return io.StringIO(block, newline="\n" if self.ends == "\n" else "").readlines()
 
     def _skip(self, count: int) -> None:
         while self.number < count and (block := self.read_block()):

@@ -47,6 +47,7 @@ _REFUSED = {
     rb"7z\xbc\xaf\x27\x1c": f"a 7-Zip archive: {_EXTRACT}",
     rb"Rar!\x1a\x07": f"a RAR archive: {_EXTRACT}",
     rb"\x04\x22\x4d\x18": "compressed with LZ4: unpack it with `lz4 -d`",
+    rb"\x5d\0\0..\xff{8}": "compressed with LZMA: unpack it with `xz -d`",
     rb"\x1f\x9d[\x89-\x90]": "compressed with Unix compress: unpack it with `gzip -d`",
     rb"\x89KSC": "the output of `keystore compress`: unpack it with `keystore decompress`",
     rb"KSKC[\0-\x08]": "a saved key codec, which holds no entries",
