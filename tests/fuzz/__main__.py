@@ -23,7 +23,8 @@ def build():
         ignore = shutil.ignore_patterns("*.so", "__pycache__")
         shutil.rmtree(WORK / folder, ignore_errors=True)
         shutil.copytree(ROOT / folder, WORK / folder, ignore=ignore)
-    shutil.copy2(ROOT / "setup.py", WORK)
+    # With the sanitizers, -O3 takes several times as long to compile.
+    (WORK / "setup.py").write_text((ROOT / "setup.py").read_text().replace('"-O3"', '"-O1"'))
     # The flags go in CC, and not in CFLAGS, which would also link GCC's own ASan library.
     compiler = (
         "gcc -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer"

@@ -15,7 +15,7 @@ NAME = b"name"
 
 
 class Pages:
-    """`search` and `unpack`. Whatever comes out in order is packed again, and must then be found."""
+    """`search` and `unpack`. Whatever comes out is packed again, and must then be found."""
 
     def __init__(self):
         rng = random.Random(0)

@@ -4,7 +4,6 @@ import random
 import shutil
 import tempfile
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import pytest
 
@@ -20,11 +19,10 @@ from ..blocks import oracle
 from ..blocks.rows import rows_of
 from ..fixtures import contents
 from ..log import oracle as logs
-from ..store.states import large_values, pages, states_of
+from ..store.states import FORMAT_1, large_values, pages, states_of
 from ..store.writing import state
 from .targets import TEXT, attempt, choose
 
-FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1" / "store"
 LARGE = b"".join(keysets.noise(100))
 
 

@@ -1,12 +1,14 @@
 """Which states a table is in, told from its stored bytes, so that looking loads no log or index."""
 
 import struct
+from pathlib import Path
 from typing import NamedTuple
 
 from keystore._blocks.run import MAX_BOUND, TAG_SIZE
 from keystore._tables import layout
 from tests.store.writing import state
 
+FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1" / "store"  # to copy, never to open
 EPOCHS_AT = 121  # in the body of a table's record
 EPOCH_SIZE = 80
 

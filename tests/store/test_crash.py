@@ -12,22 +12,28 @@ import pytest
 
 import keystore
 from keystore._blocks import writer
-from keystore._epochs import schedule
+from keystore._epochs import schedule, sweep
 from keystore._storage import folder
 
+from ..fixtures.contents import TABLES
 from .processes import Child, at_call, contents, entries, in_child, make
+from .states import FORMAT_1, states_of
 
-KILLS = int(os.environ.get("KEYSTORE_KILLS", "24"))
-PHASES = ["open", "commit", "move", "new_epoch", "compact", "backup"]
+KILLS = int(os.environ.get("KEYSTORE_KILLS", "21"))
+PHASES = ["open", "commit", "sweep", "move", "new_epoch", "compact", "backup"]
+LONG = random.Random(0).randbytes(1700)  # keys that share this need pages with labels
 
 
 def changes(step):
     """Commit number `step`, as keys and values, with None to delete. Keys drift, and come back."""
     rng = random.Random(step)
     stem = [b"user/%d", b"https://example.org/%d/index.html", b"%x"][step // 40 % 3]
-    sizes = [None] * 8 + [0, 4, 4, 4, 30, 200] * 3 + [6000]
-    picked = ((rng.randrange(800), rng.choice(sizes)) for _ in range(rng.choice([1, 10, 150])))
-    return {stem % n: None if size is None else rng.randbytes(size) for n, size in picked}
+    sizes = [None] * 8 + [0, 4, 4, 4, 30, 200] * 3 + [500, 6000]
+    picked = ((rng.randrange(800), rng.choice(sizes)) for _ in range(rng.choice([1, 10, 30, 150])))
+    return {
+        LONG * (n < 24) + stem % n: None if size is None else rng.randbytes(size)
+        for n, size in picked
+    }
 
 
 def apply(mapping, step):
@@ -44,11 +50,15 @@ def work(path, copy, seed, log):
     def say(word):
         os.write(log, f"{word}\n".encode())
 
-    rng = random.Random(seed)
+    def announce_and_catch_up(tables, catch_up=sweep.catch_up):
+        say("sweep")
+        catch_up(tables)
+
+    sweep.catch_up, rng = announce_and_catch_up, random.Random(seed)
     while True:
         say("open")
         with keystore.open(path, sync=seed % 4 == 0) as db:
-            for _ in range(rng.randrange(1, 6)):
+            for _ in range(rng.randrange(1, 16)):
                 say("move" if len(db.stats().epochs) > 1 else "commit")
                 with db.transaction(write=True) as txn:
                     steps = txn.table("steps")
@@ -88,16 +98,23 @@ def read_all(path):
     folder.check_pages(path)
     with keystore.open(path, readonly=True) as db:
         db.verify()
-        return db.table("steps")["last"], dict(db.items())
+        held = dict(db.items())
+        for i, key in list(enumerate(held))[::97]:
+            assert (db.peekitem(i)[0], db.index(key)) == (key, i)
+        return db.table("steps")["last"], held, states_of(db)
 
 
 def test_killed_writers_lose_no_acknowledged_commit_and_leave_no_partial_one(tmp_path, monkeypatch):
     monkeypatch.setattr(writer, "PAGE_SIZE", 255)
     monkeypatch.setattr(schedule, "MIN_MOVE", 2048)
+    monkeypatch.setattr(schedule, "MOVE_SPEED", 1)
+    for name, value in {"MIN_OPERATIONS": 48, "STRIDE": 4, "STEP_PAGES": 0}.items():
+        monkeypatch.setattr(sweep, name, value)
     path, copy = tmp_path / "db", tmp_path / "copy"
     with keystore.open(path) as db:
         db.table("steps", keys="str", values="json")["last"] = 0
     rng, model, done, killed_in = random.Random(KILLS), {}, 0, Counter()
+    left_in = Counter()
     for kill in range(KILLS):
         with ExitStack() as stack:
             # With the store open elsewhere, LMDB has to recover its locks, and cannot reset them.
@@ -105,7 +122,8 @@ def test_killed_writers_lose_no_acknowledged_commit_and_leave_no_partial_one(tmp
             logs = kill_in(PHASES[kill % len(PHASES)], path, copy, rng, rng.choice([1, 1, 1, 2]))
             if bystander is not False:
                 bystander.table("steps")["recovered"] = kill
-            last, held = read_all(path)
+            last, held, states = read_all(path)
+        left_in.update(states)
         killed_in[next(word for word in reversed(logs[0]) if word in PHASES)] += 1
 
         acknowledged = [int(word) for log in logs for word in log if word.isdigit()]
@@ -122,10 +140,18 @@ def test_killed_writers_lose_no_acknowledged_commit_and_leave_no_partial_one(tmp
         assert copied is None
         done = last
     assert done > 0
-    print(f"\n{KILLS} kills, {done} commits, killed in {dict(killed_in)}")
+    print(f"\n{KILLS} kills, {done} commits, killed in {dict(killed_in)}, left in {dict(left_in)}")
+    # Where a kill lands is up to the scheduler, so only a long run is sure to meet the rare states.
+    assert left_in["writes waiting"] and left_in["gaps in the heap"]
+    if KILLS >= 500:
+        assert all(killed_in[phase] for phase in PHASES)
+        assert left_in.keys() >= {
+            *("mid-sweep", "truncated log", "reset log"),
+            *("writes waiting in both epochs", "labelled pages"),
+        }
 
 
-def kill_at_points(job, prepare, check, points=20):
+def kill_at_points(job, prepare, check, points=20, renames=True):
     """Kill `job` at calls spread over its run, and after each call that renames or removes."""
 
     def count_calls():
@@ -145,7 +171,7 @@ def kill_at_points(job, prepare, check, points=20):
 
     prepare()
     calls, marks = in_child(count_calls)
-    assert marks
+    assert bool(marks) == renames
     for number in {*range(1, calls, calls // points), *marks, *(m + 1 for m in marks if m < calls)}:
         prepare()
         with pytest.raises(EOFError):
@@ -200,3 +226,48 @@ def test_a_killed_backup_is_whole_or_can_be_made_again(tmp_path):
         assert contents(copy) == content
 
     kill_at_points(backup, lambda: shutil.rmtree(copy, ignore_errors=True), check)
+
+
+def test_a_kill_among_the_sweeps_that_follow_a_large_write_keeps_that_write(tmp_path, small_limits):
+    path, original, seen = tmp_path / "db", tmp_path / "original", Counter()
+    before, added = make(original, entries(900)), entries(190, seed=1)
+    scattered = {key + b"+": value for key, value in zip(before, added.values(), strict=False)}
+
+    def prepare():
+        shutil.rmtree(path, ignore_errors=True)
+        shutil.copytree(original, path)
+
+    def check():
+        held = contents(path)
+        assert held in (before, before | scattered)
+        with keystore.open(path, sync=False) as db:
+            seen.update({"lost" if held == before else "kept", *states_of(db)})
+            for key, value in added.items():
+                db[key] = value
+            assert db == held | added
+
+    kill_at_points(lambda: make(path, scattered), prepare, check, 12, renames=False)
+    assert seen["mid-sweep"] and seen["lost"] and seen["kept"]
+
+
+def test_a_kill_around_the_upgrade_leaves_a_store_wholly_of_one_format(tmp_path):
+    path, added, formats = tmp_path / "db", {b"k": b"replaced" * 100, b"new": b""}, set()
+
+    def prepare():
+        shutil.rmtree(path, ignore_errors=True)
+        shutil.copytree(FORMAT_1, path)
+
+    def write():
+        with keystore.open(path, sync=False) as db:
+            db.table("long keys").update(added)
+            db.table("little").new_epoch()
+
+    def check():
+        with keystore.open(path, sync=False) as db:
+            db.verify()
+            (is_old,) = {"format 1" in states_of(db.table(name)) for name in TABLES}
+            assert db.table("long keys") == TABLES["long keys"][1] | ({} if is_old else added)
+            formats.add(is_old)
+
+    kill_at_points(write, prepare, check, 12, renames=False)
+    assert formats == {False, True}

@@ -4,7 +4,7 @@ import os
 import random
 import shutil
 import struct
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 import lmdb
 import pytest
@@ -13,33 +13,58 @@ import keystore
 from keystore._blocks import writer
 from keystore._blocks.entries import Entries
 from keystore._blocks.page import PageView
-from keystore._epochs import schedule
+from keystore._epochs import move, schedule, survey
 from keystore._storage import header
 from keystore._support.seal import seal, unseal
 from keystore._tables import layout
+from keystore._tables.sample import Sample
 
 from ..blocks import oracle
 from ..blocks.rows import rows_of
+from ..fixtures.contents import TABLES
 from .processes import contents, entries, files, make
+from .states import FORMAT_1, states_of
+from .writing import state
 
-CONTENT = entries(300) | entries(3, seed=1, size=3000)
+STEM = random.Random(2).randbytes(700)
+CONTENT = entries(300) | entries(3, seed=1, size=3000) | {b"z": random.Random(1).randbytes(500)}
+
+
+def without_free_pages(source, target):
+    """A copy in which each record lies once. A backup would also empty the logs."""
+    target.mkdir()
+    with lmdb.open(str(source), readonly=True) as env:
+        env.copy(str(target), compact=True)
+    return target
+
+
+def make_live_store(path, content, page_size):
+    """In mid-move and mid-sweep, with writes waiting in both epochs, and gaps in the heap."""
+    keys = sorted(content)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(writer, "PAGE_SIZE", page_size)
+        patch.setattr(writer, "BLOCK_SIZE", page_size // 4)
+        with keystore.open(path, sync=False, value_codec="dynamic") as db:
+            db.update(content | {b"y, to be deleted": random.Random(0).randbytes(400)})
+            db.table("ages", keys="str", values="json")["Ada"] = 36
+            db.new_epoch()
+            patch.setattr(schedule, "_move_budget", lambda *_: 0)
+            with db.transaction(write=True) as txn:
+                move.move(state(txn), 8 * len(keys))
+            with db.transaction(write=True) as txn:
+                txn.update((key, content[key]) for key in (*keys[:2], *keys[-2:]))
+                del txn[b"y, to be deleted"]
+                state(txn).version.new.sweep(state(txn).records, 1)
+            assert states_of(db) >= {"writes waiting in both epochs", "mid-sweep"}
+            assert "gaps in the heap" in states_of(db)
 
 
 @pytest.fixture(scope="module")
 def original(tmp_path_factory):
-    """A store in mid-move, with coded values and a second table, and no free pages."""
+    """A live store with coded values and a second table."""
     folder = tmp_path_factory.mktemp("damage")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(writer, "PAGE_SIZE", 255)
-        patch.setattr(schedule, "MIN_MOVE", 4096)
-        with keystore.open(folder / "source", sync=False, value_codec="dynamic") as db:
-            db.update(CONTENT)
-            db.table("ages", keys="str", values="json")["Ada"] = 36
-            db.new_epoch()
-            db[min(CONTENT)] = CONTENT[min(CONTENT)]
-            assert 0 < db.stats().moved < 1
-            db.backup(folder / "db")
-    return folder / "db"
+    make_live_store(folder / "source", CONTENT, 200)
+    return without_free_pages(folder / "source", folder / "db")
 
 
 @pytest.fixture
@@ -76,6 +101,8 @@ def read_rightly_or_not_at_all(db, content):
         (lambda: list(reversed(db)), keys[::-1]),
         (lambda: db.range(middle).count(), len(keys) - len(keys) // 2),
         (lambda: len(db), len(keys)),
+        (lambda: db.peekitem(len(keys) // 2), (middle, content[middle])),
+        (lambda: db.get_many(keys), [content[key] for key in keys]),
         (db.tables, ["ages"]),
         (lambda: db.table("ages")["Ada"], 36),
     ]
@@ -93,19 +120,27 @@ KINDS = {
     "header": (header.KEY, "header"),
     "table": (layout.TABLES, "table"),
     "snapshot": (layout.SNAPSHOTS, "snapshot"),
+    "log": (layout.SNAPSHOTS, "the log"),
     "large value": (layout.LARGE_VALUES, "large value"),
     "page": (layout.RUNS, r"epoch \d.*(page|marker)"),
 }
 
 
-def spans(path, prefix):
+def kind_of(key):
+    if key.startswith(layout.SNAPSHOTS) and not layout.is_snapshot_key(key):
+        return "log"
+    return next(kind for kind, (prefix, _) in KINDS.items() if key.startswith(prefix))
+
+
+def spans(path, kind):
     """Where the keys and the values of some records lie in the file."""
     data = (path / "data.mdb").read_bytes()
     for key, value in records(path).items():
-        if key.startswith(prefix):
+        if kind_of(key) == kind:
             # An LMDB node is a size of 4 bytes, 2 of flags, the key's size in 2, key, and value.
             big = key + value not in data
-            start = data.rindex(struct.pack("<IHH", len(value), big, len(key)) + key) + 8
+            node = struct.pack("<IHH", len(value), big, len(key)) + key + (b"" if big else value)
+            start = data.rindex(node) + 8
             value_start = data.rindex(value) if big else start + len(key)
             yield range(start, start + len(key)), range(value_start, value_start + len(value))
 
@@ -113,8 +148,8 @@ def spans(path, prefix):
 @pytest.mark.parametrize("part", ["key", "value"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_flipped_bit_in_any_record_is_reported_and_never_read_as_data(path, kind, part):
-    prefix, where = KINDS[kind]
-    rng, found = random.Random(0), [span[part == "value"] for span in spans(path, prefix)]
+    _, where = KINDS[kind]
+    rng, found = random.Random(0), [span[part == "value"] for span in spans(path, kind)]
     assert found
     flips = int(os.environ.get("KEYSTORE_FLIPS", "40"))
     for span in found:
@@ -128,8 +163,80 @@ def test_a_flipped_bit_in_any_record_is_reported_and_never_read_as_data(path, ki
                 db.verify()
 
 
+def small_live_store(path):
+    make_live_store(path, entries(40) | {b"page/A": bytes(range(200)) * 2, b"z": STEM[:450]}, 120)
+
+
+def store_with_labels_and_a_survey(path):
+    with pytest.MonkeyPatch.context() as patch, keystore.open(path, sync=False) as db:
+        patch.setattr(writer, "PAGE_SIZE", 30)
+        db.update({STEM + b"%d" % i: bytes(300) for i in range(3)})
+        with db.transaction(write=True) as txn:
+            survey.survey(state(txn), Sample(False), pages=1)
+        assert states_of(db) == {"labelled pages", "kept survey"}
+
+
+def small_upgraded_store(path):
+    """The fixture's table of 300 numbers in blocks of format 1, and a write that waits."""
+    shutil.copytree(FORMAT_1, path)
+    with keystore.open(path, sync=False) as db:
+        with db.transaction(write=True) as txn:
+            for name in TABLES.keys() - {"", "little"}:
+                txn.drop_table(name)
+            txn.clear()
+            txn.table("little")[b"new"] = STEM[:400]
+        assert "writes waiting over format 1" in states_of(db.table("little"))
+
+
+@pytest.mark.parametrize(
+    "build", [small_live_store, store_with_labels_and_a_survey, small_upgraded_store]
+)
+def test_verify_notices_a_flip_in_every_byte_of_every_record(tmp_path, build):
+    build(tmp_path / "source")
+    path, rng = without_free_pages(tmp_path / "source", tmp_path / "db"), random.Random(0)
+    places = [at for kind in KINDS for pair in spans(path, kind) for span in pair for at in span]
+    assert len(set(places)) == sum(len(key + value) for key, value in records(path).items())
+    missed = []
+    with keystore.open(path, readonly=True) as db:
+        for at in places:
+            with flipped(path, at, 1 << rng.randrange(8)), suppress(keystore.CorruptionError):
+                db.verify()
+                missed.append((path / "data.mdb").read_bytes()[at - 20 : at + 1])
+        db.verify()
+    assert not missed
+
+
+def test_a_flip_in_a_large_value_of_format_1_is_noticed_after_the_upgrade(tmp_path):
+    source, value = shutil.copytree(FORMAT_1, tmp_path / "source"), TABLES["long keys"][1][b"k"]
+    with keystore.open(source, sync=False) as db:
+        db.table("long keys")[b"new"] = STEM
+        assert "large values of both formats" in states_of(db.table("long keys"))
+    path = without_free_pages(source, tmp_path / "db")
+    start = (path / "data.mdb").read_bytes().index(value)
+    with keystore.open(path, readonly=True) as db:
+        table = db.table("long keys")
+        for at in range(start, start + len(value)):
+            with flipped(path, at, 1), pytest.raises(keystore.CorruptionError, match="large value"):
+                table[b"k"]
+        assert (table[b"k"], table[b"new"]) == (value, STEM)
+
+
+def test_a_damaged_log_stops_writes_that_would_build_on_it_but_its_table_can_be_cleared(path):
+    with ExitStack() as stack:
+        for _, value in list(spans(path, "log")):
+            stack.enter_context(flipped(path, value[5], 1))
+        copy = shutil.copytree(path, path.with_name("copy"))
+    with keystore.open(copy) as db:
+        for change in (lambda: db.update({b"a": b""}), db.range().delete, db.compact):
+            with pytest.raises(keystore.CorruptionError, match="the log"):
+                change()
+        assert (len(db), db.table("ages")["Ada"]) == (len(CONTENT), 36)
+        db.clear()
+        db.verify()
+
+
 def test_a_damaged_page_costs_only_its_own_keys_and_stops_writes_to_it(path):
-    blocks = [value for _, value in spans(path, layout.RUNS) if len(value) > 100]
+    blocks = [value for _, value in spans(path, "page") if len(value) > 100]
     with flipped(path, blocks[3][50], 1), keystore.open(path) as db:
         assert 3 < read_rightly_or_not_at_all(db, CONTENT) < len(CONTENT) // 3
         for change in (lambda: db.update(dict.fromkeys(CONTENT, b"")), db.compact):
@@ -140,7 +247,7 @@ def test_a_damaged_page_costs_only_its_own_keys_and_stops_writes_to_it(path):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_backup_refuses_to_copy_damage(path, kind):
-    value = max((value for _, value in spans(path, KINDS[kind][0])), key=len)
+    value = max((value for _, value in spans(path, kind)), key=len)
     with (
         keystore.open(path) as db,
         flipped(path, value[-1], 1),
@@ -234,6 +341,23 @@ def add_stray(txn, name, held):
     txn.put(layout.large_values_prefix(0) + b"\x7f" * 8, b"nobody's")
 
 
+def change_the_log(txn, name, held):
+    key = next(key for key, _ in txn.cursor() if kind_of(key) == "log")
+    body = unseal(key, txn.get(key), "")
+    txn.put(key, seal(key, body[:-1] + bytes([body[-1] ^ 1])))
+
+
+def lengthen_the_log(txn, name, held):
+    key = next(key for key, _ in txn.cursor() if kind_of(key) == "log")
+    txn.put(key, seal(key, unseal(key, txn.get(key), "") + b"\x08\0a"))
+
+
+def leak_a_large_value(txn, name, held):
+    address = 2**63 + 2**40
+    key = layout.large_values_prefix(0) + address.to_bytes(8, "big")
+    txn.put(key, seal(key, struct.pack("<HQH", 1, address, 8)) + b"nobody's")
+
+
 def garble_setup(txn, name, held):
     key = layout.table_key("ages")
     txn.put(key, seal(key, unseal(key, txn.get(key), "")[:-5]))
@@ -247,6 +371,9 @@ def garble_setup(txn, name, held):
         (lose_entry, "holds .* but its record says"),
         (miscount, "holds .* but its record says"),
         (add_stray, "the tables account for"),
+        (change_the_log, "the log is not the one that its table expects"),
+        (lengthen_the_log, "the log has a record of the wrong length"),
+        (leak_a_large_value, "bytes of large values, but its entries refer to"),
         (garble_setup, "table 'ages' is malformed"),
     ],
 )

@@ -27,11 +27,10 @@ from keystore._tables.state import TableState
 from keystore.codec import coder
 from tests.fixtures import contents
 from tests.store.processes import Child, at_call
-from tests.store.states import commit_number, logs, states
+from tests.store.states import FORMAT_1, commit_number, logs, states
 from tests.store.writing import state
 
 WALKS = int(os.environ.get("KEYSTORE_WALKS", "3"))
-FORMAT_1 = Path(__file__).parents[1] / "fixtures" / "format-1" / "store"
 NAMES = ["", "", "", "a", "b"]
 FORMAT_1_NAMES = ["dynamic", "long keys", "surveyed", "zstd", "little"]  # tables of bytes
 CODERS = [
@@ -123,7 +122,7 @@ def has_missed_a_sweep(then, now):
 
 
 def take_turns(world):
-    """In a forked process, take the steps that the parent asks for on a store of its own opening."""
+    """In a forked process, open the store and take the steps that the parent asks for."""
     world.db, world.is_the_other = keystore.open(world.folder, sync=False), True
     while True:
         world.models, steps, seed = pickle.loads(world.orders.read_bytes())
