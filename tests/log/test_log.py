@@ -82,7 +82,7 @@ def test_a_log_in_which_nothing_waits_any_more_leaves_no_record(db):
     with db.transaction(write=True) as txn:
         for key in LATER[:400]:
             del txn[key]
-    assert (record_count(db), states_of(db)) == (at_first, {"reset log"})
+    assert (record_count(db), states_of(db)) == (at_first, {"reset log", "full pages"})
 
 
 def test_len_and_stats_read_no_log(db):

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from keystore._blocks.run import MAX_BOUND, TAG_SIZE
+from keystore._storage.records import PAGE
 from keystore._tables import layout
 from tests.store.writing import state
 
@@ -78,6 +79,7 @@ def states(txn):
             "writes waiting in both epochs": waiting == 2,
             "kept survey": state(txn).setup.survey_run is not None,
             "labelled pages": any(len(name) > TAG_SIZE + MAX_BOUND for name, _ in held),
+            "full pages": sum(0.9 * PAGE < len(record) <= PAGE for _, record in held) > 1,
             "gaps in the heap": any(record[4] > 1 for _, record in heap),
             "format 1": not found,
             "pages of both formats": len(formats) == 2,

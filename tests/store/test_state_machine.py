@@ -22,6 +22,7 @@ from sortedcontainers import SortedDict
 import keystore
 from keystore._blocks import writer
 from keystore._epochs import move, sweep
+from keystore._storage.records import PAGE
 from keystore._tables import staging
 from keystore._tables.state import TableState
 from keystore.codec import coder
@@ -483,12 +484,12 @@ def walk(seed, steps, from_format_1=False):
 RARE_STATES = [
     *("writes waiting", "mid-sweep", "truncated log", "reset log", "crowded fold"),
     *("mid-move", "writes waiting in both epochs", "kept survey"),
-    *("labelled pages", "gaps in the heap", "rollback", "interrupted change"),
+    *("full pages", "labelled pages", "gaps in the heap", "rollback", "interrupted change"),
     *("snapshot of a log that has gone", "catching up", "catching up after a sweep"),
 ]
 
 
-def test_long_walks_agree_and_reach_the_rare_states(small_limits, spy):
+def test_long_walks_agree_and_reach_the_rare_states(small_limits, spy, monkeypatch):
     calls = {
         "new label": spy(writer, "new_name"),
         "follow-up commits": spy(sweep, "catch_up"),
@@ -498,16 +499,20 @@ def test_long_walks_agree_and_reach_the_rare_states(small_limits, spy):
     }
     reached = Counter()
     for seed in range(WALKS):
-        reached += walk(seed, 250)
+        with monkeypatch.context() as patch:
+            if (
+                seed % 3 == 2
+            ):  # only pages of the real size stay in place, where an index finds them
+                patch.setattr(writer, "PAGE_SIZE", PAGE)
+                patch.setattr(writer, "BLOCK_SIZE", 300)
+            reached += walk(seed, 250)
         reached.update({name: len(made) for name, made in calls.items()})
         for made in calls.values():
             made.clear()
-    print(reached)
     assert not [name for name in (*calls, *RARE_STATES) if not reached[name]]
 
 
 def test_walks_from_a_store_of_format_1_agree_and_mix_the_formats(small_limits):
     reached = sum((walk(seed, 40, from_format_1=True) for seed in range(2 * WALKS)), Counter())
-    print(reached)
     mixed = "pages of both formats", "large values of both formats", "writes waiting over format 1"
     assert not [name for name in ("format 1", *mixed) if not reached[name]]
