@@ -96,6 +96,7 @@ def test_a_closed_pipe_ends_the_command_quietly(cli, command):
         assert (process.stderr.read(), process.wait()) == (b"", 0)
 
 
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_a_full_disk_under_the_output_is_one_line(cli):
     create({b"a": b"1"})
     with open("/dev/full", "wb") as full, start("dump", "db", stdout=full, stderr=PIPE) as process:

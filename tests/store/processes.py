@@ -21,6 +21,7 @@ import keystore
 
 PATIENCE = 60  # seconds
 
+needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's /proc")
 HAS_DESCRIPTION_LOCKS = sys.platform == "linux" and hasattr(fcntl, "F_OFD_SETLK")
 needs_description_locks = pytest.mark.skipif(
     not HAS_DESCRIPTION_LOCKS, reason="needs Linux's locks of an open file description"

@@ -13,7 +13,7 @@ from keystore._storage import folder
 from keystore._support import scratch
 from keystore._upkeep import copy
 
-from .processes import contents, entries, in_child, isolated, make
+from .processes import contents, entries, in_child, isolated, make, needs_linux
 
 MB = 1 << 20
 
@@ -37,6 +37,7 @@ def grow(path, start, stop):
     make(path, blobs(start, stop))
 
 
+@needs_linux
 @pytest.mark.parametrize("batch", [1, 36])
 @isolated
 def test_a_store_outgrows_its_first_map_under_an_address_space_limit(tmp_path, batch):
@@ -48,6 +49,7 @@ def test_a_store_outgrows_its_first_map_under_an_address_space_limit(tmp_path, b
         db.verify()
 
 
+@needs_linux
 @isolated
 def test_a_store_too_large_for_the_address_space_raises_and_keeps_its_data(tmp_path):
     limit_address_space(48 * MB)
@@ -63,6 +65,7 @@ def test_a_store_too_large_for_the_address_space_raises_and_keeps_its_data(tmp_p
         assert holds_blobs(db, count + 30)
 
 
+@needs_linux
 @isolated
 def test_many_stores_leave_address_space_for_the_program(tmp_path):
     limit_address_space(400 * MB)
@@ -72,6 +75,7 @@ def test_many_stores_leave_address_space_for_the_program(tmp_path):
     assert {db[b"size"] for db in stores} == {b"104857600"}
 
 
+@needs_linux
 @pytest.mark.parametrize("first_use", ["read", "write"])
 @isolated
 def test_a_map_follows_a_file_that_another_process_has_grown(tmp_path, first_use):
@@ -83,6 +87,7 @@ def test_a_map_follows_a_file_that_another_process_has_grown(tmp_path, first_use
         assert holds_blobs(db, 20)
 
 
+@needs_linux
 @isolated
 def test_open_snapshots_do_not_hinder_growth_under_a_limit(tmp_path):
     limit_address_space(96 * MB)
@@ -104,6 +109,7 @@ def test_without_a_limit_open_snapshots_never_hinder_growth(tmp_path):
         assert not txn
 
 
+@needs_linux
 @isolated
 def test_a_backup_needs_no_memory_in_proportion_to_the_store(tmp_path):
     in_child(grow, tmp_path / "db", 0, 40)

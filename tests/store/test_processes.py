@@ -30,6 +30,7 @@ from .processes import (
     isolated,
     make,
     needs_description_locks,
+    needs_linux,
     wait_until,
 )
 
@@ -199,6 +200,7 @@ def test_a_killed_writer_frees_the_lock_though_its_child_lives_on(tmp_path):
     assert list(db) == [b"kept"]
 
 
+@needs_linux
 @isolated
 def test_a_process_killed_as_it_resets_lmdbs_lock_file_misleads_no_other(tmp_path):
     content = make(tmp_path, {b"a": b"1"})

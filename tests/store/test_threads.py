@@ -292,11 +292,11 @@ def test_every_use_after_close_raises(tmp_path):
 
 def test_closing_or_dropping_a_store_closes_its_files(tmp_path):
     gc.collect()
-    before = len(os.listdir("/proc/self/fd"))
+    before = len(os.listdir("/dev/fd"))
     keystore.open(tmp_path)[b"a"] = b""
     with keystore.open(tmp_path) as db:
         db.compact()
-    assert len(os.listdir("/proc/self/fd")) == before
+    assert len(os.listdir("/dev/fd")) == before
 
 
 @isolated
