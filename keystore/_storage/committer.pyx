@@ -91,14 +91,14 @@ cdef class Committer:
         """Open LMDB anew, with a map of at least `size` bytes."""
         cdef Committer other
         self._file.require_in_place()
-        # py-lmdb refuses to open a lock file twice, and that of a replaced data file is ours too.
+        # py-lmdb refuses to open a data file or a lock file twice. Another store has ours open if
+        # the data file has been replaced, moved or linked.
         for other in list(connected):
-            if other is not self and other._file.folder_identity == self._file.folder_identity:
-                other.enter()
-                try:
-                    other.disconnect()
-                finally:
-                    other.exit()
+            if other is not self and (
+                other._file.identity == self._file.identity
+                or other._file.folder_identity == self._file.folder_identity
+            ):
+                other._give_way(self._file)
         size = max(size, <size_t>os.fstat(self._file.fd).st_size)
         try:
             self._open(map_size_for(size, True), sync, create)
@@ -106,11 +106,23 @@ cdef class Committer:
             self._open(map_size_for(size, False), sync, create)
         return 0
 
+    cdef int _give_way(self, DataFile file) except -1:
+        """Close LMDB, so that another store can open it for `file`."""
+        self.enter()
+        try:
+            if self._pinned_for_readers != NO_COMMIT and self._file.identity == file.identity:
+                raise Error(
+                    f"{file.path} is also open as {self._file.path}; first end the transactions "
+                    "and iterators there"
+                )
+            return self.disconnect()
+        finally:
+            self.exit()
+
     cdef int _open(self, size_t map_size, bint sync, bint create) except -1:
         cdef DataFile file = self._file
         cdef LockTable table = LockTable.__new__(LockTable)
         try:
-            # First, as this makes a truncated lock file whole, and closing LMDB writes to it.
             table.open(file, create)
             self.disconnect()
             connected.add(self)
@@ -168,6 +180,8 @@ cdef class Committer:
     cdef void pin_for_readers(self, uint64_t commit) noexcept:
         """Keep `commit` and all later ones from any program that writes through LMDB."""
         self._pinned_for_readers = commit
+        if self._table is not None:
+            self._table.restore_size()
         self._pin()
 
     cdef void _pin(self) noexcept:
@@ -177,7 +191,7 @@ cdef class Committer:
     cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest_read) except -1:
         """The caller holds the writers' lock. No page of `oldest_read` or later is reused."""
         cdef Commit base = changes.base.commit
-        metas = changes.base.metas  # which `base` points into
+        metas = changes.base.metas  # keeps alive the memory that `base` points into
         cdef Record last
         cdef bytes last_key = b""
         if changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
@@ -188,11 +202,11 @@ cdef class Committer:
             changes.free_memory()  # for LMDB, which takes up to 512 MiB
         self.enter()
         try:
-            if base.number & 1 != (base.page > base.other_page):
+            if base.number & 1 != (base.page > base.other_page):  # commit N belongs in page N & 1
                 raise CorruptionError(f"{self._file.path}: one of LMDB's meta pages is damaged")
             self._pinned_for_commit = oldest_read
             if base.number < self._last_number:  # other contents were copied over the file
-                self._map_size = 0
+                self._map_size = 0  # so that LMDB is opened anew
             while True:
                 txn = None
                 try:
@@ -209,7 +223,7 @@ cdef class Committer:
                     if isinstance(error, (lmdb.MapFullError, lmdb.MapResizedError)):
                         size = self._map_size + max((self._map_size - used) // 2, <size_t>1 << 20)
                     elif isinstance(error, NO_MEMORY) and changes.base is not None:
-                        changes.base = None  # the address space may hold one map, if not two
+                        changes.base = None  # give up the readers' map, so that LMDB's fits
                         self._file.unmap()
                         give_up_idle_maps()
                     else:
@@ -229,7 +243,7 @@ cdef class Committer:
 
     cdef int _prepare(self, size_t size, bint sync) except -1:
         """Have LMDB open on the files that are at the store's path, as this commit needs it."""
-        if self._map_size >= size and self._sync == sync and self.is_connected():
+        if self.is_connected() and self._map_size >= size and self._sync == sync:
             self._file.require_in_place()
         else:
             self._connect(size, sync, True)

@@ -25,7 +25,6 @@ cdef class DataFile:
 
     cdef int open(self, str path) except -1
     cdef int _read_head(self) except -1
-    cdef int set_path(self, str path) except -1
     cdef int open_again(self) except -2
     cdef Map _map_anew(self, size_t size)
     cdef void read_commit(self, Commit* out) noexcept

@@ -12,7 +12,7 @@ from keystore._storage.pages cimport (
     META_FLAGS, META_PAGE_SIZE, META_SIZE, Commit, Map, Snapshot, is_newest, map_file, read_newest,
 )
 from keystore._storage.system cimport (
-    AT_FDCWD, LOCK_SH, LOCK_UN, FileStatus, file_status, flock, raise_errno, wait_for_flock,
+    AT_FDCWD, LOCK_SH, LOCK_UN, FileStatus, file_status, flock, openat, raise_errno, wait_for_flock,
 )
 
 import os
@@ -25,7 +25,6 @@ from keystore._support.bounded import Bounded
 
 cdef extern from "<fcntl.h>":
     enum: SEEK_END
-    int openat(int folder, const char* name, int flags)
 
 cdef extern from "<pthread.h>":
     int pthread_atfork(void* before, void* in_parent, void (*in_child)() noexcept)
@@ -64,9 +63,10 @@ cdef class DataFile:
         self.folder_fd = os.open(path, O_RDONLY)
         wait_for_flock(self.folder_fd, LOCK_SH)
         self.folder_identity = folder.identify(self.folder_fd)
-        self.set_path(path)
-        # For writing even in a reader: on an overlay file system, the first such open moves the
-        # file to another layer, and an earlier map would never show a commit.
+        self.path, self.short_path = path, portable.short_path(path, self.folder_fd)
+        self._file_path = os.fsencode(folder.data_file(self.short_path))
+        # Even a reader opens it for writing if it may. On an overlay file system, the first such
+        # open moves the file to another layer, and a map made before would never show a commit.
         self.fd = openat(self.folder_fd, DATA, O_RDWR | O_CLOEXEC)
         self.writable = self.fd >= 0
         if self.fd < 0 and errno in (EACCES, EPERM, EROFS):
@@ -104,12 +104,6 @@ cdef class DataFile:
         self.read_commit(&commit)
         if (<const uint16_t*>(commit.page + META_FLAGS))[0]:  # another order of keys, or duplicates
             raise folder.not_a_store(self.path)
-        return 0
-
-    cdef int set_path(self, str path) except -1:
-        short_path = portable.short_path(path, self.folder_fd)
-        file_path = os.fsencode(folder.data_file(short_path))
-        self.path, self.short_path, self._file_path = path, short_path, file_path
         return 0
 
     cdef int open_again(self) except -2:

@@ -32,6 +32,7 @@ cdef class LockTable:
     cdef int join(self, env) except -1
     cdef int _claim_slot(self, env) except -1
     cdef int _hold_by_description(self) except -1
+    cdef bint restore_size(self) noexcept
     cdef bint is_sound(self) noexcept
     cdef void pin(self, uint64_t commit) noexcept
     cdef bint correct(self, uint64_t wrong, uint64_t right) noexcept

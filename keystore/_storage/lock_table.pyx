@@ -12,16 +12,16 @@ jobs, with a random number for the process id.
 
 from libc.errno cimport EACCES, EAGAIN, errno
 from libc.stdint cimport uint64_t
-from posix.fcntl cimport O_APPEND, O_CREAT, O_EXCL, O_RDWR
+from posix.fcntl cimport O_APPEND, O_CLOEXEC, O_CREAT, O_EXCL, O_RDWR
 from posix.mman cimport MAP_FAILED, MAP_SHARED, PROT_READ, PROT_WRITE, mmap, munmap
-from posix.unistd cimport close, getpid
+from posix.unistd cimport close, ftruncate, getpid
 
 cimport cython
 
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.system cimport (
     F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK, LOCK_EX, LOCK_UN, FileStatus, file_status, flock,
-    load_shared, lock_byte, raise_errno, store_shared, wait_for_flock,
+    load_shared, lock_byte, openat, raise_errno, store_shared, wait_for_flock,
 )
 
 import os
@@ -120,16 +120,30 @@ cdef class LockTable:
         self._pid = alias
         return 0
 
-    cdef bint is_sound(self) noexcept:
-        """Whether this is the file that the next opener would find, and the slot is still ours."""
+    cdef bint restore_size(self) noexcept:
+        """Undo a truncation, after which touching the map would kill the process.
+
+        Return whether the file is still in its folder, and had its size.
+        """
         cdef FileStatus status
         if (
-            self._slot == NULL
-            or file_status(self._file.folder_fd, LOCK, &status) < 0
+            file_status(self._file.folder_fd, LOCK, &status) < 0
             or status.inode != self._inode
             or status.device != self._device
-            or status.size < self._size
         ):
+            return False
+        if status.size >= self._size:
+            return True
+        cdef int fd = openat(self._file.folder_fd, LOCK, O_RDWR | O_CLOEXEC)
+        if fd >= 0:
+            if ftruncate(fd, self._size) < 0:
+                self._slot = NULL
+            close(fd)
+        return False
+
+    cdef bint is_sound(self) noexcept:
+        """Whether this is the file that the next opener would find, and the slot is still ours."""
+        if self._slot == NULL or not self.restore_size():
             return False
         # Plain record locks are lost if the program has read the file since, so take them again.
         if self._fd >= 0 and (
@@ -156,6 +170,7 @@ cdef class LockTable:
 
     cdef void leave(self) noexcept:
         """Free the slot. In a forked child it is the parent's, and py-lmdb only forgets it."""
+        self.restore_size()  # LMDB writes to the file as it closes
         self._slot = NULL
         self._slot_holder = None
 

@@ -37,6 +37,7 @@ cdef class OpenStore:
     cdef int admit_writer(self, bint sync) except -1
     cdef Snapshot newest(self)
     cdef int begin_read(self, Lease lease) except -1
+    cdef Snapshot _register(self, Lease lease, Snapshot newest)
     cdef void _unregister(self, Lease lease) noexcept
     cdef int begin_write(self, Lease lease, timeout) except -1
     cdef int _start_changes(self, Lease lease) except -1

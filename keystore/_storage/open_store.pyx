@@ -40,6 +40,13 @@ cdef Lease new_lease(size_t handle):
     return lease
 
 
+cdef inline int require_open(Lease lease) except -1:
+    """Another thread or a signal handler may end a transaction wherever Python code runs."""
+    if lease.ended is not None:
+        raise InvalidError(lease.ended)
+    return 0
+
+
 @cython.final
 cdef class OpenStore:
     def __cinit__(self):
@@ -113,28 +120,40 @@ cdef class OpenStore:
 
     cdef int begin_read(self, Lease lease) except -1:
         """`end` must follow, even if this raises."""
-        cdef Snapshot snapshot
-        cdef bint exposed
+        cdef Snapshot newest, snapshot
         self.leases.add(lease)
         while True:
-            snapshot = self.newest()
-            exposed = self.readers.is_exposed(snapshot)
-            if lease.ended is not None:
-                raise InvalidError(lease.ended)
-            lease.number = snapshot.commit.number
-            self.readers.add(lease.number)
-            lease.registered = True
-            if exposed:
-                self.readers.add_exposed(lease.number)
-                lease.exposed = True
-                self.readers.protect_exposed()
-                if lease.ended is not None:
-                    raise InvalidError(lease.ended)
-            # A writer that has missed the lock builds on this commit, and so spares its pages.
-            if is_newest(&snapshot.commit):
+            newest = self.newest()
+            snapshot = self._register(lease, newest)
+            # A writer that looked for readers before this one was there builds on `snapshot`, and
+            # so spares its pages. That holds unless a later commit can be read by now.
+            if is_newest(&newest.commit) and (
+                snapshot is newest or self.readers.is_hidden(newest.commit.number)
+            ):
+                self.readers.upgraded |= not lease.exposed
                 lease.cursor.read_from(snapshot)
                 return 0
             self._unregister(lease)
+
+    cdef Snapshot _register(self, Lease lease, Snapshot newest):
+        """Count a reader of the newest commit, or of the one before if that is hidden."""
+        cdef Snapshot snapshot = newest
+        require_open(lease)
+        lease.number = newest.commit.number
+        if not self.readers.add(lease.number):
+            lease.number -= 1
+            if not self.readers.add(lease.number):
+                raise Error(f"another program has locked {folder.data_file(self.file.path)}")
+        lease.registered = True
+        if lease.number != newest.commit.number:
+            snapshot = newest.previous()
+        if self.readers.is_exposed(snapshot):
+            require_open(lease)
+            self.readers.add_exposed(lease.number)
+            lease.exposed = True
+            self.readers.protect_exposed()
+        require_open(lease)
+        return snapshot
 
     cdef void _unregister(self, Lease lease) noexcept:
         if lease.registered:
@@ -162,19 +181,20 @@ cdef class OpenStore:
 
     cdef int _start_changes(self, Lease lease) except -1:
         cdef WriteSet changes = new_write_set(self.newest(), self.file.short_path)
-        if lease.ended is not None:
-            raise InvalidError(lease.ended)
+        require_open(lease)
         lease.number = changes.base.commit.number
         lease.cursor._changes, lease.cursor.closed = changes, None
         return 0
 
     cdef int commit(self, Lease lease, bint sync, bint go_on) except -1:
-        """Commit a writer's changes. With `go_on` it then starts on others; else `end` follows."""
+        """Commit a writer's changes. With `go_on` it may make more; otherwise `end` must follow."""
         cdef WriteSet changes = lease.cursor._changes
         if changes.is_empty():
             return 0
         lease.committing = True
         lease.cursor.close("the transaction is being committed")
+        if sync:
+            self.readers.hide(lease.number + 1)
         try:
             self.committer.commit(changes, sync, self.readers.oldest(lease.number))
         except BaseException:
@@ -184,6 +204,7 @@ cdef class OpenStore:
                         self.end(<Lease>other, "the reader's snapshot was lost in a failed commit")
             raise
         finally:
+            self.readers.reveal()
             lease.committing = False
         changes = None
         if go_on:

@@ -69,7 +69,9 @@ cdef class Snapshot:
     cdef uint64_t page_count  # of the pages that belong to the commit and lie within the file
     cdef dict memo
     cdef str path
+    cdef Snapshot _previous
 
+    cdef Snapshot previous(self)
     cdef int seek(self, Span key, int direction, Record* out) except -1
     cdef list first_keys(self)
     cdef inline int _load(self, uint64_t number, Page* page) except -1

@@ -81,12 +81,16 @@ cdef void read_newest(Map metas, size_t page_size, Commit* out) noexcept:
             out.page, out.other_page = second, first
         else:
             out.page, out.other_page = first, second
-        out.number = load_shared(out.page + META_NUMBER)
-        out.root = load_shared(out.page + META_ROOT)
-        out.last_page = load_shared(out.page + META_LAST_PAGE)
-        out.records = load_shared(out.page + META_RECORDS)
+        read_meta_page(out)
         if is_newest(out):
             return
+
+
+cdef void read_meta_page(Commit* commit) noexcept:
+    commit.number = load_shared(commit.page + META_NUMBER)
+    commit.root = load_shared(commit.page + META_ROOT)
+    commit.last_page = load_shared(commit.page + META_LAST_PAGE)
+    commit.records = load_shared(commit.page + META_RECORDS)
 
 
 cdef extern from *:
@@ -182,6 +186,19 @@ cdef inline bint in_order(
 @cython.final
 cdef class Snapshot:
     """The tree of one commit. It holds no lock: whoever reads it must keep its pages from reuse."""
+
+    cdef Snapshot previous(self):
+        """The commit in the other meta page. It counts only if no later commit has begun by now."""
+        cdef Snapshot other = self._previous
+        if other is None:
+            other = Snapshot.__new__(Snapshot)
+            other.map, other.metas, other.page_size = self.map, self.metas, self.page_size
+            other.memo, other.path = {}, self.path
+            other.commit.page, other.commit.other_page = self.commit.other_page, self.commit.page
+            read_meta_page(&other.commit)
+            other.page_count = min(self.page_count, other.commit.last_page + 1)
+            self._previous = other
+        return other
 
     cdef int seek(self, Span key, int direction, Record* out) except -1:
         """As `Cursor.seek`, but return whether there is such a record.

@@ -14,11 +14,16 @@ cdef class Readers:
     cdef dict _counts  # of this process's readers, by the number of their commit
     cdef dict _exposed  # the same, of those whose writers may see only LMDB's lock file
     cdef int _fence  # a descriptor whose shared `flock` makes all writers wait, or -1
-    cdef bint _upgraded, _can_find_locks
+    cdef uint64_t _hidden  # the commit that this process's writer hides, or NO_COMMIT
+    cdef bint _can_find_locks
+    cdef bint upgraded  # whether a reader has found the store in a later format than 1
     cdef bint has_writer  # whether a handle that can write has been opened
 
-    cdef int add(self, uint64_t number) except -1
+    cdef bint add(self, uint64_t number) except -1
     cdef void remove(self, uint64_t number) noexcept
+    cdef void hide(self, uint64_t number) noexcept
+    cdef void reveal(self) noexcept
+    cdef bint is_hidden(self, uint64_t number) noexcept
     cdef bint is_exposed(self, Snapshot snapshot) except -1
     cdef void add_exposed(self, uint64_t number) noexcept
     cdef void remove_exposed(self, uint64_t number) noexcept

@@ -4,11 +4,17 @@ A process that reads commit N holds a shared lock on byte N of the data file. Th
 permission to write, and ends with the process. Before each commit, the writer finds the lowest
 locked byte, and has LMDB keep that commit.
 
+A durable commit shows in the file before its last flush, and LMDB takes it back if that flush
+fails. Its number and its pages then go to the next commit. So until the flush has ended, the writer
+*hides* the commit with an exclusive lock on its byte, and readers take the one before.
+
 Two kinds of writer cannot see these locks: a release that knows only format 1, and any writer on a
 system without locks of an open file description. A reader that is *exposed* to them pins its commit
-in LMDB's lock file too. If it cannot, it takes the writers' lock, shared, so that they wait.
+in LMDB's lock file too. If it cannot, it raises a *fence*: it takes the writers' lock, shared, so
+that they wait.
 """
 
+from libc.errno cimport EACCES, EAGAIN, errno
 from libc.stdint cimport int64_t, uint64_t
 from posix.unistd cimport close
 
@@ -17,10 +23,10 @@ cimport cython
 from keystore._storage.committer cimport Committer
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.lock_table cimport NO_COMMIT
-from keystore._storage.pages cimport Record, Snapshot, is_newest
+from keystore._storage.pages cimport Record, Snapshot
 from keystore._storage.system cimport (
-    F_RDLCK, F_UNLCK, LOCK_SH, LOCK_UN, find_lock_before, flock, lock_byte, raise_errno,
-    wait_for_flock,
+    F_RDLCK, F_UNLCK, F_WRLCK, LOCK_SH, LOCK_UN, find_lock_before, flock, is_locked_exclusively,
+    lock_byte, raise_errno, wait_for_flock,
 )
 from keystore._support.buffer cimport bytes_of, span_of
 
@@ -41,39 +47,57 @@ cdef inline Py_ssize_t count(dict counts, number, Py_ssize_t change) noexcept:
 
 @cython.final
 cdef class Readers:
-    """After adding itself, a reader must check that its commit is still the newest."""
+    """After adding itself, a reader must check that no later commit can be read yet."""
 
     def __cinit__(self, DataFile file, Committer committer):
         self._file, self._committer = file, committer
         self._counts, self._exposed = {}, {}
-        self._fence = -1
+        self._fence, self._hidden = -1, NO_COMMIT
         self._can_find_locks = portable.LOCK_KINDS_ARE_APART
 
-    cdef int add(self, uint64_t number) except -1:
+    cdef bint add(self, uint64_t number) except -1:
+        """Count a reader of a commit, or return False if the commit is hidden."""
         cdef int command = self._file.description_locks
         if command and number not in self._counts:
+            if self._hidden != NO_COMMIT and number == self._hidden:
+                return False  # our own lock would give way to the new one
             if lock_byte(self._file.fd, command, F_RDLCK, min(number, LAST_BYTE)) < 0:
-                raise_errno()
+                return False if errno in (EAGAIN, EACCES) else raise_errno()
         count(self._counts, number, 1)
-        return 0
+        return True
 
     cdef void remove(self, uint64_t number) noexcept:
         cdef int command = self._file.description_locks
         if count(self._counts, number, -1) == 0 and command and not self._file.is_inherited():
             lock_byte(self._file.fd, command, F_UNLCK, min(number, LAST_BYTE))
 
+    cdef void hide(self, uint64_t number) noexcept:
+        """If another program has locked the whole file, the commit goes ahead unhidden."""
+        cdef int command = self._file.description_locks
+        if command and number < LAST_BYTE and number not in self._counts:
+            if lock_byte(self._file.fd, command, F_WRLCK, number) == 0:
+                self._hidden = number
+
+    cdef void reveal(self) noexcept:
+        if self._hidden != NO_COMMIT and not self._file.is_inherited():
+            lock_byte(self._file.fd, self._file.description_locks, F_UNLCK, self._hidden)
+        self._hidden = NO_COMMIT
+
+    cdef bint is_hidden(self, uint64_t number) noexcept:
+        return is_locked_exclusively(self._file.fd, min(number, LAST_BYTE))
+
     cdef bint is_exposed(self, Snapshot snapshot) except -1:
         if not self._file.description_locks:
             return True
+        if self.upgraded:
+            return False
         cdef Record record
-        if not self._upgraded:  # which is for good
-            try:
-                if snapshot.seek(span_of(header.KEY), 0, &record):
-                    version = header.read(bytes_of(record.value), self._file.path).version
-                    self._upgraded |= version > 1 and is_newest(&snapshot.commit)
-            except Error:
-                pass  # it is damaged or was overwritten, and the reader will find out which
-        return not self._upgraded
+        try:
+            if snapshot.seek(span_of(header.KEY), 0, &record):
+                return header.read(bytes_of(record.value), self._file.path).version == 1
+        except Error:
+            pass  # the page is damaged or has been reused, and the reader will find out which
+        return True
 
     cdef void add_exposed(self, uint64_t number) noexcept:
         if count(self._exposed, number, 1) == 1:
@@ -86,6 +110,7 @@ cdef class Readers:
                 self.lower_fence()
 
     cdef int protect_exposed(self) except -1:
+        """Make sure that the pin is in LMDB's lock file, or else that the fence is up."""
         if self._fence >= 0 and not self.has_writer:
             return 0
         try:

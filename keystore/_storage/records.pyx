@@ -141,7 +141,10 @@ cdef class Records:
         self._store.end(self._lease, ended)
 
     cpdef commit_and_continue(self):
-        """Commit, and go on as a new write transaction without letting another writer in."""
+        """Commit, and go on as a new write transaction without letting another writer in.
+
+        If the commit is made but the new transaction cannot begin, it is the next use that raises.
+        """
         self._commit(True)
 
     cpdef end(self, str reason=ended):

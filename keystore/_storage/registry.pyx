@@ -45,12 +45,11 @@ cdef OpenStore attach(str path, tuple folder_identity, bint readonly, bint sync,
             folder.create(path)
         if folder_identity is not None:
             folder.require_in_place(path, folder_identity)
-        store = find(folder.require(path))
+        store = find(folder.require(path), folder.identify(path))
         store.handles += 1
-        if store.usable:
-            store.file.set_path(path)  # the folder may have been renamed
-        else:
+        if not store.usable:
             store.open(path)
+            share_writers_queue(store)
         if not readonly:
             store.admit_writer(sync)
         return store
@@ -63,12 +62,31 @@ cdef OpenStore attach(str path, tuple folder_identity, bint readonly, bint sync,
         leave(path)
 
 
-cdef OpenStore find(tuple identity):
+cdef OpenStore find(tuple identity, tuple folder_identity):
+    """The store that has this file open in this folder, or else a new one.
+
+    Each store checks its own path before it commits. So a file that has a link in another folder,
+    or has been moved since it was opened, gets a second store.
+    """
     cdef OpenStore store
     for store in list(open_stores):
-        if store.usable and store.file.identity == identity:
+        if (
+            store.file.identity == identity
+            and store.file.folder_identity == folder_identity
+            and folder.is_at(store.file.path, folder_identity)
+            and store.usable
+        ):
             return store
     return OpenStore()
+
+
+cdef int share_writers_queue(OpenStore store) except -1:
+    """With other stores of the same file, so that no thread waits for a lock that it holds."""
+    cdef OpenStore other
+    for other in list(open_stores):
+        if other is not store and other.file.identity == store.file.identity:
+            store.writer_lock.queue = other.writer_lock.queue
+    return 0
 
 
 cdef bint if_alone(OpenStore store, action) except -1:

@@ -48,6 +48,12 @@ static inline int64_t find_lock_before(int fd, int64_t stop) {
     return lock.l_type == F_UNLCK ? stop : lock.l_start;
 }
 
+/* Whether anyone, this process included, has an exclusive lock on one byte. */
+static inline int is_locked_exclusively(int fd, int64_t offset) {
+    struct flock lock = {.l_type = F_RDLCK, .l_whence = SEEK_SET, .l_start = offset, .l_len = 1};
+    return fcntl(fd, F_GETLK, &lock) == 0 && lock.l_type != F_UNLCK;
+}
+
 static inline double monotonic(void) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);

@@ -11,10 +11,14 @@ cdef extern from "keystore/_storage/system.h" nogil:
     int file_status(int folder, const char* name, FileStatus* out)
     int lock_byte(int fd, int command, int type, int64_t offset)
     int64_t find_lock_before(int fd, int64_t stop)
+    bint is_locked_exclusively(int fd, int64_t offset)
     double monotonic()
     uint64_t load_shared(const void* at)
     void finish_loads()
     void store_shared(void* at, uint64_t value)
+
+cdef extern from "<fcntl.h>" nogil:
+    int openat(int folder, const char* name, int flags)
 
 cdef extern from "<sys/file.h>" nogil:
     enum: LOCK_SH, LOCK_EX, LOCK_NB, LOCK_UN

@@ -9,6 +9,7 @@ from keystore._tables.version cimport Version
 @cython.final
 cdef class Tally:
     cdef readonly Py_ssize_t size
+    cdef int changing  # how many changes to the records are under way
 
 
 @cython.final

@@ -19,7 +19,7 @@ cdef object MISSING = object()
 
 @cython.final
 cdef class Tally:
-    """The bytes in the buffers of all of a transaction's tables."""
+    """Over all of a transaction's tables: the bytes in their buffers, and the changes under way."""
 
 
 @cython.final
@@ -82,6 +82,7 @@ cdef class OpenTable:
             return False
         cdef Entries raw = Entries.__new__(Entries)
         cdef bytes key, value
+        self.tally.changing += 1
         try:
             for key, value in self.take_pending().items():
                 if value is None:
@@ -93,6 +94,8 @@ cdef class OpenTable:
         except BaseException as error:
             self.records.end(failure(type(error)))
             raise
+        finally:
+            self.tally.changing -= 1
         return True
 
 

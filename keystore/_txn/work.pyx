@@ -13,6 +13,8 @@ from keystore._tables.state import TableState
 from keystore._txn.open_table import failure
 from keystore._types.options import DEFAULTS
 
+_HALF_DONE = "another thread or a signal handler called commit() during a write, which rolled back"
+
 
 @cython.final
 cdef class Work:
@@ -28,7 +30,7 @@ cdef class Work:
 
     def changing(self):
         self.require_write()
-        return _Changing(self.records)
+        return _Changing(self.records, self._tally)
 
     cpdef OpenTable find(self, object name):
         self.records.cursor.check()
@@ -47,6 +49,11 @@ cdef class Work:
             table.version.loaded.require(options)
             return table
         if not self.records.write:
+            if not name:
+                raise Error(
+                    f"there is no store at {self.records.path} yet: creating it is under way or "
+                    "was cut short; opening it without readonly finishes that"
+                )
             raise Error(f"{layout.describe_table(name)} does not exist")
         options = DEFAULTS | options
         snapshots = schedule.untrained(options["key_codec"], options["value_codec"])
@@ -121,6 +128,10 @@ cdef class Work:
         cdef bint is_behind = False
         cdef OpenTable table
         cdef Version version
+        if self._tally.changing:
+            records.end(_HALF_DONE)
+            raise InvalidError(_HALF_DONE)
+        self._tally.changing += 1  # for good, as the transaction ends here
         try:
             for table in self._tables.values():
                 self.flush(table)
@@ -167,15 +178,19 @@ cdef bint may_owe_upkeep(Version version) except -1:
     )
 
 
-class _Changing:
+cdef class _Changing:
     """Rolls the transaction back if a change stops half way."""
 
-    def __init__(self, records):
-        self._records = records
+    cdef Records _records
+    cdef Tally _tally
+
+    def __init__(self, records, tally):
+        self._records, self._tally = records, tally
 
     def __enter__(self):
-        pass
+        self._tally.changing += 1
 
     def __exit__(self, kind, *rest):
+        self._tally.changing -= 1
         if kind is not None:
             self._records.end(failure(kind))

@@ -12,7 +12,7 @@ import keystore
 from ..store.processes import PATIENCE, at_call, contents, entries, isolated, make
 
 JOBS = {
-    "set": lambda db: db.__setitem__(b"job", b""),
+    "write": lambda db: db.update({b"job": b""}),
     "read": lambda db: list(db.items()),
     "compact": lambda db: db.compact(),
     "open": lambda db: keystore.open(db.path, sync=False).close(),

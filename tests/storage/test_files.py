@@ -105,6 +105,25 @@ def test_harm_to_the_lock_file_loses_no_commit_and_no_snapshot(tmp_path, harm, c
     folder.check_pages(tmp_path)
 
 
+@pytest.mark.parametrize("use", ["close", "refused write", "reader of format 1"])
+@isolated
+def test_an_emptied_lock_file_kills_no_process(tmp_path, use):
+    as_format_1(tmp_path)
+    handle = open_handle(tmp_path)
+    records = handle.begin(write=use == "refused write")
+    if use == "close":
+        records.end()
+    empty(tmp_path / "lock.mdb")
+    if use == "refused write":
+        swap_for_copy(tmp_path / "data.mdb")
+        records.put(b"refused", b"")
+        with pytest.raises(keystore.Error, match="replaced"):
+            records.commit()
+    handle.close()
+    write_anew(tmp_path, {b"later": b""})
+    assert read(open_handle(tmp_path)) == numbered(300) | {b"later": b""}
+
+
 @pytest.mark.parametrize("commits", [1, 2, 3, 4])
 @isolated
 def test_a_lock_file_that_was_set_up_for_another_data_file_misleads_nobody(tmp_path, commits):
@@ -223,6 +242,95 @@ def test_two_folders_that_link_to_one_data_file_are_one_store(tmp_path):
         write(first, {b"first %d" % n: b""})
         in_child(write_anew, tmp_path / "second", {b"second %d" % n: b""})
     assert len(read(first)) == 6
+
+
+def open_with_a_link(tmp_path):
+    """Handles on a store, and on a copy of it such as `cp -al` makes."""
+    first = open_handle(tmp_path / "first")
+    shutil.copytree(tmp_path / "first", tmp_path / "second", copy_function=os.link)
+    return first, open_handle(tmp_path / "second")
+
+
+@pytest.mark.parametrize("gone", [0, 1])
+@isolated
+def test_each_link_to_a_data_file_is_checked_at_its_own_path(tmp_path, gone):
+    handles = open_with_a_link(tmp_path)
+    shutil.rmtree(handles[gone].path)
+    with pytest.raises(keystore.Error, match="moved or deleted"):
+        write(handles[gone], {b"refused": b""})
+    write(handles[1 - gone], {b"kept": b""})
+    assert read(handles[1 - gone]) == {b"kept": b""}
+
+
+@needs_description_locks
+@isolated
+def test_one_thread_writes_through_two_links_in_turn_but_not_at_once(tmp_path):
+    first, second = open_with_a_link(tmp_path)
+    write(first, numbered(300))
+    with first.begin() as records:
+        overwrite(second, 300)
+        assert dict(records.between(FIRST, END)) == numbered(300)
+    with first.begin(write=True), pytest.raises(keystore.Error, match="already has a write"):
+        second.begin(write=True)
+    write(first, {b"later": b""})
+    assert read(second) == numbered(300, b"turn 5") | {b"later": b""}
+
+
+@isolated
+def test_a_data_file_can_be_published_by_a_process_that_still_has_it_open(tmp_path):
+    write_anew(tmp_path / "live", {b"old": b""})
+    build = open_handle(tmp_path / "build")
+    write(build, {b"new": b""})
+    os.replace(tmp_path / "build" / "data.mdb", tmp_path / "live" / "data.mdb")
+    live = open_handle(tmp_path / "live", sync=True)
+    write(live, {b"later": b""})
+    assert read(live) == {b"new": b"", b"later": b""}
+    with pytest.raises(keystore.Error, match="deleted"):
+        write(build, {b"refused": b""})
+
+
+@isolated
+def test_opening_a_moved_store_does_not_redirect_the_writes_to_its_old_path(tmp_path):
+    stale = open_handle(tmp_path / "live")
+    (tmp_path / "live").rename(tmp_path / "retired")
+    write_anew(tmp_path / "live", {b"new": b""})
+    retired = open_handle(tmp_path / "retired")
+    write(retired, {b"kept": b""})
+    with pytest.raises(keystore.Error, match="moved or deleted"):
+        write(stale, {b"refused": b""})
+    assert read(retired) == {b"kept": b""}
+
+
+@isolated
+def test_a_second_link_cannot_take_the_lock_file_from_a_reader_that_needs_it(tmp_path):
+    as_format_1(tmp_path / "first")
+    shutil.copytree(tmp_path / "first", tmp_path / "second", copy_function=os.link)
+    first = open_handle(tmp_path / "first")
+    with first.begin(), pytest.raises(keystore.Error, match="is also open as"):
+        open_handle(tmp_path / "second")
+    write_anew(tmp_path / "second", {b"later": b""})
+
+
+@needs_description_locks
+def test_a_lock_on_the_whole_data_file_gives_readers_an_error_that_says_so(handle, tmp_path):
+    def hold():
+        with open(tmp_path / "data.mdb", "r+b") as file:
+            fcntl.lockf(file, fcntl.LOCK_EX)
+            yield
+
+    write(handle, {b"a": b"1"})
+    with Child(hold) as child:
+        next(child)
+        with pytest.raises(keystore.Error, match="another program has locked"):
+            handle.begin()
+    assert read(handle) == {b"a": b"1"}
+
+
+def test_a_reader_of_a_store_whose_creation_was_cut_short_is_told_so(tmp_path):
+    open_handle(tmp_path).close()
+    with pytest.raises(keystore.Error, match=r"no store at .* yet.*without readonly"):
+        keystore.open(tmp_path, readonly=True)
+    assert make(tmp_path, {"a": b""}, keys="str") == contents(tmp_path)
 
 
 def as_format_1(path):

@@ -147,7 +147,7 @@ def _read(path, readonly):
         db = keystore.open(path, readonly=readonly, sync=False)
     except keystore.Error as error:
         # Creating a store ends with creating its default table, which a reader cannot do for it.
-        if readonly and "default table does not exist" in str(error):
+        if readonly and "was cut short" in str(error):
             return None
         raise
     with db:
