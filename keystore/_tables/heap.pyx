@@ -110,6 +110,8 @@ cdef class Heap:
 
     cdef bytes _gather(self, Cursor cursor, uint64_t address, Py_ssize_t size):
         """The bytes at an address, or None if some are missing."""
+        if size > 64 * RECORD_SIZE and self._gather(cursor, address + size - 1, 1) is None:
+            return None  # before a damaged size takes gigabytes
         cdef bytes out = PyBytes_FromStringAndSize(NULL, size)
         cdef bytes after = self._key(address + 1)
         cdef Py_ssize_t done = 0, before, at, length, taken

@@ -3,6 +3,7 @@
 from keystore._storage.cursor cimport Record
 from keystore._support.buffer cimport Span, bytes_of, compare, span_of
 from keystore._support.seal cimport SEAL_SIZE, is_sealed, seal
+from keystore._tables.contents cimport Contents
 from keystore._tables.version cimport setup_of
 
 from keystore._tables import catalog, layout
@@ -37,6 +38,10 @@ cdef Version read(Records records, object name):
     if loaded is None or loaded.packed != packed:
         loaded = catalog.load(records, name, packed, loaded)
     cdef Version version = Version.__new__(Version, loaded, body)
+    cdef Contents epoch
+    if records.writes:  # The record may be one that this writer has upgraded, and may roll back.
+        for epoch in version.epochs:
+            epoch.is_committed &= epoch.rewrites > 0
     remember(records, version)
     return version
 

@@ -2,6 +2,7 @@
 
 import random
 import struct
+import tracemalloc
 
 import pytest
 
@@ -130,3 +131,14 @@ def test_heaps_of_neighbouring_tables_keep_apart(model):
     assert model.stored() == []
     for heap, reference in zip(others, kept, strict=True):
         assert heap.load(model.records.cursor, reference) == b"theirs" * 100
+
+
+def test_a_reference_to_more_than_the_heap_holds_takes_no_memory(model):
+    (reference,) = model.store([bytes(9000)])
+    tracemalloc.start()
+    try:
+        with pytest.raises(CorruptionError, match="missing"):
+            model.heap.load(model.records.cursor, reference[:8] + b"\xff" * 4 + reference[12:])
+        assert tracemalloc.get_traced_memory()[1] < 1 << 20
+    finally:
+        tracemalloc.stop()

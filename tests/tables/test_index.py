@@ -1,15 +1,23 @@
 """Lookups and positions through a page index, which points into the file from commit to commit."""
 
 import random
+import shutil
 from contextlib import suppress
 
+import lmdb
 import pytest
 from sortedcontainers import SortedDict
 
 import keystore
+from keystore._blocks.entries import Entries
+from keystore._blocks.page import PageView
+from keystore._blocks.run import TAG_SIZE
+from tests.blocks import oracle
+from tests.blocks.rows import rows_of
+from tests.fixtures.contents import TABLES
 from tests.keysets import noise
 from tests.store.processes import Child, churn, in_child
-from tests.store.states import commit_number, pages, states_of
+from tests.store.states import FORMAT_1, commit_number, pages, states_of
 from tests.store.test_damage import flipped
 from tests.store.writing import batches, pairs, write
 
@@ -111,3 +119,26 @@ def test_lookups_without_a_lock_are_right_while_another_process_sweeps_and_reuse
             assert db.get(rng.choice(LATER)) is None
         assert next(writer) >= {"truncated log", "gaps in the heap"}
     assert commit_number(db) >= first + 1500
+
+
+def test_an_index_from_an_upgrade_that_rolled_back_is_not_used_after_the_real_one(tmp_path):
+    """In between, a process of the release before may write, and it does not count its changes."""
+
+    def split_a_block():
+        with lmdb.open(str(path), lib_version=0) as env, env.begin(write=True) as txn:
+            txn.put(earlier, oracle.format_1_block(earlier, rows[:10]))
+            txn.put(name, oracle.format_1_block(name, rows[10:]))
+
+    path, expected = shutil.copytree(FORMAT_1, tmp_path / "db"), sorted(TABLES["surveyed"][1])
+    with keystore.open(path, sync=False) as db:
+        with db.transaction(write=True) as txn:
+            txn.table("a new table, for which the store is upgraded")
+            assert txn.table("surveyed").peekitem(700)[0] == expected[700]
+            name, record = pages(txn.table("surveyed"))[0]
+            txn.rollback()
+        rows = rows_of(PageView(name, record, "").unpack(Entries()))
+        earlier = name[:TAG_SIZE] + rows[10][0]
+        in_child(split_a_block)
+        db["upgraded"] = "now"
+        table = db.table("surveyed")
+        assert [table.index(key) for key in expected] == list(range(len(expected)))
