@@ -30,7 +30,8 @@ The inside, from the top down
     registry      finds the open store for a path; compaction's sole use of it; `fork`
     open_store    what a process's handles share of one store, and the life of a transaction
     writer_lock   one writer at a time
-    readers       which commits are being read, so that their pages are not reused
+    readers       which commits are being read, so that their pages are not reused, and which
+                  may not be read yet
     committer     gives a write set to LMDB, which is used for nothing else
     lock_table    our slot in LMDB's lock file
     data_file     the open file, its map, and its newest commit

@@ -6,6 +6,9 @@ commit tried again, and no thread is tied to LMDB's mutex while the caller's tra
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport uint64_t
+from posix.fcntl cimport F_SETFD, FD_CLOEXEC, fcntl
+from posix.stat cimport fstat, struct_stat
+from posix.unistd cimport close, dup
 
 cimport cython
 
@@ -36,6 +39,7 @@ cdef set connected = set()
 
 
 cdef int acquire(lock) except -1:
+    """Wait for a lock, unless Python is exiting: the thread that holds it has stopped for good."""
     if not lock.acquire(False):
         if is_finalizing():
             raise Error("Python is exiting, and has stopped a thread that was using the store")
@@ -58,6 +62,7 @@ cdef class Committer:
         self._pinned_for_commit = self._pinned_for_readers = NO_COMMIT
 
     cdef int enter(self) except -1:
+        """Take LMDB for this thread. A signal handler or `__del__` that comes meanwhile raises."""
         acquire(self.lock)
         if self._busy:
             self.lock.release()
@@ -126,6 +131,7 @@ cdef class Committer:
             table.open(file, create)
             self.disconnect()
             connected.add(self)
+            first_descriptor = next_descriptor(file)
             try:
                 self._env = lmdb.open(
                     os.fsencode(file.short_path),
@@ -143,6 +149,7 @@ cdef class Committer:
                     f"{file.path}: {folder.LOCK} is damaged, or is held by a program with another "
                     f"build of LMDB or with our process id; close the other programs ({error})"
                 ) from None
+            close_on_exec(file, first_descriptor)
             table.join(self._env)
             file.require_in_place()  # LMDB has opened it by name
         except BaseException:
@@ -261,7 +268,7 @@ cdef class Committer:
     cdef object _begin(self, const Commit* base):
         """A write transaction on `base`, whichever commit the lock file calls the newest.
 
-        Its number is stale if the data file is not the one that the lock file was set up for.
+        The lock file is wrong about that if it was set up for another data file.
         """
         cdef uint64_t number
         for attempt in range(2):
@@ -281,6 +288,28 @@ cdef class Committer:
             f"{self._file.path}: {folder.LOCK} does not belong to {folder.DATA}, so nothing was "
             f"written; delete {folder.LOCK} and try again"
         )
+
+
+cdef int next_descriptor(DataFile file) noexcept:
+    """The number that the next file to be opened will get, or -1."""
+    cdef int fd = dup(file.folder_fd)
+    if fd >= 0:
+        close(fd)
+    return fd
+
+
+cdef void close_on_exec(DataFile file, int first) noexcept:
+    """Keep programs that this process starts from inheriting LMDB's descriptor of the data file.
+
+    py-lmdb does not tell its number. LMDB has just opened it, so it lies between `first` and the
+    next free one.
+    """
+    cdef struct_stat status
+    cdef int fd
+    for fd in range(max(first, 0), next_descriptor(file)):
+        if fstat(fd, &status) == 0 and status.st_ino == file._inode:
+            if <uint64_t>status.st_dev == file._device:
+                fcntl(fd, F_SETFD, FD_CLOEXEC)
 
 
 cdef int apply(WriteSet changes, txn, bytes last_key) except -1:

@@ -3,6 +3,7 @@
 from libc.errno cimport EACCES, ENOENT, ENOTDIR, EPERM, EROFS, errno
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from posix.fcntl cimport O_CLOEXEC, O_RDONLY, O_RDWR
+from posix.resource cimport RLIM_INFINITY, RLIMIT_AS, getrlimit, rlimit
 from posix.unistd cimport close, ftruncate, lseek
 
 cimport cython
@@ -16,7 +17,6 @@ from keystore._storage.system cimport (
 )
 
 import os
-import resource
 import sys
 
 from keystore._errors import CorruptionError, Error, InvalidError
@@ -40,14 +40,20 @@ cdef void count_fork() noexcept:
     forks += 1
 
 
-# A child drops other threads' objects before Python's own hooks run. This one runs first.
+# A forked child drops the transactions of other threads before Python's fork hooks run, and must
+# know by then that their locks are its parent's. So this is a hook of the C library.
 pthread_atfork(NULL, NULL, count_fork)
 
 
+cdef bint is_address_space_limited() noexcept:
+    cdef rlimit limit
+    return getrlimit(RLIMIT_AS, &limit) == 0 and limit.rlim_cur != RLIM_INFINITY
+
+
 cdef size_t map_size_for(size_t size, bint ample) except 0:
-    """With room to grow. That is little unless `ample`, or where address space is limited."""
+    """A file's size plus room to grow: much if `ample` and address space has no limit."""
     cdef size_t room = min(size // 16, <size_t>64 << 20) + (256 << 10)
-    if ample and resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
+    if ample and not is_address_space_limited():
         room = max(size, <size_t>AMPLE_ROOM)
     return (size + room + 0xFFFF) >> 16 << 16
 
@@ -135,7 +141,7 @@ cdef class DataFile:
         read_newest(self._metas, self.page_size, out)
 
     cdef Snapshot newest(self):
-        """The same object for as long as the commit is the newest."""
+        """The newest commit. Calls return the same object until there is a newer one."""
         cdef Snapshot snapshot
         while self._snapshot is None or not is_newest(&self._snapshot.commit):
             snapshot = Snapshot.__new__(Snapshot)
@@ -183,10 +189,12 @@ cdef class DataFile:
             if self.fd >= 0:
                 raise failures.translate(self.path, error) from None
         if self.fd >= 0:
+            larger.may_be_kept = not is_address_space_limited()
             self._map = larger
         return 0
 
     cdef Cursor peek(self):
+        """As `Handle.peek`."""
         if self._peeker is not None and is_newest(&self._peeker._snapshot.commit):
             return self._peeker
         cdef Commit commit
@@ -230,9 +238,10 @@ cdef class DataFile:
         )
 
     cdef void extend(self) noexcept:
-        """LMDB does not write free pages at the file's end, which would look like truncation.
+        """Make the file as long as its newest commit says, so that it does not look truncated.
 
-        If this fails the commit stands, and the next open tells short from truncated.
+        LMDB does not write free pages at the file's end. If this fails the commit stands, and the
+        next open has to walk the pages to see that none is missing.
         """
         cdef Commit commit
         self.read_commit(&commit)
@@ -249,7 +258,7 @@ cdef class DataFile:
     cdef void unmap(self) noexcept:
         """The map goes once no transaction reads it. `newest` makes another."""
         cdef Cursor peeker = self._peeker
-        cdef Snapshot snapshot = self._snapshot  # freed last, as that may run other code
+        cdef Snapshot snapshot = self._snapshot  # freed on return, as that may run other code
         self._peeker = self._snapshot = self._map = None
 
     cdef void close(self) noexcept:

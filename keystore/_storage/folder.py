@@ -76,6 +76,17 @@ class Opened:
             os.close(fd)
 
 
+def fill_standard_streams() -> None:
+    """Point any closed one at the null device.
+
+    Otherwise the data file could get its descriptor, and a message could be printed into the store.
+    """
+    with suppress(OSError):
+        while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
+            pass
+        os.close(fd)
+
+
 def try_lock(fd: int, mode: int) -> bool:
     try:
         fcntl.flock(fd, mode | fcntl.LOCK_NB)

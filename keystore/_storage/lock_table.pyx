@@ -58,14 +58,15 @@ cdef class LockTable:
         if self._fd < 0:
             self._fd = os.open(LOCK, flags, dir_fd=file.folder_fd)
         if portable.LOCK_KINDS_ARE_APART:
-            # One process opens at a time. The first resets the table, and until `join` has ended
-            # each holds the byte at its process id, which may be that of the next one too.
+            # Let one process open at a time. The first resets the table. And until `join` has
+            # ended, each locks the byte at its process id, which one in another container may share.
             wait_for_flock(self._fd, LOCK_EX)
         # LMDB would leave the file sparse, and writing to its map on a full disk kills the process.
         portable.allocate(self._fd, FILE_SIZE)
         return 0
 
     cdef int join(self, env) except -1:
+        """Map the file, which `env` has open, and take a slot in it."""
         status = os.fstat(self._fd)
         self._device, self._inode, self._size = status.st_dev, status.st_ino, status.st_size
         cdef void* table = mmap(NULL, self._size, PROT_READ | PROT_WRITE, MAP_SHARED, self._fd, 0)
@@ -86,7 +87,7 @@ cdef class LockTable:
         cdef Slot* slots = self._table.slots
         cdef size_t i, count = (self._size - sizeof(Table)) // sizeof(Slot)
         self._pid = getpid()
-        # LMDB has locked the byte at our id, so a slot that bears it is from a dead namesake.
+        # LMDB has locked the byte at our id, so a slot that bears it was left by a dead process.
         left_behind = [i for i in range(count) if slots[i].pid == self._pid]
         self._slot_holder = env.begin()
         cdef uint64_t number = self._slot_holder.id()
@@ -106,6 +107,7 @@ cdef class LockTable:
         return 0
 
     cdef int _hold_by_description(self) except -1:
+        """Replace LMDB's two record locks by ones that outlast other descriptors of the file."""
         cdef int alias, command = self._file.description_locks
         if lock_byte(self._fd, command, F_RDLCK, 0) < 0:
             raise_errno()

@@ -31,7 +31,7 @@ cdef object per_thread = threading.local()
 @cython.final
 @cython.no_gc
 cdef class Lease:
-    """What one transaction holds. It is apart from `Records`, so that dropping that can end it."""
+    """What one transaction holds. The store keeps this and not `Records`, so that can be dropped."""
 
 
 cdef Lease new_lease(size_t handle):
@@ -198,6 +198,7 @@ cdef class OpenStore:
         try:
             self.committer.commit(changes, sync, self.readers.oldest(lease.number))
         except BaseException:
+            # If LMDB was closed and could not be opened again, our pin in its lock file is gone.
             if self.readers._exposed and not self.committer.is_connected():
                 for other in list(self.leases):
                     if (<Lease>other).exposed and (<Lease>other).cursor.closed is None:
@@ -206,7 +207,7 @@ cdef class OpenStore:
         finally:
             self.readers.reveal()
             lease.committing = False
-        changes = None
+        changes = None  # it holds a map, whose room the next one may need
         if go_on:
             try:
                 self._start_changes(lease)

@@ -19,7 +19,8 @@ cdef enum:
 cdef struct Record:
     Span key
     Span value
-    bint is_fixed  # the value lies at this address in every later commit that leaves it unchanged
+    # A cache may keep this address, with its map: it holds in every commit that keeps the value.
+    bint is_fixed
 
 
 cdef struct Page:  # a branch or a leaf, whose header has been checked
@@ -43,6 +44,7 @@ cdef struct Commit:
 cdef class Map:
     cdef const uint8_t* data
     cdef size_t size
+    cdef bint may_be_kept  # by a cache. Under `ulimit -v`, a commit may need the map's room.
 
 
 cdef Map map_file(int fd, size_t size, bint read_ahead)

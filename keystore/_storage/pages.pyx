@@ -313,8 +313,9 @@ cdef class Snapshot:
             raise self._damage(number, "has a node outside it")
         out.value.data, out.value.size = out.key.data + out.key.size, load32(node)
         cdef size_t room = leaf.data + leaf.size - out.value.data
-        out.is_fixed = load16(node + 4) & LARGE_VALUE != 0
-        if out.is_fixed:
+        out.is_fixed = False
+        if load16(node + 4) & LARGE_VALUE:
+            out.is_fixed = self.map.may_be_kept
             if room < 8:
                 raise self._damage(number, "has a node outside it")
             number = load64(out.value.data)

@@ -41,6 +41,7 @@ cdef OpenStore attach(str path, tuple folder_identity, bint readonly, bint sync,
     cdef OpenStore store = None
     enter(path)
     try:
+        folder.fill_standard_streams()
         if create:
             folder.create(path)
         if folder_identity is not None:
@@ -81,7 +82,7 @@ cdef OpenStore find(tuple identity, tuple folder_identity):
 
 
 cdef int share_writers_queue(OpenStore store) except -1:
-    """With other stores of the same file, so that no thread waits for a lock that it holds."""
+    """Stores of one file have one queue, so that no thread waits for a lock that it holds."""
     cdef OpenStore other
     for other in list(open_stores):
         if other is not store and other.file.identity == store.file.identity:
@@ -127,7 +128,7 @@ cdef bint if_alone(OpenStore store, action) except -1:
 cdef int resume(OpenStore store) except -1:
     flock(store.file.fd, LOCK_UN)
     try:
-        # Even a failed try for the exclusive lock loses the shared one, so another process may
+        # Even a failed try for the exclusive lock drops the shared one, so another process may
         # have replaced the file.
         wait_for_flock(store.file.folder_fd, LOCK_SH)
         store.usable = store.handles > 0 and store.file.is_in_place()

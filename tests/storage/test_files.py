@@ -7,6 +7,7 @@ import resource
 import shutil
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 
@@ -456,6 +457,27 @@ def test_a_reader_takes_two_descriptors_and_a_writer_five(tmp_path):
             db[b"b"] = b"2"
             assert descriptors() == before + 5
     assert descriptors() == before
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's /proc")
+def test_a_program_that_is_started_inherits_no_file_of_the_store(handle, tmp_path):
+    write(handle, {b"a": b"1"})
+    listing = subprocess.check_output(["ls", "-l", "/proc/self/fd/"], close_fds=False, text=True)
+    assert "/proc/" in listing
+    assert str(tmp_path) not in listing
+
+
+@isolated
+def test_output_to_a_closed_standard_stream_never_lands_in_the_store(tmp_path):
+    content = entries(1000)
+    os.closerange(0, 3)
+    with keystore.open(tmp_path, sync=False) as db:
+        db.update(content)
+        before = files(tmp_path)
+        for fd in range(3):
+            with suppress(OSError):
+                os.write(fd, b"a warning\n")
+        assert files(tmp_path) == before
 
 
 @isolated

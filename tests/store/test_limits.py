@@ -89,6 +89,19 @@ def test_a_map_follows_a_file_that_another_process_has_grown(tmp_path, first_use
 
 @needs_linux
 @isolated
+def test_many_lookups_do_not_hold_on_to_a_map_whose_room_a_commit_needs(tmp_path):
+    in_child(grow, tmp_path, 0, 60)
+    content = in_child(make, tmp_path, entries(3000))
+    limit_address_space(100 * MB)
+    with keystore.open(tmp_path, sync=False) as db:
+        for turn in range(2):
+            assert all(db[key] == value for key, value in content.items())
+            db[b"turn"] = b"%d" % turn
+        assert db[b"turn"] == b"1"
+
+
+@needs_linux
+@isolated
 def test_open_snapshots_do_not_hinder_growth_under_a_limit(tmp_path):
     limit_address_space(96 * MB)
     with keystore.open(tmp_path, sync=False) as db:
