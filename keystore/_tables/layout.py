@@ -96,4 +96,12 @@ class Setup:
         fields["epochs"] = tuple(Epoch(**epoch) for epoch in fields["epochs"])
         for name in ("watermark", "surveyed"):
             fields[name] = bytes.fromhex(fields[name])
-        return Setup(**fields)
+        setup = Setup(**fields)
+        runs = [epoch.run for epoch in setup.epochs]
+        numbers = [setup.id, *runs, *(epoch.number for epoch in setup.epochs)]
+        numbers += [] if setup.survey_run is None else [setup.survey_run]
+        if not all(type(number) is int and 0 <= number < 1 << 32 for number in numbers):
+            raise ValueError("a number is out of range")
+        if not 1 <= len(set(runs)) == len(runs) <= 2:
+            raise ValueError("a table has one epoch, or two different ones")
+        return setup

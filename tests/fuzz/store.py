@@ -10,8 +10,10 @@ import pytest
 import keystore
 from keystore._blocks import writer
 from keystore._epochs import move, schedule, sweep
+from keystore._support.progress import Progress
 from keystore._support.seal import crc32c, seal
 from keystore._tables import layout
+from keystore._txn.work import Work
 from keystore._upkeep import verify
 
 from .. import keysets
@@ -36,9 +38,10 @@ class DamagedStore:
         self.folder = tempfile.TemporaryDirectory()
         self.keys = {}  # by table
         self.fill()
-        self.records, self.seeds = [], []
+        self.records, self.seeds, self.in_memory = [], [], []
         for name in self.keys:
             with self.db.table(name).transaction() as txn:
+                self.in_memory += state(txn).loaded.snapshots  # as loading them is slow
                 for key, body in self.candidates(txn):
                     self.seeds.append(bytes([len(self.records)]) + body)
                     self.records.append((name, key))
@@ -72,13 +75,11 @@ class DamagedStore:
 
     @contextmanager
     def damaged(self, name, key, body):
-        with self.db.table("").transaction(write=True) as txn:
-            try:
-                self.replace(txn._work.records, name, key, body)
-                yield txn.table(name)
-            finally:
-                txn._work.records.cache.clear()  # so that each input meets the same store
-                txn.rollback()
+        with self.db._handle.begin(write=True) as records:
+            records.cache.clear()  # so that each input meets the same store
+            self.replace(records, name, key, body)
+            work = Work(records)
+            yield keystore.TransactionTable(work, work.table(name, {}))
 
     def __call__(self, data):
         (name, key), body = choose(self.records, data)
@@ -97,7 +98,7 @@ class DamagedStore:
                 if 0 <= position < len(table):
                     attempt(table.peekitem, position)
         for change in (
-            lambda table: table.update((key, LARGE[: i % 3 * 300]) for i, key in enumerate(keys)),
+            lambda table: table.update((key, b"new") for key in keys[::2]),
             lambda table: table.update((key, LARGE) for key in keys[9::25]),
             lambda table: table.range(low, high).delete(),
             lambda table: move.move(state(table), 1 << 20),
@@ -108,7 +109,7 @@ class DamagedStore:
                 sweep.keep_up(state(table))
                 state(table).save()
         with self.damaged(name, key, body) as table:
-            verify.verify(table._work.records, None)
+            verify._TableCheck(state(table), Progress(None, 0)).run()
 
 
 class Store(DamagedStore):
@@ -128,10 +129,6 @@ class Upgraded(Store):
         shutil.copytree(FORMAT_1, self.folder.name, dirs_exist_ok=True)
         self.keys = {name: sorted(contents.TABLES[name][1]) for name in ("long keys", "little")}
         self.db = keystore.open(self.folder.name, sync=False)
-        with self.db.transaction(write=True) as txn:  # which makes verifying quick
-            for name in set(txn.tables()) - set(self.keys):
-                txn.drop_table(name)
-            txn.clear()
 
 
 class Heap(DamagedStore):
