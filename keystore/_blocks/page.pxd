@@ -8,10 +8,6 @@ from keystore._blocks.values cimport Found
 from keystore._support.buffer cimport Span
 
 
-cdef extern from *:
-    void prefetch "__builtin_prefetch"(const void*) nogil
-
-
 cdef struct Page:
     Span name, record
     PyObject* where  # a str that names the run in errors

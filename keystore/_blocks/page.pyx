@@ -27,8 +27,8 @@ from keystore._blocks.block cimport Block
 from keystore._blocks.entries cimport entry, key_at
 from keystore._blocks.values cimport malformed, varint_size
 from keystore._support.buffer cimport (
-    Buffer, append, append_varint, bytes_of, compare, contents, load_le32, room, shared_prefix,
-    span_of, store_le32, take_varint,
+    Buffer, append, append_varint, bytes_of, compare, contents, load_le32, prefetch, room,
+    shared_prefix, span_of, store_le32, take_varint,
 )
 from keystore._support.seal cimport SEAL_SIZE, checksum, extend_checksum
 

@@ -23,8 +23,10 @@ from libc.string cimport memcmp, memcpy
 cimport cython
 
 from keystore._blocks.entries cimport Entries
-from keystore._blocks.page cimport fetch_block, find, open_page, prefetch
-from keystore._support.buffer cimport Buffer, append, bytes_of, compare, contents, span_of
+from keystore._blocks.page cimport fetch_block, find, open_page
+from keystore._support.buffer cimport (
+    Buffer, append, bytes_of, compare, contents, prefetch, span_of,
+)
 
 from keystore._errors import CorruptionError
 from keystore._support.seal import unseal

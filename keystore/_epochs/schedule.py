@@ -1,8 +1,8 @@
 """When a table gets a new epoch, and how much of a move rides on each write.
 
 A *review* trains fresh snapshots on a sample of the table, and starts an epoch if they would save
-enough. One is due when half of the table has changed, or sooner if what was written compresses
-worse than the last review expected. Each changed entry earns credit for re-encoding a few, and an
+enough. One is due when half of the table is new, or sooner if what was written compresses
+worse than the last review expected. Each new entry earns credit for re-encoding a few, and an
 epoch costs the table's size in credit, which bounds the work for each write whatever the keys do.
 All of this state is in the table's record, so short-lived processes add up to it.
 """

@@ -15,7 +15,7 @@ from libc.string cimport memcpy, memmove, memset
 
 cimport cython
 
-from keystore._support.buffer cimport compare, first_word, room
+from keystore._support.buffer cimport compare, first_word, prefetch, room
 
 cdef enum:
     OVERHANG = 8  # bytes behind an item, so that a word can be read from any byte of it
@@ -91,9 +91,13 @@ cdef inline int slots_below(Node* node, Span code, bint or_equal) noexcept:
     if code.data == NULL:
         return node.count
     cdef uint64_t word = first_word(code)
-    cdef int low = 0, high = node.count, i
-    for i in range(high):
-        low += node.words[i] < word
+    cdef int low = 0, high = node.count, start = 0, i
+    # In two steps, first among groups of 8 and then within one, whose loads do not wait in turn.
+    for i in range(7, 31, 8):
+        start += 8 * ((i < high) & (node.words[i] < word))
+    for i in range(8):
+        low += (start + i < high) & (node.words[start + i] < word)
+    low += start
     if low == high or node.words[low] != word:
         return low
     while low < high:
@@ -149,20 +153,37 @@ cdef Node* add_slot(Node* node, int place, void* slot) noexcept:
     return upper
 
 
-cdef Node* insert(Node** link, Item* item, bint* is_new) noexcept:
+cdef struct Change:
+    int32_t gain  # to the sum of the gains
+    bint is_new
+
+
+cdef Node* insert(Node** link, Item* item, Change* change) noexcept:
     cdef Node* node = own(link)
     cdef Span code = item_code(item)
     cdef Node* upper
-    cdef int place
+    cdef Node* child
+    cdef int place, line
     if node.height:
         place = child_for(node, code)
-        upper = insert(<Node**>node.slots + place, item, is_new)
-        describe(node, place)
-        return add_slot(node, place + 1, upper) if upper else NULL
+        child = <Node*>node.slots[place]
+        if node.height == 1:
+            for line in range(0, 704, 64):
+                prefetch(<char*>child + line)
+        upper = insert(<Node**>node.slots + place, item, change)
+        if upper:
+            describe(node, place)
+            return add_slot(node, place + 1, upper)
+        node.gains[place] += change.gain
+        if not place:  # where alone the least code can be a new one
+            child = <Node*>node.slots[0]
+            node.words[0], node.least = child.words[0], child.least
+        return NULL
     place = slots_below(node, code, False)
-    is_new[0] = not holds(node, place, code)
-    if is_new[0]:
+    change.gain, change.is_new = item.gain, not holds(node, place, code)
+    if change.is_new:
         return add_slot(node, place, item)
+    change.gain -= node.gains[place]
     release(node.slots[place], -1)
     node.slots[place] = item
     describe(node, place)
@@ -316,14 +337,14 @@ cdef class Overlay:
         memcpy(<void*>item_value(item).data, value.data, value.size)
         if self.root == NULL:
             self.root = new_node(0)
-        cdef bint is_new
-        cdef Node* upper = insert(&self.root, item, &is_new)
+        cdef Change change
+        cdef Node* upper = insert(&self.root, item, &change)
         cdef Node* lower = self.root
         if upper:
             self.root = new_node(lower.height + 1)
             add_slot(self.root, 0, lower)
             add_slot(self.root, 1, upper)
-        if is_new:
+        if change.is_new:
             self.size += 1
             add_to_filter(self, first_word(code))
         return 0

@@ -20,7 +20,7 @@ def delete(table: TableState, low: bytes, high: bytes | None) -> int:
             _delete_codes(table.records, epoch, epoch.home.code(low), bound)
         version.dirty = True
     deleted = before - version.entries
-    version.count_changes(deleted, deleted)
+    version.count_changes(0, deleted)
     return deleted
 
 

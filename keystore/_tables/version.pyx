@@ -31,7 +31,7 @@ cdef enum:
     EPOCH_SIZE = 80
     SIZE = FORMAT_1_SIZE + 1 + 2 * EPOCH_SIZE
 
-CREDIT = 5  # entries that may be re-encoded for each changed one
+CREDIT = 3  # entries that may be re-encoded for each changed one
 KEEP = object()  # in place of `fetch`: the values are in their stored form already
 
 
@@ -176,9 +176,9 @@ cdef class Version:
         for i in range(low, high):
             deletions += entry(raw, i).kind == DELETED
             self.unpaid_bytes += entry(raw, i).key_size + entry(raw, i).value_size
-        # Overwriting leaves the keys as they were, so it counts only where values are coded.
+        # Only what is added can suit the model badly: new keys, and new values where they are coded.
         cdef int64_t deleted = min(deletions, displaced)
-        cdef int64_t changed = self.total(ENTRIES) - entries + 2 * deleted
+        cdef int64_t changed = max(self.total(ENTRIES) - entries + deleted, 0)
         if self.new.home.coder is not None:
             changed += displaced - deleted
         # Keys with long codes count as that many ordinary ones.
