@@ -6,7 +6,7 @@ first needed by reading each page's directory, and keeps until the pages change.
 positions near either end, do without it.
 """
 
-from keystore._blocks.entries cimport Entries, key_at
+from keystore._blocks.entries cimport Entries, entry, key_at, value_at
 from keystore._blocks.index cimport PageIndex
 from keystore._blocks.page cimport Page, unpack_slice
 from keystore._blocks.run cimport MAX_BOUND, TAG_SIZE, Run
@@ -71,16 +71,20 @@ cdef Py_ssize_t count(Cursor cursor, Version version, bytes low, bytes high) exc
 cdef object item_at(Cursor cursor, Version version, Py_ssize_t index):
     """The entry at an index, which must be from 0 up to the table's length."""
     cdef Py_ssize_t from_end = version.total(ENTRIES) - 1 - index
-    cdef Scan scan = Scan.over(cursor, version, b"", None, from_end < NEAR_ENTRIES, ITEMS, True)
     cdef Contents epoch = version.new
-    cdef Buffer code
+    cdef Entries exact = Entries.__new__(Entries)
+    cdef Buffer code = None
     if from_end < NEAR_ENTRIES:
         index = from_end
     elif index >= NEAR_ENTRIES:
         if index >= epoch.sums[ENTRIES]:
             epoch, index = version.old, index - epoch.sums[ENTRIES]
         code = Buffer.__new__(Buffer)
-        index -= code_before(cursor, epoch, index, code)
+        index -= code_before(cursor, epoch, index, code, exact)
+        if exact.count:
+            return as_item(cursor, version, epoch, exact, code)
+    cdef Scan scan = Scan.over(cursor, version, b"", None, from_end < NEAR_ENTRIES, ITEMS, True)
+    if code is not None:
         scan.epochs = []
         scan.begin_at(epoch, code)
     scan.skip(index)
@@ -89,13 +93,24 @@ cdef object item_at(Cursor cursor, Version version, Py_ssize_t index):
     raise CorruptionError(f"{epoch.home.run.where}: holds less than its record says")
 
 
+cdef tuple as_item(Cursor cursor, Version version, Contents epoch, Entries one, Buffer scratch):
+    cdef Span key = key_at(one, 0)
+    epoch.home.kernel.decode_spans(&key, 1, scratch, False)
+    return (
+        version.route.keys.from_span(key),
+        epoch.home.value(cursor, value_at(one, 0), entry(one, 0).kind, version.route.values),
+    )
+
+
 cdef Py_ssize_t code_before(
-    Cursor cursor, Contents epoch, Py_ssize_t position, Buffer out
+    Cursor cursor, Contents epoch, Py_ssize_t position, Buffer out, Entries probe
 ) except -1:
-    """Find a code at a position, or shortly before it. Return how many entries are below that."""
+    """Find a code at a position, or shortly before it. Return how many entries are below that.
+
+    If a page has the very entry, it is left in `probe`, which is otherwise empty.
+    """
     cdef PageIndex index = epoch.index(cursor)
     cdef Overlay overlay = epoch.log.waiting(cursor)
-    cdef Entries probe = Entries.__new__(Entries)
     cdef Run run = epoch.home.run
     cdef Page page
     # The page is the last that starts at or before the position. Page i + 1 starts at names[i].
@@ -124,9 +139,12 @@ cdef Py_ssize_t code_before(
         below = index.totals[low] + i + gain_below(overlay, key_at(probe, 0))
         if below <= position:
             append(out, key_at(probe, 0))
+            if below < position or (overlay is not None and overlay.get(contents(out))):
+                probe.clear()
             return max(below, 0)
         i -= below - position
     append(out, first_bound(cursor, run, index, low, probe))
+    probe.clear()
     return max(start, 0)
 
 

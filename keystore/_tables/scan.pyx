@@ -62,6 +62,9 @@ cdef class Scan:
     def __repr__(self):
         return "<keystore iterator>"
 
+    def __reduce__(self):
+        raise TypeError("an iterator cannot be pickled or copied, but its table can")
+
     def __next__(self):
         if self.finished or self.cursor is None:
             raise StopIteration

@@ -32,6 +32,9 @@ cdef class WriterScan:
     def __repr__(self):
         return "<keystore iterator>"
 
+    def __reduce__(self):
+        raise TypeError("an iterator cannot be pickled or copied, but its table can")
+
     def __next__(self):
         if self.finished:
             raise StopIteration

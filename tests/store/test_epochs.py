@@ -2,13 +2,15 @@ import random
 
 import pytest
 
+from keystore import Transaction
 from keystore._blocks import writer
 from keystore._epochs import move, schedule
 from keystore._tables.sample import Sample
-from keystore._txn.work import Work
 from tests.keysets import noise, sentences, urls, uuids, words
 from tests.store.processes import Child, in_child
 from tests.store.writing import batches, pairs, state, write
+
+MOST_MOVES = 5  # for each write. A key with a long code earns more credit than the usual three.
 
 
 @pytest.fixture
@@ -53,14 +55,14 @@ def test_the_model_follows_keys_that_drift(db, excess, moved):
     db.update(pairs(words(10_000)))
     write(db, urls(4000) + uuids(10_000))
     assert excess(db) < 1.15
-    assert 0 < sum(moved) <= schedule.CREDIT * 14_000
+    assert 0 < sum(moved) <= MOST_MOVES * 14_000
 
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_the_model_follows_keys_written_in_sorted_order(db, excess, moved, reverse):
     write(db, sorted(words(20_000), reverse=reverse))
     assert excess(db) < 1.15
-    assert sum(moved) <= schedule.CREDIT * 20_000
+    assert sum(moved) <= MOST_MOVES * 20_000
 
 
 def test_single_writes_train_a_model(db, excess):
@@ -182,7 +184,7 @@ def test_keys_that_never_stop_changing_cost_a_constant_a_write(db, moved):
                     del txn[key]
             changes += len(batch)
     assert db.stats().epoch > 5
-    assert sum(moved) <= schedule.CREDIT * changes
+    assert sum(moved) <= MOST_MOVES * changes
 
 
 @pytest.mark.parametrize("size", [10_000, 40_000])
@@ -190,12 +192,12 @@ def test_no_commit_does_work_in_proportion_to_the_table(db, size, spy, monkeypat
     monkeypatch.setattr(schedule, "SURVEY_PAGES", 20)
     monkeypatch.setattr(writer, "PAGE_SIZE", 1000)
     db.update(pairs(uuids(size)))
-    commits, reads = spy(Work, "commit"), spy(Sample, "seed")
+    commits, reads = spy(Transaction, "commit"), spy(Sample, "seed")
     keys = urls(size // 3)
     monkeypatch.setattr("keystore._tables.sample.KEY_BYTES", 20_000)
     for batch in batches(pairs(keys), 20):
         db.update(batch)
-        assert commits.pop()[0].records.writes < 150 and len(reads) < 60
+        assert commits.pop()[0]._work.records.writes < 150 and len(reads) < 60
         reads.clear()
     assert db.stats().epoch > 1
 
