@@ -338,9 +338,9 @@ class World:
     def in_the_other_process(self, r):
         """It keeps the store open, so each of the two has to catch up with the other's writes."""
         self.end(r)
-        self.other = self.other or Child(take_turns, self)
         steps = r.choices(["read", "write_singly", "write_in_commits", "update"], [4, 1, 1, 1], k=3)
         self.orders.write_bytes(pickle.dumps((self.models, steps, r.random())))
+        self.other = self.other or Child(take_turns, self)
         self.models, reached = next(self.other)
         self.reached += reached
         self.read(r)
