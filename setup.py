@@ -1,5 +1,6 @@
 """Compile every .pyx under keystore/. All other settings are in pyproject.toml."""
 
+import os
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -20,12 +21,14 @@ kernels = [
     for source in sorted(Path("keystore").rglob("*.pyx"))
 ]
 
-setup(
-    ext_modules=cythonize(
-        kernels,
-        build_dir="build",
-        # Kernels index through pointers and check their own bounds.
-        compiler_directives={"language_level": 3, "cdivision": True, "auto_pickle": False},
-    ),
-    options={"build_ext": {"parallel": True}},
-)
+if __name__ == "__main__":  # where Cython's worker processes are spawned, they import this file
+    setup(
+        ext_modules=cythonize(
+            kernels,
+            build_dir="build",
+            nthreads=os.cpu_count() or 1,
+            # Kernels index through pointers and check their own bounds.
+            compiler_directives={"language_level": 3, "cdivision": True, "auto_pickle": False},
+        ),
+        options={"build_ext": {"parallel": True}},
+    )
