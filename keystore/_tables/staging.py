@@ -24,7 +24,7 @@ MEMORY = 128 << 20
 
 _CHUNK = 128 << 10  # what merging reads of a piece at a time
 _BATCH = 4 << 20  # what is handed on at a time
-_HELD = struct.Struct("<QQ")  # where a large value waits: offset and size
+_HELD = struct.Struct("<qQ")  # where a long value waits: an offset, or ~index in memory; its size
 
 
 class Staging:
@@ -33,6 +33,8 @@ class Staging:
         self.size = 0  # of their keys and values
         self._scratch = Scratch(folder)
         self._entries = Entries()
+        self._long_values: list[bytes] = []  # the first ones, which need no temporary file
+        self._long_bytes = 0
         self._pieces: list[tuple[int, int]] = []
         self._sample_values = sample_values
 
@@ -59,12 +61,18 @@ class Staging:
 
     def _hold(self, value: bytes) -> bytes:
         self.size += len(value) - MAX_IN_MEMORY  # `read` counts the rest
-        return _HELD.pack(self._scratch.write(value), len(value))
+        self._long_bytes += len(value)
+        if self._long_bytes > MEMORY // 2:
+            return _HELD.pack(self._scratch.write(value), len(value))
+        self._long_values.append(value)
+        return _HELD.pack(-len(self._long_values), len(value))
 
     def fetch(self, value: bytes, kind: int, limit: int = 1 << 62) -> bytes:
         if kind != LARGE:
             return value
         offset, size = _HELD.unpack(value)
+        if offset < 0:
+            return self._long_values[~offset][:limit]
         return self._scratch.read(offset, min(size, limit))
 
     def sample(self) -> Sample:
