@@ -15,7 +15,7 @@ from keystore._storage import portable
 from keystore._tables import layout
 from tests.blocks.rows import rows_of
 from tests.keysets import noise
-from tests.store.processes import PATIENCE, Child, at_call, contents, in_child, in_thread
+from tests.store.processes import PATIENCE, Child, at_call, contents, in_child, in_thread, isolated
 from tests.store.states import commit_number, log_of, logs, states_of
 from tests.store.writing import pairs, record_count, state, write
 
@@ -272,6 +272,7 @@ def test_a_commit_that_raises_was_not_made_even_if_sweeps_were_to_follow(
     assert outcomes == {600, 740}
 
 
+@isolated
 def test_a_commit_stands_if_the_grown_file_cannot_be_mapped_for_the_sweeps_after_it(
     open_store, small_limits, monkeypatch
 ):
@@ -281,7 +282,7 @@ def test_a_commit_stands_if_the_grown_file_cannot_be_mapped_for_the_sweeps_after
             raise MemoryError
         return True
 
-    monkeypatch.setattr(resource, "getrlimit", lambda which: (1 << 40, 1 << 40))  # a tight map
+    resource.setrlimit(resource.RLIMIT_AS, (1 << 40, 1 << 40))  # under any limit, maps are tight
     db, refusals = open_store(), []
     db.update(pairs(KEYS[:600]))
     with monkeypatch.context() as patch, db.transaction(write=True) as txn:
