@@ -7,6 +7,7 @@ commit tried again, and no thread is tied to LMDB's mutex while the caller's tra
 from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport uint64_t
 from posix.fcntl cimport F_SETFD, FD_CLOEXEC, fcntl
+from posix.mman cimport MAP_ANON, MAP_FAILED, MAP_PRIVATE, PROT_NONE, mmap, munmap
 from posix.stat cimport fstat, struct_stat
 from posix.unistd cimport close, dup
 
@@ -31,6 +32,7 @@ from keystore._storage.lock_table import SLOTS
 
 cdef enum:
     LARGE_COMMIT = 64 << 20  # bytes. LMDB keeps the memory of its changed pages until it is closed.
+    HEADROOM = 8 << 20  # of address space, which LMDB's map must leave to the program
 
 cdef bytes ABOVE_ALL_KEYS = b"\xff" * 512
 cdef tuple NO_MEMORY = (lmdb.MemoryError, MemoryError)
@@ -237,7 +239,9 @@ cdef class Committer:
                         raise
             self._last_number = base.number + 1
             self._file.extend()
-            if changes.size > LARGE_COMMIT and self._pinned_for_readers == NO_COMMIT:
+            if self._pinned_for_readers == NO_COMMIT and (
+                changes.size > LARGE_COMMIT or lacks_address_space(self._file)
+            ):
                 self.disconnect()
         except BaseException as error:
             self._map_size = 0  # LMDB refuses all work after some failures, until it is opened anew
@@ -288,6 +292,17 @@ cdef class Committer:
             f"{self._file.path}: {folder.LOCK} does not belong to {folder.DATA}, so nothing was "
             f"written; delete {folder.LOCK} and try again"
         )
+
+
+cdef bint lacks_address_space(DataFile file) noexcept:
+    """Whether the readers' map and LMDB's together leave the program less than HEADROOM."""
+    if file._map is None or file._map.may_be_kept:  # there is one map, or no limit
+        return False
+    cdef void* room = mmap(NULL, HEADROOM, PROT_NONE, MAP_PRIVATE | MAP_ANON, -1, 0)
+    if room == MAP_FAILED:
+        return True
+    munmap(room, HEADROOM)
+    return False
 
 
 cdef int next_descriptor(DataFile file) noexcept:

@@ -59,7 +59,7 @@ cdef class LockTable:
             self._fd = os.open(LOCK, flags, dir_fd=file.folder_fd)
         if portable.LOCK_KINDS_ARE_APART:
             # Let one process open at a time. The first resets the table. And until `join` has
-            # ended, each locks the byte at its process id, which one in another container may share.
+            # ended, each locks the byte at its process id, which two containers may have in common.
             wait_for_flock(self._fd, LOCK_EX)
         # LMDB would leave the file sparse, and writing to its map on a full disk kills the process.
         portable.allocate(self._fd, FILE_SIZE)

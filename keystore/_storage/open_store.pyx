@@ -31,7 +31,7 @@ cdef object per_thread = threading.local()
 @cython.final
 @cython.no_gc
 cdef class Lease:
-    """What one transaction holds. The store keeps this and not `Records`, so that can be dropped."""
+    """What one transaction holds. The store keeps only this, so `Records` can be dropped."""
 
 
 cdef Lease new_lease(size_t handle):
@@ -211,7 +211,7 @@ cdef class OpenStore:
         if go_on:
             try:
                 self._start_changes(lease)
-            except (Error, MemoryError, OSError) as error:  # the commit stands, so it must not raise
+            except (Error, MemoryError, OSError) as error:  # the commit stands, so do not raise
                 self.end(lease, f"the transaction could not go on after its commit: {error!r}")
         return 0
 

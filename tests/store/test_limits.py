@@ -1,5 +1,6 @@
 """Running out of address space, and of disk."""
 
+import mmap
 import os
 import random
 import resource
@@ -13,7 +14,15 @@ from keystore._storage import folder
 from keystore._support import scratch
 from keystore._upkeep import copy
 
-from .processes import contents, entries, in_child, isolated, make, needs_linux
+from .processes import (
+    contents,
+    entries,
+    in_child,
+    isolated,
+    make,
+    needs_description_locks,
+    needs_linux,
+)
 
 MB = 1 << 20
 
@@ -65,6 +74,18 @@ def test_a_store_too_large_for_the_address_space_raises_and_keeps_its_data(tmp_p
         assert holds_blobs(db, count + 30)
 
 
+@needs_description_locks
+@isolated
+def test_two_maps_that_only_just_fit_leave_address_space_for_the_program(tmp_path):
+    limit_address_space(64 * MB)
+    with keystore.open(tmp_path, sync=False) as db:
+        for count in range(36):
+            db.update(blobs(count, count + 1))
+            assert b"0000" in db
+            mmap.mmap(-1, 5 * MB).close()
+        assert holds_blobs(db, 36)
+
+
 @needs_linux
 @isolated
 def test_many_stores_leave_address_space_for_the_program(tmp_path):
@@ -87,7 +108,7 @@ def test_a_map_follows_a_file_that_another_process_has_grown(tmp_path, first_use
         assert holds_blobs(db, 20)
 
 
-@needs_linux
+@needs_description_locks
 @isolated
 def test_many_lookups_do_not_hold_on_to_a_map_whose_room_a_commit_needs(tmp_path):
     in_child(grow, tmp_path, 0, 60)
