@@ -91,7 +91,7 @@ class Transaction(TransactionTable[K, V]):
         self._work.drop(name)
 
     def commit(self) -> None:
-        """End the transaction, and make its writes durable. If this raises, none was made."""
+        """End the transaction, and make its writes durable. After an `Error`, none was made."""
         self._work.records.adopt()  # any thread may commit
         self._work.records.cursor.check()
         self._settled = True
