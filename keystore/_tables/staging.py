@@ -72,7 +72,7 @@ class Staging:
             return value
         offset, size = _HELD.unpack(value)
         if offset < 0:
-            return self._long_values[~offset][:limit]
+            return self._long_values[~int(offset)][:limit]
         return self._scratch.read(offset, min(size, limit))
 
     def sample(self) -> Sample:

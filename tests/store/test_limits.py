@@ -12,6 +12,7 @@ import pytest
 import keystore
 from keystore._storage import folder
 from keystore._support import scratch
+from keystore._tables import staging
 from keystore._upkeep import copy
 
 from .processes import (
@@ -192,7 +193,7 @@ def test_a_full_disk_fails_the_transaction_and_nothing_else(tmp_path, room, valu
 
 @isolated
 def test_a_full_disk_under_a_writes_temporary_file_leaves_the_transaction_usable(tmp_path):
-    scratch._IN_MEMORY = 10_000
+    scratch._IN_MEMORY = staging.MEMORY = 10_000
     with keystore.open(tmp_path) as db, db.transaction(write=True) as txn:
         txn[b"kept"] = b""
         with full_disk(100_000), is_full():
