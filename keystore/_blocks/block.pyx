@@ -22,13 +22,14 @@ A code that is sought or packed must lie in a Buffer, as words are read from up 
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
-from keystore._blocks.entries cimport Entry, copy_small, key_at
+from keystore._blocks.entries cimport INLINE, Entry, copy_small, entry, key_at
 from keystore._blocks.values cimport (
-    VARYING, ValuePlan, Values, bit_length, choose_layout, find_value, malformed, next_value,
-    pack_values, parse_values, plan_value, take_size, varint_size,
+    FIXED, VARYING, ValuePlan, Values, bit_length, choose_layout, find_value, malformed, next_value,
+    pack_values, parse_values, plan_values, take_size, varint_size,
 )
 from keystore._support.buffer cimport (
-    append, leading_zeros, load_be64, put_varint, room, store_be64, take_varint, trailing_zeros,
+    append, first_word, leading_zeros, load_be64, put_varint, room, store_be64, take_varint,
+    trailing_zeros,
 )
 
 from keystore._errors import CorruptionError
@@ -40,7 +41,8 @@ cdef enum:
     MAX_CODE_BITS = 22  # the width of any position within a code
     MAX_ZEROS_BITS = 8
     MAX_UNPACKED = 1 << 22  # bytes: long codes that differ only at the end pack very well
-    STRIDE = 8  # entries that planning adds between looks at the size
+    SHORT_TAIL = 32  # bits. Where all tails are shorter, the codes mostly fit in a word.
+    STRIDE = 16  # entries that planning adds between looks at the size, until it nears the limit
 
 cdef extern from *:
     const uint64_t TOP "0x8000000000000000ULL"
@@ -187,6 +189,40 @@ cdef inline void put_bits(uint8_t* code, Py_ssize_t position, uint64_t bits) noe
     store_be64(code + (position >> 3), kept << 56 | bits >> (position & 7))
 
 
+cdef inline bint unpack_short(
+    Parsed* b, const Values* values, uint64_t word, Py_ssize_t size, int low, int high, Entries out
+) except -1:
+    """`unpack_slice` in one register, from the first code. False if a code is longer than that.
+
+    Dense keys have many short entries, so their sweeps and scans spend most of their time here.
+    """
+    cdef Entry* index = entry(out, out.count)
+    cdef Py_ssize_t width = values.width, position = b.tails, branch, tail
+    cdef uint8_t* at = room(out.arena, 16 * (high - low))
+    cdef const uint8_t* arena = out.arena.data
+    cdef const uint8_t* value = values.value
+    cdef uint64_t head, bits
+    cdef int i
+    for i in range(high):
+        if i:
+            head = head_at(b, <Py_ssize_t>(i - 1) * b.width)
+            branch, tail = b.base + (head >> b.branch_shift), head & b.tail_mask
+            size = size_of(b, head)
+            if size > 8 or position + stored_bits(tail) > b.end:
+                return False
+            bits = TOP | take_bits(b.bits, position, stored_bits(tail)) >> 1 | TOP >> tail
+            word = word & ~(~<uint64_t>0 >> branch) | bits >> branch
+            position += stored_bits(tail)
+        if i >= low:
+            store_be64(at, word)
+            memcpy(at + size, value + i * width, 8)
+            index[i - low] = Entry(at - arena, size, width, 0, INLINE)
+            at += size + width
+    out.arena.size = at - arena
+    out.count += high - low
+    return True
+
+
 cdef int unpack_slice(Block* block, int low, int high, Entries out) except -1:
     """Add entries [low:high] to `out`. If this raises, `out` is as it was."""
     cdef Parsed b
@@ -207,6 +243,9 @@ cdef int unpack_slice(Block* block, int low, int high, Entries out) except -1:
     cdef uint8_t* code = current.data
     cdef uint64_t head
     cdef int i
+    if b.layout == FIXED and values.width <= 8 and b.tail_mask < SHORT_TAIL and size <= 8:
+        if unpack_short(&b, &values, first_word(Span(code, size)), size, low, high, out):
+            return 0
     for i in range(high):
         if i:
             head = head_at(&b, <Py_ssize_t>(i - 1) * b.width)
@@ -257,6 +296,7 @@ cdef int unpack_slice(Block* block, int low, int high, Entries out) except -1:
 # Writing
 
 cdef struct Head:
+    const uint8_t* code
     Py_ssize_t branch, tail, zeros
 
 
@@ -268,25 +308,37 @@ cdef struct Plan:
     int branch_width, tail_width, zeros_width
 
 
-cdef inline int plan_next(Plan* p, Entries entries, Py_ssize_t low, Head* heads) except -1:
-    cdef Py_ssize_t i = p.values.count
-    plan_value(&p.values, entries, low + i)
-    if not i:
-        return 0
-    cdef Span code = key_at(entries, low + i)
-    cdef Py_ssize_t branch = branch_of(key_at(entries, low + i - 1), code), last = code.size - 1
-    if branch < 0:
-        raise CorruptionError("codes are out of order")
-    while not code.data[last]:
-        last -= 1
-    cdef Head* head = heads + i
-    head.branch, head.zeros = branch, code.size - 1 - last
-    head.tail = 8 * last + 7 - trailing_zeros(code.data[last]) - branch
-    p.least = min(p.least, branch) if i > 1 else branch
-    p.most = max(p.most, branch)
-    p.tails |= head.tail
-    p.zeros |= head.zeros
-    p.tail_bits += stored_bits(head.tail)
+cdef inline int plan_more(
+    Plan* plan, Entries entries, Py_ssize_t low, Py_ssize_t count, Head* heads
+) except -1:
+    """Extend the plan for entries[low:] by so many entries."""
+    cdef Py_ssize_t start = plan.values.count, i, branch, last, tail
+    plan_values(&plan.values, entries, low + start, count)
+    cdef Py_ssize_t least = plan.least, most = plan.most, tail_bits = plan.tail_bits
+    cdef uint64_t tails = plan.tails, zeros = plan.zeros
+    cdef const Entry* index = entry(entries, low)
+    cdef const uint8_t* arena = entries.arena.data
+    cdef Span code = key_at(entries, low + max(start - 1, 0)), earlier
+    cdef uint64_t word = first_word(code), earlier_word
+    for i in range(max(start, 1), start + count):
+        earlier, earlier_word = code, word
+        code = Span(arena + index[i].offset, index[i].key_size)
+        word = first_word(code)
+        if word > earlier_word:
+            branch = leading_zeros(word ^ earlier_word)
+        elif (branch := branch_of(earlier, code)) < 0:
+            raise CorruptionError("codes are out of order")
+        last = code.size - 1
+        while not code.data[last]:
+            last -= 1
+        tail = 8 * last + 7 - trailing_zeros(code.data[last]) - branch
+        heads[i] = Head(code.data, branch, tail, code.size - 1 - last)
+        least, most = min(least, branch) if i > 1 else branch, max(most, branch)
+        tails |= tail
+        zeros |= code.size - 1 - last
+        tail_bits += stored_bits(tail)
+    plan.least, plan.most, plan.tail_bits = least, most, tail_bits
+    plan.tails, plan.zeros = tails, zeros
     return 0
 
 
@@ -330,8 +382,7 @@ cdef int pack(
     memset(&plan, 0, sizeof(Plan))
     while plan.values.count < most:
         fitting = plan
-        for i in range(min(stride, most - plan.values.count)):
-            plan_next(&plan, entries, low, heads)
+        plan_more(&plan, entries, low, min(stride, most - plan.values.count), heads)
         count = plan.values.count
         if planned_size(&plan) > (
             limit if count == 1 else min(limit, 2 * size if count < FEW else size)
@@ -339,7 +390,7 @@ cdef int pack(
             plan = fitting
             if stride == 1:
                 break
-            stride = 1
+            stride //= 4
     count = plan.values.count
     if not count:
         return 0
@@ -357,11 +408,13 @@ cdef int pack(
     cdef Py_ssize_t position, left
     cdef uint64_t head
     cdef const uint8_t* code
+    cdef Py_ssize_t base = plan.least
+    cdef int zeros_width = plan.zeros_width, tail_width = plan.tail_width
     for i in range(1, count):
-        head = (heads[i].branch - plan.least) << plan.zeros_width | heads[i].zeros
-        write_bits(&writer, (head << plan.tail_width | heads[i].tail) << (64 - width), width)
+        head = (heads[i].branch - base) << zeros_width | heads[i].zeros
+        write_bits(&writer, (head << tail_width | heads[i].tail) << (64 - width), width)
     for i in range(1, count):
-        code, position = key_at(entries, low + i).data, heads[i].branch + 1
+        code, position = heads[i].code, heads[i].branch + 1
         left = stored_bits(heads[i].tail)
         while left > CHUNK:
             write_bits(&writer, take_bits(code, position, CHUNK), CHUNK)

@@ -92,6 +92,7 @@ cdef void sort_words(Ranked* ranks, Ranked* spare, Py_ssize_t count, int shift) 
 
 
 @cython.final
+@cython.freelist(8)
 cdef class Entries:
     def __cinit__(self):
         self.index = Buffer.__new__(Buffer)  # its `size` stays 0: `count` says how much is used

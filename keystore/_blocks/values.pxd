@@ -1,6 +1,6 @@
 from libc.stdint cimport uint8_t, uint64_t
 
-from keystore._blocks.entries cimport INLINE, Entries, entry, value_at
+from keystore._blocks.entries cimport INLINE, Entries
 from keystore._support.buffer cimport (
     Span, leading_zeros, load_be64, load_le64, store_be64, store_le64, take_varint,
 )
@@ -41,6 +41,7 @@ cdef struct ValuePlan:
 
 cdef int malformed() except -1
 cdef int parse_values(Span section, int count, int layout, Values* out) except -1
+cdef void plan_values(ValuePlan* plan, Entries entries, Py_ssize_t low, Py_ssize_t count) noexcept
 cdef Py_ssize_t choose_layout(ValuePlan* plan) noexcept
 cdef uint8_t* pack_values(Entries entries, Py_ssize_t low, ValuePlan* plan, uint8_t* out) noexcept
 
@@ -103,23 +104,3 @@ cdef inline int find_value(Values* v, Found* found) except -1:
     for i in range(0 if v.layout == VARYING else found.rank, found.rank + 1):
         next_value(v, i, found)
     return 0
-
-
-cdef inline void plan_value(ValuePlan* p, Entries entries, Py_ssize_t i) noexcept:
-    """Extend a plan, which starts as zeros, by one value."""
-    cdef Span value = value_at(entries, i)
-    cdef uint64_t number
-    cdef int order
-    p.lengths += varint_size(2 * value.size + 1)
-    p.size += value.size
-    if not p.count:
-        p.width = value.size
-        p.least[0] = p.least[1] = ~<uint64_t>0
-    p.count += 1
-    if entry(entries, i).kind != INLINE or value.size != p.width:
-        p.width = -1
-    elif 1 <= p.width <= 8:
-        for order in range(2):
-            number = as_integer(value.data, p.width, LITTLE + order)
-            p.least[order] = min(p.least[order], number)
-            p.most[order] = max(p.most[order], number)

@@ -6,12 +6,12 @@
                   value less that, in `bits` bits, low bit first. Values are read as unsigned
                   integers of that byte order. Row numbers and offsets shrink so.
 
-The functions that run once for each value are in values.pxd, so that callers inline them.
+The functions that read one value are in values.pxd, so that callers inline them.
 """
 
 from libc.string cimport memcpy
 
-from keystore._blocks.entries cimport copy_small
+from keystore._blocks.entries cimport Entry, copy_small, entry, value_at
 from keystore._support.buffer cimport put_varint
 
 from keystore._errors import CorruptionError
@@ -50,6 +50,35 @@ cdef int parse_values(Span section, int count, int layout, Values* v) except -1:
     return 0
 
 
+cdef void plan_values(ValuePlan* p, Entries entries, Py_ssize_t low, Py_ssize_t count) noexcept:
+    """Extend a plan, which starts as zeros, by the values of entries[low : low + count]."""
+    cdef const Entry* index = entry(entries, low)
+    cdef Py_ssize_t i, size = 0, lengths = 0, differences = 0
+    cdef uint64_t number, least, most
+    cdef int order
+    if not p.count:
+        p.width = index[0].value_size
+        p.least[0] = p.least[1] = ~<uint64_t>0
+    for i in range(count):
+        size += index[i].value_size
+        differences |= (index[i].value_size ^ p.width) | (index[i].kind != INLINE)
+    if differences:
+        p.width = -1
+        for i in range(count):
+            lengths += varint_size(2 * index[i].value_size + 1)
+    p.lengths += lengths if differences else count * varint_size(2 * p.width + 1)
+    p.size += size
+    for order in range(2 if 1 <= p.width <= 8 else 0):
+        least, most = p.least[order], p.most[order]
+        if p.count and bit_length(most - least) == 8 * p.width:
+            continue  # offsets can save nothing any more
+        for i in range(count):
+            number = as_integer(value_at(entries, low + i).data, p.width, LITTLE + order)
+            least, most = min(least, number), max(most, number)
+        p.least[order], p.most[order] = least, most
+    p.count += count
+
+
 cdef Py_ssize_t choose_layout(ValuePlan* p) noexcept:
     """Note the best layout in the plan, and return its size."""
     cdef Py_ssize_t size, packed
@@ -77,8 +106,10 @@ cdef uint8_t* pack_values(Entries entries, Py_ssize_t low, ValuePlan* p, uint8_t
     if p.layout == VARYING:
         for i in range(low, low + p.count):
             out = put_varint(out, 2 * entry(entries, i).value_size + entry(entries, i).kind)
-    for i in range(low, low + p.count):
-        value = value_at(entries, i)
+    cdef const Entry* index = entry(entries, low)
+    cdef const uint8_t* arena = entries.arena.data
+    for i in range(p.count):
+        value = Span(arena + index[i].offset + index[i].key_size, index[i].value_size)
         copy_small(out, value.data, value.size, True)
         out += value.size
     return out

@@ -2,7 +2,7 @@
 
 A sweep rewrites about the whole table, so a longer log makes each write cheaper. But the log takes
 space, and each process that opens the table reads it. Once it reaches its limit, every write pays
-for folding a few waiting ones, so the sweep ends before the log has grown by half again.
+for folding a few waiting ones, so the sweep ends before the log has grown by a quarter.
 
 The pages that a commit replaces can be reused only by later commits. So one commit sweeps only a
 small part of the table, and a write that owes more is followed by commits that do nothing else.
@@ -19,10 +19,10 @@ STRIDE = 32  # operations that pay together, as a step also rewrites the page wh
 STEP_PAGES = 32  # a commit may sweep this much of any table
 
 _SHARE = 32  # the log has an operation for each so many entries,
-_QUICK_OPERATIONS = 32_768  # but no more than are read in about ten milliseconds,
+_QUICK_OPERATIONS = 40_000  # but no more than are read in about ten milliseconds,
 _LEAST_SHARE = 128  # unless a write would then have to rewrite more entries than this,
 _MAX_OPERATIONS = 1 << 20  # or hold too much in memory
-_SPEED = 3  # waiting writes that are folded for each new one
+_SPEED = 5  # waiting writes that are folded for each new one
 _STEPS = 32  # that a sweep of a large table takes at least
 _OVERDUE = 1.5
 

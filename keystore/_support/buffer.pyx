@@ -7,6 +7,7 @@ cimport cython
 
 
 @cython.final
+@cython.freelist(16)
 cdef class Buffer:
     def __dealloc__(self):
         PyMem_Free(self.data)

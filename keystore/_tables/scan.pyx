@@ -52,7 +52,7 @@ cdef class Scan:
         scan.window_size = scan.batch_size = 1 if just_one else FIRST_BATCH
         scan.epochs = version.epochs_of(low, high)
         scan.window = Entries.__new__(Entries)
-        room(scan.window.arena, 1024)
+        room(scan.window.arena, 0 if just_one else 1024)
         scan.memory, scan.scratch = Buffer.__new__(Buffer), Buffer.__new__(Buffer)
         return scan
 

@@ -133,6 +133,10 @@ cdef class InTransaction:
         scan.records = self._table.records
         return scan
 
+    def _nearest(self, bytes low not None, bytes high, bint reverse):
+        cdef Version version = self._flushed()
+        return next(Scan.over(self._table.cursor, version, low, high, reverse, ITEMS, True), None)
+
     def _count(self, bytes low not None, bytes high):
         cdef Version version = self._flushed()
         return positions.count(self._table.cursor, version, low, high)
