@@ -93,8 +93,8 @@ cdef inline bytes bytes_of(Span span):
 
 cdef inline uint64_t first_word(Span span) noexcept:
     """The first 8 bytes of a span in a Buffer, padded with zeros, as a number that sorts as they do."""
-    cdef uint64_t word = load_be64(span.data)
-    return word if span.size >= 8 else word & ~(~<uint64_t>0 >> 8 * span.size)
+    cdef int half = 4 * min(span.size, 8)  # of the bits to keep, as no shift may be by 64
+    return load_be64(span.data) & ~(~<uint64_t>0 >> half >> half)
 
 
 cdef inline int compare(Span a, Span b) noexcept:

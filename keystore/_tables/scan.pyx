@@ -266,7 +266,8 @@ cdef class Scan:
                 end = self._earlier_than(item_code(self.walk.item), self.taken, end)
             for i in range(self.taken, end):
                 self.keys[count] = key_at(window, i)
-                self.values[count] = StoredValue(value_at(window, i), entry(window, i).kind)
+                self.values[count].span = value_at(window, i)
+                self.values[count].kind = entry(window, i).kind
                 count += 1
             self.taken = end
             if count == size or not self.walk.item:
@@ -277,7 +278,8 @@ cdef class Scan:
                 break
             if self.walk.item.kind != DELETED:
                 self.keys[count] = item_code(self.walk.item)
-                self.values[count] = StoredValue(item_value(self.walk.item), self.walk.item.kind)
+                self.values[count].span = item_value(self.walk.item)
+                self.values[count].kind = self.walk.item.kind
                 count += 1
             self._step()
         self.count = count
