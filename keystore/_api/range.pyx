@@ -1,4 +1,4 @@
-"""A range of keys, as a lazy view. Compiled, since Python calls would slow a short scan by a tenth."""
+"""A range of keys, as a lazy view. Compiled, as Python calls would slow a short scan."""
 
 from types import GenericAlias
 

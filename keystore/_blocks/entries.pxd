@@ -48,7 +48,9 @@ cdef inline Span value_at(Entries entries, Py_ssize_t i) noexcept:
     return Span(entries.arena.data + e.offset + e.key_size, e.value_size)
 
 
-cdef inline void copy_small(uint8_t* to, const uint8_t* source, Py_ssize_t size, bint roomy) noexcept:
+cdef inline void copy_small(
+    uint8_t* to, const uint8_t* source, Py_ssize_t size, bint roomy
+) noexcept:
     """Copy into a Buffer. If 16 bytes can be read (`roomy`), a small size needs no call."""
     if roomy and size <= 16:
         memmove(to, source, 16)

@@ -10,7 +10,7 @@ from libc.string cimport memset
 cimport cython
 
 from keystore._support.buffer cimport (
-    append, bytes_of, compare, load_be64, load_le32, shared_prefix, span_of, take_varint,
+    append, bytes_of, compare, contents, load_be64, load_le32, shared_prefix, span_of, take_varint,
 )
 from keystore.codec._keys.kernel cimport LANES
 
@@ -226,7 +226,9 @@ cdef class Entries:
             entry(self, i).kind = DELETED
         return self
 
-    cpdef Entries encoded(self, KeyKernel kernel, bint fewest_bits, Py_ssize_t low, Py_ssize_t high):
+    cpdef Entries encoded(
+        self, KeyKernel kernel, bint fewest_bits, Py_ssize_t low, Py_ssize_t high
+    ):
         """self[low:high] with its keys encoded."""
         cdef Entries out = Entries.__new__(Entries)
         cdef Buffer scratch = Buffer.__new__(Buffer)
@@ -354,7 +356,7 @@ cdef class Entries:
     def dump(self):
         """The entries as bytes for `load`, in this process alone: not a stored format."""
         cdef Py_ssize_t size = self.count * sizeof(Entry)
-        return bytes_of(Span(self.index.data, size)), bytes_of(Span(self.arena.data, self.arena.size))
+        return bytes_of(Span(self.index.data, size)), bytes_of(contents(self.arena))
 
     @staticmethod
     def load(bytes index not None, bytes arena not None):

@@ -9,7 +9,7 @@ It has up to 255 entries in key order, whose codes are front-coded by whole byte
     tails' size     varint
     heads           a byte an entry: 3 bits `shared`, 5 bits `size`
     firsts          a byte an entry
-    tails           an entry: [varint size - 31], then `size` bytes: [varint shared - 7] and the rest
+    tails           an entry: [varint size - 31], then `size` bytes: [varint shared - 7], the rest
     values          see values.pyx
 
 After the prefix, a code repeats `shared` bytes of the one before, which is all that the two share,

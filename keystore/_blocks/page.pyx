@@ -1,7 +1,7 @@
 """A page: a few blocks and their directory, in a record that fills one page of the file.
 
-LMDB leaves its own pages half empty as they split, but gives a record of this size a page to itself.
-So we decide how full pages are. A lookup checks and reads only the directory and one block.
+Small records would leave the file's pages half empty as those split. One of this size gets a page
+to itself, so we decide how full it is. A lookup checks and reads only the directory and one block.
 
     seal        4 bytes: CRC-32C of the directory, and then of the page's name
     directory:

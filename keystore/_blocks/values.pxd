@@ -87,7 +87,7 @@ cdef inline int next_value(Values* v, int i, Found* out) except -1:
         v.length = at
         v.value += length >> 1
     else:
-        # The word that ends with the value's last byte: a record has over 8 bytes before its values.
+        # The word that ends with the value's last byte. Over 8 bytes come before the values.
         bit = (i + 1) * v.bits
         number = load_le64(v.value + ((bit + 7) >> 3) - 8) << (-bit & 7)
         number = v.least + (number >> 1 >> (63 - v.bits))

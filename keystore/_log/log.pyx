@@ -7,7 +7,7 @@ the code; and the value.
     4    delete   of a code that the pages have. No value.
     5    cancel   delete of a code that only the log has. No value.
     6    folded   the waiting writes from the code up to the value are in the pages now
-    7    swept    likewise, from where the sweep stood up to the code, where it now stands. No value.
+    7    swept    likewise, from the sweep's position up to the code, its new one. No value.
 
 An empty upper bound is no bound. Replaying the operations from `start` to `end` gives the overlay.
 A sweep sets `mark` to the log's end as it begins. When it has passed the last code, nothing from
@@ -150,17 +150,20 @@ cdef class Log:
         """Go on from the newest overlay of this process if the log still leads on from there."""
         cdef Overlay overlay = self.shared.newest
         cdef Position known = self.shared.newest_end
-        if overlay is not None and self.extent.start.offset <= known.offset <= self.extent.end.offset:
+        if overlay is not None and (
+            self.extent.start.offset <= known.offset <= self.extent.end.offset
+        ):
             if self._read_from(cursor, overlay, known):
                 return 0
             # Another file was copied over the store's, so that overlay is of another history.
             self.shared.newest, self.shared.newest_end.offset = None, 0
         if not self._read_from(cursor, Overlay.__new__(Overlay), self.extent.start):
-            raise CorruptionError(f"{self.shared.stream.what} is not the one that its table expects")
+            what = self.shared.stream.what
+            raise CorruptionError(f"{what} is not the one that its table expects")
         return 0
 
     cdef bint _read_from(self, Cursor cursor, Overlay overlay, Position known) except -1:
-        """Replay the log from `known` over a copy of `overlay`. Return whether that fits its end."""
+        """Replay the log from `known` over a copy of `overlay`. Return whether its end fits."""
         cdef Position end = self.extent.end
         cdef Buffer memory = Buffer.__new__(Buffer)
         cdef Span data
@@ -244,7 +247,7 @@ cdef class Log:
         return None if overlay is None else overlay.swept
 
     def folded(self, Cursor cursor not None, bytes low not None, bytes high):
-        """Note that the waiting writes in [low, high), of which there are some, are in the pages."""
+        """Note that the waiting writes in [low, high), at least one, are in the pages now."""
         self._add(cursor, FOLDED, span_of(low), NOTHING if high is None else span_of(high))
 
     def swept(self, Cursor cursor not None, bytes high):

@@ -1,6 +1,6 @@
 """The overlay: the latest waiting write of each code, in order. Reads lay it over the pages.
 
-It is a B-tree whose copies share their nodes, and a change copies only the shared nodes on its path.
+It is a B-tree whose copies share their nodes, and a change copies the shared nodes on its path.
 So each snapshot can keep the overlay of its own commit. Nodes are dropped when empty and never
 joined, since the sweep empties them all in turn.
 

@@ -56,10 +56,6 @@ cdef class Records:
         self.cache = store.file.cache
         return 0
 
-    @property
-    def is_open(self):
-        return self._lease.ended is None
-
     def version(self):
         """The number of the commit that the transaction began on."""
         self.cursor.check()

@@ -92,7 +92,7 @@ cdef inline bytes bytes_of(Span span):
 
 
 cdef inline uint64_t first_word(Span span) noexcept:
-    """The first 8 bytes of a span in a Buffer, padded with zeros, as a number that sorts as they do."""
+    """The first 8 bytes of a span in a Buffer, padded with zeros, as a big-endian number."""
     cdef int half = 4 * min(span.size, 8)  # of the bits to keep, as no shift may be by 64
     return load_be64(span.data) & ~(~<uint64_t>0 >> half >> half)
 

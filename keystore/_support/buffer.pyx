@@ -29,7 +29,9 @@ cpdef bytes as_bytes(object data, str what, bint any_buffer=False):
     """
     if type(data) is bytes:
         return <bytes>data
-    if isinstance(data, (bytes, bytearray, memoryview)) or any_buffer and PyObject_CheckBuffer(data):
+    if isinstance(data, (bytes, bytearray, memoryview)) or (
+        any_buffer and PyObject_CheckBuffer(data)
+    ):
         return memoryview(data).tobytes()
     wanted = "bytes-like" if any_buffer else "bytes"
     raise TypeError(f"{what} must be {wanted}, not {type(data).__name__}")

@@ -46,9 +46,11 @@ def crc32c_portable(bytes data not None):
 
 
 cpdef bytes seal(bytes name, bytes body):
+    if name is None or body is None:
+        raise TypeError("a record's key and body are bytes, not None")
     cdef bytes record = PyBytes_FromStringAndSize(NULL, SEAL_SIZE + len(body))
     cdef uint8_t* out = <uint8_t*>PyBytes_AS_STRING(record)
-    store_le32(out, checksum(Span(span_of(name).data, len(name)), span_of(body)))
+    store_le32(out, checksum(span_of(name), span_of(body)))
     memcpy(out + SEAL_SIZE, span_of(body).data, len(body))
     return record
 

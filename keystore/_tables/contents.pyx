@@ -130,7 +130,9 @@ cdef class Contents:
         cdef Found found
         append(padded, span_of(code))
         owner = self.find(cursor, contents(padded), &found)
-        return self.home.raw_value(cursor, bytes_of(found.value), found.kind) if found.exact else None
+        if not found.exact:
+            return None
+        return self.home.raw_value(cursor, bytes_of(found.value), found.kind)
 
     def writer(self, records):
         """For changing the pages. Nothing may wait in the log for the codes that it changes."""
@@ -208,7 +210,7 @@ cdef class Contents:
         return True
 
     cdef int _fold_if_crowded(self, Records records, Span code) except -1:
-        """Look at the waiting writes up to a code and at those from it, and fold a crowd's pages."""
+        """If the waiting writes up to a code, or those from it, are crowded, fold their pages."""
         cdef Cursor cursor = records.cursor
         cdef Overlay overlay = self.log.overlay
         cdef Run run = self.home.run
@@ -246,7 +248,7 @@ cdef class Contents:
             low = end
 
     def sweep(self, records, Py_ssize_t count):
-        """Fold the next `count` waiting writes, in key order. Return whether the sweep has ended."""
+        """Fold the next `count` waiting writes, in key order. Return whether the sweep ended."""
         cdef Cursor cursor = records.cursor
         position = self.log.sweep_position(cursor)
         if position is None:

@@ -278,7 +278,8 @@ cdef class HeapWriter:
         cdef bytes key = self._heap._key(address)
         self._add(address, span_of(stored))
         self.size += len(stored)
-        return REFERENCE.pack(address, len(stored), raw_size, checksum(span_of(key), span_of(stored)))
+        crc = checksum(span_of(key), span_of(stored))
+        return REFERENCE.pack(address, len(stored), raw_size, crc)
 
     cpdef close(self):
         """Write the record in the making."""

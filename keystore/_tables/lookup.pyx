@@ -55,7 +55,10 @@ cdef int lookup_many(Cursor cursor, Version version, list keys, list values) exc
     return 0
 
 
-cdef int lookup_group(Cursor cursor, Version version, Span* codes, int count, list values) except -1:
+cdef int lookup_group(
+    Cursor cursor, Version version, Span* codes, int count, list values
+) except -1:
+    """Fetch the blocks of several codes before searching any, so that the waits overlap."""
     cdef Contents epoch = version.new
     cdef Overlay overlay = epoch.log.waiting(cursor)
     cdef Page pages[GROUP]

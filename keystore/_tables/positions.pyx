@@ -157,7 +157,9 @@ cdef Py_ssize_t last_at_most(PageIndex index, Py_ssize_t total) noexcept:
     return low
 
 
-cdef Span first_bound(Cursor cursor, Run run, PageIndex index, Py_ssize_t i, Entries probe) except *:
+cdef Span first_bound(
+    Cursor cursor, Run run, PageIndex index, Py_ssize_t i, Entries probe
+) except *:
     """A code above all those up to names[i], and not above any after. It may lie in `probe`."""
     cdef Span name = key_at(index.names, i)
     cdef Page page

@@ -11,7 +11,7 @@ from keystore._support.buffer cimport bytes_of, contents, span_of
 
 @cython.final
 cdef class Home:
-    """What stays the same of an epoch from commit to commit: its codecs, and where its records are."""
+    """What an epoch keeps from commit to commit: its codecs, and where its records are."""
 
     def __cinit__(
         self, Run run not None, SharedLog log not None, Heap heap not None,
@@ -43,7 +43,7 @@ cdef class Home:
 
 @cython.final
 cdef class Route:
-    """Keys below `watermark` are at home in `new`, the rest in `old`. Without `old`, all in `new`."""
+    """Keys below `watermark` are at home in `new`, the rest in `old`. `old` may be None."""
 
     def __cinit__(
         self, Home new not None, Home old, bytes watermark not None,

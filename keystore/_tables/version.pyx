@@ -74,7 +74,8 @@ cdef class Version:
     def __cinit__(self, loaded, bytes body):
         """`body` is that of the table's record, or None for a table without entries."""
         cdef Route route = loaded.route
-        self.set_epochs(loaded, Contents.__new__(Contents, route.new), route.old and Contents(route.old))
+        old = None if route.old is None else Contents(route.old)
+        self.set_epochs(loaded, Contents.__new__(Contents, route.new), old)
         self.dirty = body is None
         if body is None:
             return
@@ -176,7 +177,7 @@ cdef class Version:
         for i in range(low, high):
             deletions += entry(raw, i).kind == DELETED
             self.unpaid_bytes += entry(raw, i).key_size + entry(raw, i).value_size
-        # Only what is added can suit the model badly: new keys, and new values where they are coded.
+        # Only what is added can suit the model badly: new keys, and new values that are coded.
         cdef int64_t deleted = min(deletions, displaced)
         cdef int64_t changed = max(self.total(ENTRIES) - entries + deleted, 0)
         if self.new.home.coder is not None:

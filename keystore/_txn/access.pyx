@@ -261,7 +261,8 @@ cdef class Direct:
         cdef Scan scan
         cdef Records records = self._open_handle().begin()
         try:
-            scan = Scan.over(records.cursor, self._version(records), low, high, reverse, mode, just_one)
+            version = self._version(records)
+            scan = Scan.over(records.cursor, version, low, high, reverse, mode, just_one)
             scan.records, scan.ends_records = records, True
             return scan
         except BaseException:

@@ -194,7 +194,9 @@ cdef int write_datetime(bytearray out, item) except -1:
     cdef int64_t days = since.days, seconds = since.seconds, microseconds = since.microseconds
     if not 0 <= days < ALL_DAYS:
         raise InvalidError(f"in UTC, {item} is outside the years 1 to 9999")
-    return write_word(out, AWARE if aware else NAIVE, days * DAY + seconds * SECOND + microseconds, 8)
+    return write_word(
+        out, AWARE if aware else NAIVE, days * DAY + seconds * SECOND + microseconds, 8
+    )
 
 
 cdef int write_escaped(bytearray out, int code, data) except -1:
