@@ -18,7 +18,7 @@ MIN_OPERATIONS = 256
 STRIDE = 32  # operations that pay together, as a step also rewrites the page where the last ended
 STEP_PAGES = 32  # a commit may sweep this much of any table
 
-_SHARE = 32  # the log has an operation for each so many entries,
+_SHARE = 24  # the log has an operation for each so many entries,
 _QUICK_OPERATIONS = 40_000  # but no more than are read in about ten milliseconds,
 _LEAST_SHARE = 128  # unless a write would then have to rewrite more entries than this,
 _MAX_OPERATIONS = 1 << 20  # or hold too much in memory

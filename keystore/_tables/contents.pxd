@@ -34,9 +34,14 @@ cdef class Contents:
     cdef PageIndex index(self, Cursor cursor)
     cdef PageIndex index_if_worthwhile(self, Cursor cursor, Py_ssize_t lookups)
     cdef object search_pages(self, Cursor cursor, Span code, Page* page, Found* found)
+    cdef list approach(self, Cursor cursor, Span* codes, int count, Page* pages)
+    cdef object search_from(self, Cursor cursor, Span code, Page* likely, Found* found)
     cdef object find(self, Cursor cursor, Span code, Found* found)
     cdef Entries write(self, Records records, Entries changes, bint directly)
     cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced)
+    cdef bint _add_one(
+        self, Cursor cursor, Entries changes, Py_ssize_t i, Page* likely, Entries displaced
+    ) except -1
     cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1
     cdef bint _is_local(self, Cursor cursor, Entries changes) except -1
     cdef int _fold_if_crowded(self, Records records, Span code) except -1

@@ -8,8 +8,8 @@ out of the log, and keeps a queue's reader from wading through its deletions.
 cimport cython
 
 from keystore._blocks.entries cimport DELETED, entry, key_at, push, value_at
-from keystore._blocks.page cimport PageView, find
-from keystore._blocks.run cimport Run
+from keystore._blocks.page cimport PageView, fetch_block, find
+from keystore._blocks.run cimport GROUP, Run
 from keystore._log.overlay cimport Item, Overlay, Walk, item_code, item_value, step
 from keystore._support.buffer cimport Buffer, append, bytes_of, contents, span_of
 
@@ -21,6 +21,7 @@ cdef enum:
     CROWD = 32  # so many writes are crowded if at most twice as many stored codes lie among them
     CROWD_PAGES = 8
     LOOK_EVERY = 16  # operations of the log, between looks for a crowd
+    BATCH_LOOK_EVERY = 61  # the same in a batch of CROWD or more. A prime, so that places vary.
     MAX_OPENED = 64 << 20  # bytes of pages up to which lookups use a page index
     LOOKUP_BYTES = 2048  # of pages that can be indexed in the time that the index saves a lookup
     SAMPLES = 16  # places at which a batch is tested for being crowded throughout
@@ -114,6 +115,28 @@ cdef class Contents:
         find(page, code, found)
         return index
 
+    cdef list approach(self, Cursor cursor, Span* codes, int count, Page* pages):
+        """As `Run.approach`. Each code is then to be sought by `search_from`."""
+        cdef PageIndex index = self.index_if_worthwhile(cursor, count)
+        cdef Found found
+        cdef int i
+        if index is None or index.pages == NULL:
+            return self.home.run.approach(cursor, codes, count, pages)
+        owners = [index]
+        for i in range(count):
+            if not index.open(codes[i], pages + i):
+                owners.append(self.home.run.lookup(cursor, codes[i], pages + i, &found))
+            fetch_block(pages + i, codes[i])
+        return owners
+
+    cdef object search_from(self, Cursor cursor, Span code, Page* likely, Found* found):
+        """Search the pages, the likely one first. If another was needed, return its owner."""
+        cdef Page page
+        find(likely, code, found)
+        if found.exact or 0 < found.rank < likely.count:
+            return None
+        return self.search_pages(cursor, code, &page, found)
+
     cdef object find(self, Cursor cursor, Span code, Found* found):
         """Look a code up. `found` points into the object that comes back, and has no rank."""
         cdef Overlay overlay = self.log.waiting(cursor)
@@ -167,31 +190,44 @@ cdef class Contents:
     cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced):
         """Return the indexes of the changes around which to look for a crowd, or None."""
         cdef list looks = None
-        cdef Overlay overlay
-        cdef Item* item
-        cdef Found found
-        cdef Page page
-        cdef Span code
-        cdef Py_ssize_t i
-        cdef bint in_pages
-        for i in range(changes.count):
-            code, overlay = key_at(changes, i), self.log.waiting(cursor)
-            item = NULL if overlay is None else overlay.get(code)
-            if item == NULL:
-                owner = self.search_pages(cursor, code, &page, &found)
-                in_pages = found.exact
-            else:
-                found.exact, in_pages = item.kind != DELETED, item.gain <= 0
-                found.kind, found.value = item.kind, item_value(item)
-            if found.exact:
-                push(displaced, code, found.value, found.kind, entry(changes, i).raw_key_size)
-            elif entry(changes, i).kind == DELETED:
-                continue
-            self.log.write(cursor, code, value_at(changes, i), entry(changes, i).kind, in_pages)
-            if self.log.extent.end.count % LOOK_EVERY == 0:
-                looks = looks or []
-                looks.append(i)
+        cdef Span codes[GROUP]
+        cdef Page pages[GROUP]
+        cdef Py_ssize_t start = 0, count, i
+        cdef uint64_t every = LOOK_EVERY if changes.count < CROWD else BATCH_LOOK_EVERY
+        while start < changes.count:
+            count = min(changes.count - start, <Py_ssize_t>GROUP)
+            for i in range(count):
+                codes[i] = key_at(changes, start + i)
+            owners = self.approach(cursor, codes, count, pages)
+            for i in range(count):
+                if self._add_one(cursor, changes, start + i, pages + i, displaced):
+                    if self.log.extent.end.count % every == 0:
+                        looks = looks or []
+                        looks.append(start + i)
+            start += count
         return looks
+
+    cdef bint _add_one(
+        self, Cursor cursor, Entries changes, Py_ssize_t i, Page* likely, Entries displaced
+    ) except -1:
+        """Log change i, unless it deletes a code that is not there, and say whether it was."""
+        cdef Span code = key_at(changes, i)
+        cdef Overlay overlay = self.log.waiting(cursor)
+        cdef Item* item = NULL if overlay is None else overlay.get(code)
+        cdef Found found
+        cdef bint in_pages
+        if item == NULL:
+            owner = self.search_from(cursor, code, likely, &found)
+            in_pages = found.exact
+        else:
+            found.exact, in_pages = item.kind != DELETED, item.gain <= 0
+            found.kind, found.value = item.kind, item_value(item)
+        if found.exact:
+            push(displaced, code, found.value, found.kind, entry(changes, i).raw_key_size)
+        elif entry(changes, i).kind == DELETED:
+            return False
+        self.log.write(cursor, code, value_at(changes, i), entry(changes, i).kind, in_pages)
+        return True
 
     cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1:
         """Whether CROWD writes from `first` to `last` are."""

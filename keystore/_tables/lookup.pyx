@@ -1,7 +1,6 @@
 """Finding values by their raw keys."""
 
-from keystore._blocks.index cimport PageIndex
-from keystore._blocks.page cimport Page, fetch_block, find
+from keystore._blocks.page cimport Page
 from keystore._blocks.run cimport GROUP
 from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport Overlay
@@ -64,23 +63,12 @@ cdef int lookup_group(
     cdef Page pages[GROUP]
     cdef Found found
     cdef int i
-    cdef PageIndex index = epoch.index_if_worthwhile(cursor, count)
-    if index is None or index.pages == NULL:
-        owners = epoch.home.run.approach(cursor, codes, count, pages)
-    else:
-        owners = [
-            index if index.open(codes[i], pages + i)
-            else epoch.home.run.lookup(cursor, codes[i], pages + i, &found)
-            for i in range(count)
-        ]
-        for i in range(count):
-            fetch_block(pages + i, codes[i])
+    owners = epoch.approach(cursor, codes, count, pages)
     for i in range(count):
-        find(pages + i, codes[i], &found)
-        if not (found.exact or 0 < found.rank < pages[i].count) or (
-            overlay is not None and overlay.get(codes[i])
-        ):
+        if overlay is not None and overlay.get(codes[i]):
             owner = epoch.find(cursor, codes[i], &found)
+        else:
+            owner = epoch.search_from(cursor, codes[i], pages + i, &found)
         values.append(
             epoch.home.value(cursor, found.value, found.kind, version.route.values)
             if found.exact else None

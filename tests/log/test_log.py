@@ -185,7 +185,7 @@ def test_the_log_stays_within_its_bound_whatever_the_commits(db, sizes):
         size = rng.choice(sizes)
         db.update(pairs(LATER[done : done + size]))
         done += size
-        assert log_of(db).operations <= 2 * len(db) // 32
+        assert log_of(db).operations <= 1.5 * len(db) / 24
         seen |= states_of(db) if done % 50 < size else set()
     assert {"mid-sweep", "truncated log"} <= seen
 
@@ -198,7 +198,7 @@ def test_a_large_write_in_mid_sweep_is_swept_too(db):
     before = commit_number(db)
     db.update(pairs(LATER[done : done + 4000]))
     assert commit_number(db) > before + 1
-    assert log_of(db).operations <= 2 * len(db) // 32
+    assert log_of(db).operations <= 1.5 * len(db) / 24
     db.verify()
 
 
