@@ -55,6 +55,14 @@ def load(trial: LargeTrial) -> None:
         trial.add("Peak memory of the load, MB", kind.name, made.memory / MB)
 
 
+def _bring_into_cache(folder: Path) -> None:
+    """The system may have dropped an engine's files while the others were loading."""
+    for path in folder.iterdir():
+        with path.open("rb") as file:
+            while file.read(1 << 20):
+                pass
+
+
 def _read(
     kind: type[Engine], folder: Path, rounds: list[list[bytes]], length: int
 ) -> tuple[dict[str, float], Any]:
@@ -84,6 +92,7 @@ def reads(trial: LargeTrial) -> None:
     length = min(trial.data.size, 50 * trial.settings.operations)
     for kind in trial.kinds():
         folder = trial.loaded(kind).folder
+        _bring_into_cache(folder)
         (figures, found), peak = process.call(_read, kind, folder, rounds, length)
         items = items or found[1]
         check(kind.name, "gets and seeks", found, (values[: sum(map(len, rounds))], items))
@@ -117,6 +126,7 @@ def writes(trial: LargeTrial) -> None:
     ends += [ends[-1] + 100 * commits, ends[-1] + 101 * commits]
     for kind in trial.kinds():
         with trial.scratch(trial.loaded(kind).folder) as folder:
+            _bring_into_cache(folder)
             figures, peak = process.call(_write, kind, folder, ends)
             trial.check(kind, folder, BATCHES, 0, ends[-1])
         for measure, figure in figures.items():
