@@ -10,7 +10,8 @@ from libc.string cimport memset
 cimport cython
 
 from keystore._support.buffer cimport (
-    append, bytes_of, compare, contents, load_be64, load_le32, shared_prefix, span_of, take_varint,
+    GOLDEN, append, bytes_of, compare, contents, load_be64, load_le32, shared_prefix, span_of,
+    take_varint,
 )
 from keystore.codec._keys.kernel cimport LANES
 
@@ -296,7 +297,7 @@ cdef class Entries:
         cdef Py_ssize_t i
         picked = []
         for i in range(self.count):
-            state += 0x9E3779B97F4A7C15ULL
+            state += GOLDEN
             bits = (state ^ (state >> 31)) * 0xBF58476D1CE4E5B9ULL
             bits = (bits ^ (bits >> 29)) * 0x94D049BB133111EBULL
             if (bits >> 32) < rate * 4294967296.0 and entry(self, i).kind != DELETED:

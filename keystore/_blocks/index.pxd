@@ -20,3 +20,4 @@ cdef class PageIndex:
 
     cdef Py_ssize_t place_of(self, Span code) noexcept
     cdef bint open(self, Span code, Page* page) noexcept
+    cdef void open_many(self, Span* codes, int count, Page* pages) noexcept

@@ -11,9 +11,9 @@ from libc.string cimport memset
 cimport cython
 
 from keystore._blocks.entries cimport INLINE, key_at, push
-from keystore._blocks.run cimport MAX_BOUND, TAG_SIZE
+from keystore._blocks.run cimport GROUP, MAX_BOUND, TAG_SIZE
 from keystore._storage.cursor cimport Cursor
-from keystore._support.buffer cimport append, compare, first_word, room, span_of
+from keystore._support.buffer cimport append, compare, first_word, prefetch, room, span_of
 
 cdef enum:
     MAX_DIRECTORY = 512  # bytes. Longer ones, which long codes make, are not kept.
@@ -85,6 +85,19 @@ cdef class PageIndex:
         if kept.where != NULL:
             page[0] = kept[0]
         return kept.where != NULL
+
+    cdef void open_many(self, Span* codes, int count, Page* pages) noexcept:
+        """`open` for up to GROUP codes, in stages. A page that is not at hand gets no `where`."""
+        cdef Page* kept[GROUP]
+        cdef int i
+        for i in range(count):
+            kept[i] = self.pages + (self.place_of(codes[i]) if codes[i].size < MAX_BOUND else 0)
+            prefetch(kept[i])
+            prefetch(&kept[i].rows)
+        for i in range(count):
+            pages[i] = kept[i][0]
+            prefetch(pages[i].rows)
+            prefetch(pages[i].firsts.data + 32)
 
 
 cdef inline Span directory(Page* page) noexcept:

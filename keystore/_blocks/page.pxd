@@ -16,10 +16,12 @@ cdef struct Page:
     bint is_fixed  # as the record was
     Span prefix, firsts, body
     const uint8_t* rows
+    int fetched  # set by `fetch_block`: the blocks up to and with the one that it fetched
 
 
 cdef int open_page(Span name, Span record, str where, Page* page) except -1
 cdef int fetch_block(Page* page, Span code) except -1
+cdef int find_fetched(Page* page, Span code, Found* found) except -1
 cdef int find(Page* page, Span code, Found* found) except -1
 cdef int unpack_slice(Page* page, int low, int high, Entries out) except -1
 

@@ -18,6 +18,7 @@ A block's seal goes on from the directory's checksum, with the block's number as
 contents. The last block's seal covers the padding too. A page without blocks ends after `prefix`.
 """
 
+from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
 cimport cython
@@ -27,13 +28,16 @@ from keystore._blocks.block cimport Block
 from keystore._blocks.entries cimport entry, key_at
 from keystore._blocks.values cimport malformed, varint_size
 from keystore._support.buffer cimport (
-    Buffer, append, append_varint, bytes_of, compare, contents, load_le32, prefetch, room,
-    shared_prefix, span_of, store_le32, take_varint,
+    Buffer, append, append_varint, bytes_of, compare, contents, first_word, load_le16, load_le32,
+    padded, prefetch, room, shared_prefix, span_of, store_le32, take_varint,
 )
 from keystore._support.seal cimport SEAL_SIZE, checksum, extend_checksum
 
 from keystore._errors import CorruptionError
 from keystore._support.seal import seal
+
+cdef extern from *:
+    bint unlikely(bint) noexcept
 
 cdef enum:
     MARKER = 0x40
@@ -53,10 +57,7 @@ cdef enum:
 
 cdef inline Py_ssize_t column(Page* page, int i, int which) noexcept:
     """A number in row i, or 0 before the first row."""
-    if i < 0:
-        return 0
-    cdef const uint8_t* at = page.rows + ROW_SIZE * i + which
-    return at[0] | at[1] << 8
+    return 0 if i < 0 else load_le16(page.rows + ROW_SIZE * i + which)
 
 
 cdef int damaged(Page* page) except -1:
@@ -86,7 +87,7 @@ cdef int open_page(Span name, Span record, str where, Page* page) except -1:
     page.prefix.data, page.rows = at, at + page.prefix.size
     at = page.rows + ROW_SIZE * page.blocks
     page.firsts = Span(at, column(page, page.blocks - 1, FIRST_END))
-    if page.firsts.size > end - at:
+    if page.firsts.size + (PADDING if page.blocks else 0) > end - at:
         damaged(page)
     at += page.firsts.size
     page.body = Span(at, end - at)
@@ -130,46 +131,48 @@ cdef inline int blocks_up_to(Page* page, Span code) except -1:
     """How many blocks have a first code that is not above `code`."""
     cdef Py_ssize_t shared = shared_prefix(code, page.prefix)
     cdef Span rest = Span(code.data + shared, code.size - shared), first
-    cdef int low = 0, high = page.blocks, middle
     if shared < page.prefix.size:
-        return high if rest.size and rest.data[0] > page.prefix.data[shared] else 0
-    while low < high:
-        middle = (low + high) >> 1
-        first_code(page, middle, &first)
-        if is_below(rest, first):
-            high = middle
-        else:
-            low = middle + 1
+        return page.blocks if rest.size and rest.data[0] > page.prefix.data[shared] else 0
+    cdef uint64_t word = first_word(rest), other
+    cdef int low = 0, left = page.blocks + 1, half
+    cdef bint reached
+    while left > 1:  # mostly without a branch on the codes, as none could be predicted
+        half = left >> 1
+        first_code(page, low + half - 1, &first)
+        other = first_word(first)
+        reached = compare(first, rest) <= 0 if unlikely(other == word) else other < word
+        low += half & -<int>reached
+        left -= half
     return low
 
 
 cdef int fetch_block(Page* page, Span code) except -1:
-    """Start to bring the block that `find` will read into the processor's cache."""
-    cdef int blocks = blocks_up_to(page, code) if page.blocks > 0 else 0, line
-    if blocks:
+    """Start to bring a code's block into the processor's cache. The code must lie in a Buffer."""
+    cdef int line
+    page.fetched = blocks_up_to(page, code) if page.blocks > 0 else 0
+    if page.fetched:
         for line in range(0, 576, 64):
-            prefetch(page.body.data + column(page, blocks - 1, START) + line)
+            prefetch(page.body.data + column(page, page.fetched - 1, START) + line)
+    return 0
+
+
+cdef int find_fetched(Page* page, Span code, Found* found) except -1:
+    """Search for the code that `fetch_block` was last given."""
+    if page.blocks < 0:
+        return legacy.find(page.record, code, found)
+    cdef Block chosen
+    found.rank, found.exact = 0, False
+    if page.fetched:
+        open_block(page, page.fetched - 1, &chosen)
+        block.find(&chosen, code, found)
+        found.rank = min(found.rank + column(page, page.fetched - 2, ENTRIES), page.count)
     return 0
 
 
 cdef int find(Page* page, Span code, Found* found) except -1:
     """Search for a code, which must lie in a Buffer. Its rank counts from the page's start."""
-    if page.blocks < 0:
-        return legacy.find(page.record, code, found)
-    cdef int blocks = blocks_up_to(page, code)
-    cdef Block chosen
-    found.rank, found.exact = 0, False
-    if blocks:
-        open_block(page, blocks - 1, &chosen)
-        block.find(&chosen, code, found)
-        found.rank = min(found.rank + column(page, blocks - 2, ENTRIES), page.count)
-    return 0
-
-
-cdef inline bint is_below(Span a, Span b) noexcept:
-    if a.size and b.size and a.data[0] != b.data[0]:
-        return a.data[0] < b.data[0]
-    return compare(a, b) < 0
+    fetch_block(page, code)
+    return find_fetched(page, code, found)
 
 
 cdef int unpack_slice(Page* page, int low, int high, Entries out) except -1:
@@ -226,10 +229,9 @@ cdef class PageView:
 
     def search(self, bytes code not None):
         """The rank of `code`, and its value and kind if it is there."""
-        cdef Buffer padded = Buffer.__new__(Buffer)
+        cdef Buffer sought = padded(span_of(code))
         cdef Found found
-        append(padded, span_of(code))
-        find(&self.page, contents(padded), &found)
+        find(&self.page, contents(sought), &found)
         return found.rank, (bytes_of(found.value), found.kind) if found.exact else None
 
     def renamed(self, bytes name not None):

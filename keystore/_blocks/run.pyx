@@ -25,7 +25,7 @@ cimport cython
 from keystore._blocks.entries cimport Entries
 from keystore._blocks.page cimport fetch_block, find, open_page
 from keystore._support.buffer cimport (
-    Buffer, append, bytes_of, compare, contents, prefetch, span_of,
+    Buffer, bytes_of, compare, contents, padded, prefetch, span_of,
 )
 
 from keystore._errors import CorruptionError
@@ -121,7 +121,7 @@ cdef class Run:
     cdef list approach(self, Cursor cursor, Span* codes, int count, Page* pages):
         """Open the likely page of each code, in stages whose waits for memory overlap.
 
-        Return the owners. A code that `find` does not meet in its page still needs `lookup`.
+        Return the owners. A code that `find_fetched` does not meet there still needs `lookup`.
         """
         cdef uint8_t probe[TAG_SIZE + MAX_BOUND + 8]
         cdef Record records[GROUP]
@@ -180,11 +180,10 @@ cdef class Run:
 
     cpdef PageView locate(self, Cursor cursor, bytes code):
         """The page where a code belongs."""
-        cdef Buffer padded = Buffer.__new__(Buffer)
+        cdef Buffer sought = padded(span_of(code))
         cdef Page page
         cdef Found found
-        append(padded, span_of(code))
-        owner = self.lookup(cursor, contents(padded), &page, &found)
+        owner = self.lookup(cursor, contents(sought), &page, &found)
         return PageView.of(&page, owner)
 
     def following(self, Cursor cursor not None, bytes name not None):

@@ -24,7 +24,7 @@ _LEAST_SHARE = 128  # unless a write would then have to rewrite more entries tha
 _MAX_OPERATIONS = 1 << 20  # or hold too much in memory
 _SPEED = 5  # waiting writes that are folded for each new one
 _STEPS = 32  # that a sweep of a large table takes at least
-_OVERDUE = 1.5
+_OVERDUE = 1.5  # a log this far over its limit, after a large write, is worth further commits
 
 
 def _fullness(epoch: Contents) -> float:

@@ -24,7 +24,7 @@ from keystore._blocks.entries cimport DELETED, push
 from keystore._log.overlay cimport Walk, item_code, item_value, step
 from keystore._log.stream cimport BODY
 from keystore._support.buffer cimport (
-    append, append_varint, bytes_of, compare, contents, room, span_of, take_varint,
+    append, append_varint, bytes_of, compare, contents, padded, room, span_of, take_varint,
 )
 from keystore._support.seal cimport extend_checksum
 
@@ -48,15 +48,6 @@ cdef inline Span as_bound(Span high) noexcept:
     return high if high.size else Span(NULL, 0)
 
 
-cdef Buffer padded(Span code, bint successor):
-    """A copy in a Buffer. The successor is the least string above the code."""
-    cdef Buffer out = Buffer.__new__(Buffer)
-    append(out, code)
-    room(out, 1)[0] = 0
-    out.size += successor
-    return out
-
-
 cdef int apply(Overlay overlay, int operation, Span code, Span value) except -1:
     cdef Buffer other
     if operation < DELETE:
@@ -64,12 +55,13 @@ cdef int apply(Overlay overlay, int operation, Span code, Span value) except -1:
     elif operation == DELETE:
         overlay.set(code, NOTHING, DELETED, -1)
     elif operation == CANCEL:
-        other = padded(code, True)
+        other = padded(code)
+        append(other, span_of(b"\0"))  # the least string above the code
         overlay.remove(code, contents(other))
     elif operation == FOLDED:
         overlay.remove(code, as_bound(value))
     else:
-        other = padded(span_of(overlay.swept), False)
+        other = padded(span_of(overlay.swept))
         overlay.remove(contents(other), as_bound(code))
         overlay.swept = bytes_of(code)
     return 0
@@ -222,7 +214,7 @@ cdef class Log:
         cdef Walk walk
         if overlay is None:
             return out
-        start = padded(span_of(low), False)
+        start = padded(span_of(low))
         overlay.seek(contents(start), 1, &walk)
         while walk.item and out.count != limit:
             if high is not None and compare(item_code(walk.item), span_of(high)) >= 0:
@@ -238,7 +230,7 @@ cdef class Log:
             return 0
         if code is None:
             return overlay.gain_below(Span(NULL, 0))
-        bound = padded(span_of(code), False)
+        bound = padded(span_of(code))
         return overlay.gain_below(contents(bound))
 
     def sweep_position(self, Cursor cursor not None):

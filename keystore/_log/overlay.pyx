@@ -15,14 +15,11 @@ from libc.string cimport memcpy, memmove, memset
 
 cimport cython
 
-from keystore._support.buffer cimport compare, first_word, prefetch, room
+from keystore._support.buffer cimport GOLDEN, compare, first_word, prefetch, room
 
 cdef enum:
     OVERHANG = 8  # bytes behind an item, so that a word can be read from any byte of it
     CODES_PER_WORD = 4  # of the filter, at most
-
-cdef extern from *:
-    const uint64_t GOLDEN "0x9E3779B97F4A7C15ULL"
 
 # Nodes are set aside before a change, so that it cannot run out of memory half way.
 cdef Node* spares[4 * MAX_HEIGHT]

@@ -1,4 +1,4 @@
-/* Unaligned loads and stores in a stated byte order. */
+/* Unaligned loads and stores in a stated byte order, and other work on single words. */
 #ifndef KEYSTORE_BITS_H
 #define KEYSTORE_BITS_H
 
@@ -9,6 +9,9 @@
 #error "keystore needs a 64-bit little-endian machine"
 #endif
 
+#define GOLDEN 0x9E3779B97F4A7C15ull /* 2**64 over the golden ratio, for hashing */
+
+static inline uint16_t load_le16(const uint8_t *p) { uint16_t v; memcpy(&v, p, 2); return v; }
 static inline uint32_t load_le32(const uint8_t *p) { uint32_t v; memcpy(&v, p, 4); return v; }
 static inline uint64_t load_le64(const uint8_t *p) { uint64_t v; memcpy(&v, p, 8); return v; }
 static inline uint32_t load_be32(const uint8_t *p) { return __builtin_bswap32(load_le32(p)); }

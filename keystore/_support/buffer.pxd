@@ -1,10 +1,12 @@
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize, PyBytes_GET_SIZE
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
 cimport cython
 
 cdef extern from "keystore/_support/bits.h" nogil:
+    const uint64_t GOLDEN
+    uint16_t load_le16(const uint8_t*)
     uint32_t load_le32(const uint8_t*)
     uint64_t load_le64(const uint8_t*)
     uint32_t load_be32(const uint8_t*)
@@ -47,6 +49,13 @@ cdef inline int append(Buffer buffer, Span span) except -1:
     memcpy(room(buffer, span.size), span.data, span.size)
     buffer.size += span.size
     return 0
+
+
+cdef inline Buffer padded(Span span):
+    """A copy in a Buffer, where a word may be read from any of its bytes."""
+    cdef Buffer out = Buffer.__new__(Buffer)
+    append(out, span)
+    return out
 
 
 cdef inline int append_varint(Buffer buffer, uint64_t number) except -1:

@@ -8,10 +8,10 @@ out of the log, and keeps a queue's reader from wading through its deletions.
 cimport cython
 
 from keystore._blocks.entries cimport DELETED, entry, key_at, push, value_at
-from keystore._blocks.page cimport PageView, fetch_block, find
+from keystore._blocks.page cimport PageView, fetch_block, find, find_fetched
 from keystore._blocks.run cimport GROUP, Run
 from keystore._log.overlay cimport Item, Overlay, Walk, item_code, item_value, step
-from keystore._support.buffer cimport Buffer, append, bytes_of, contents, span_of
+from keystore._support.buffer cimport Buffer, bytes_of, contents, padded, span_of
 
 from keystore._blocks.writer import RunWriter
 from keystore._errors import CorruptionError
@@ -123,8 +123,9 @@ cdef class Contents:
         if index is None or index.pages == NULL:
             return self.home.run.approach(cursor, codes, count, pages)
         owners = [index]
+        index.open_many(codes, count, pages)
         for i in range(count):
-            if not index.open(codes[i], pages + i):
+            if pages[i].where == NULL:
                 owners.append(self.home.run.lookup(cursor, codes[i], pages + i, &found))
             fetch_block(pages + i, codes[i])
         return owners
@@ -132,7 +133,7 @@ cdef class Contents:
     cdef object search_from(self, Cursor cursor, Span code, Page* likely, Found* found):
         """Search the pages, the likely one first. If another was needed, return its owner."""
         cdef Page page
-        find(likely, code, found)
+        find_fetched(likely, code, found)
         if found.exact or 0 < found.rank < likely.count:
             return None
         return self.search_pages(cursor, code, &page, found)
@@ -149,10 +150,9 @@ cdef class Contents:
 
     def raw_value(self, Cursor cursor not None, bytes code not None):
         """The value of a code, or None."""
-        cdef Buffer padded = Buffer.__new__(Buffer)
+        cdef Buffer sought = padded(span_of(code))
         cdef Found found
-        append(padded, span_of(code))
-        owner = self.find(cursor, contents(padded), &found)
+        owner = self.find(cursor, contents(sought), &found)
         if not found.exact:
             return None
         return self.home.raw_value(cursor, bytes_of(found.value), found.kind)

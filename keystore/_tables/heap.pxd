@@ -1,9 +1,15 @@
-from libc.stdint cimport uint64_t
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 cimport cython
 
 from keystore._storage.cursor cimport Cursor
+from keystore._storage.records cimport Records
 from keystore._support.buffer cimport Buffer, Span
+
+
+cdef struct Reference:
+    uint64_t address
+    uint32_t size, raw_size, checksum
 
 
 @cython.final
@@ -11,17 +17,20 @@ cdef class Heap:
     cdef bytes _prefix
     cdef str _where
 
+    cdef Span _key_in(self, uint64_t address, uint8_t* out) noexcept
     cdef bytes _key(self, uint64_t address)
-    cdef tuple _parse_reference(self, bytes reference)
+    cdef int _parse(self, Span stored, Reference* out) except -1
+    cdef bint _is_heap_record(self, Span name) noexcept
     cdef int _count_extents(self, Span name, Span record) except -1
-    cdef list _pieces(self, bytes name, bytes record)
+    cdef list _pieces(self, Span name, Span record)
     cdef bytes _gather(self, Cursor cursor, uint64_t address, Py_ssize_t size)
-    cpdef bytes load(self, Cursor cursor, bytes reference)
+    cdef bytes read(self, Cursor cursor, Span stored)
+    cdef int _put_back(self, Records records, bytes name, list kept) except -1
 
 
 @cython.final
 cdef class HeapWriter:
-    cdef object _records
+    cdef Records _records
     cdef Heap _heap
     cdef Buffer _extents, _data  # of the record in the making
     cdef readonly uint64_t size  # of all that the table has ever stored: the next address

@@ -14,18 +14,15 @@ All numbers are little-endian, except an address within a key. Addresses have th
 Without it, a reference is one of format 1, where the value is the whole record of that key.
 """
 
-import struct
-
 from cpython.bytes cimport PyBytes_AS_STRING, PyBytes_FromStringAndSize
-from libc.stdint cimport uint8_t
 from libc.string cimport memcmp, memcpy
 
 cimport cython
 
 from keystore._storage.cursor cimport Record
 from keystore._support.buffer cimport (
-    append, bytes_of, load_le32, load_le64, room, span_of, store_be64, store_le32,
-    store_le64,
+    append, bytes_of, load_be64, load_le16, load_le32, load_le64, room, span_of, store_be64,
+    store_le32, store_le64,
 )
 from keystore._support.seal cimport SEAL_SIZE, checksum
 
@@ -38,19 +35,14 @@ cdef enum:
     EXTENT_SIZE = 10
     PREFIX_SIZE = 5
     KEY_SIZE = PREFIX_SIZE + 8
+    REFERENCE_SIZE = 20
+    EARLIER = 2  # records before a thinned one that may be packed with it, if that saves one,
+    LATER = 4  # and records after it
 
 cdef extern from *:
     const uint64_t IN_HEAP "0x8000000000000000ULL"
 
 cdef Py_ssize_t RECORD_SIZE = PAGE
-cdef object REFERENCE = struct.Struct("<QIII")
-
-# How many records before and after a thinned one may be packed with it, if that saves one.
-cdef int EARLIER = 2, LATER = 4
-
-
-cdef inline Py_ssize_t load_le16(const uint8_t* at) noexcept:
-    return at[0] | at[1] << 8
 
 
 def raw_size(bytes reference not None):
@@ -59,8 +51,8 @@ def raw_size(bytes reference not None):
 
 def heap_size(bytes reference not None):
     """The bytes that a value takes in the heap's extents, or None if it has a record of its own."""
-    address, size, _, _ = REFERENCE.unpack(reference)
-    return size if address >= IN_HEAP else None
+    in_heap = int.from_bytes(reference[:8], "little") >= IN_HEAP
+    return int.from_bytes(reference[8:12], "little") if in_heap else None
 
 
 @cython.final
@@ -68,20 +60,29 @@ cdef class Heap:
     def __cinit__(self, table, str where not None):
         self._prefix, self._where = layout.large_values_prefix(table), where
 
+    cdef Span _key_in(self, uint64_t address, uint8_t* out) noexcept:
+        memcpy(out, span_of(self._prefix).data, PREFIX_SIZE)
+        store_be64(out + PREFIX_SIZE, address)
+        return Span(out, KEY_SIZE)
+
     cdef bytes _key(self, uint64_t address):
         cdef uint8_t key[KEY_SIZE]
-        memcpy(key, span_of(self._prefix).data, PREFIX_SIZE)
-        store_be64(key + PREFIX_SIZE, address)
-        return bytes_of(Span(&key[0], KEY_SIZE))
+        return bytes_of(self._key_in(address, key))
 
-    cdef tuple _parse_reference(self, bytes reference):
-        if len(reference) != REFERENCE.size:
+    cdef int _parse(self, Span stored, Reference* out) except -1:
+        if stored.size != REFERENCE_SIZE:
             raise CorruptionError(f"{self._where}: a large value's reference is malformed")
-        return REFERENCE.unpack(reference)
+        memcpy(out, stored.data, REFERENCE_SIZE)
+        return 0
+
+    cdef bint _is_heap_record(self, Span name) noexcept:
+        if name.size != KEY_SIZE or memcmp(name.data, span_of(self._prefix).data, PREFIX_SIZE):
+            return False
+        return load_be64(name.data + PREFIX_SIZE) >= IN_HEAP
 
     cdef int _count_extents(self, Span name, Span record) except -1:
         """Check a record's head. Its extents' sizes are still to be held against its length."""
-        if name.size != KEY_SIZE or memcmp(name.data, span_of(self._prefix).data, PREFIX_SIZE):
+        if not self._is_heap_record(name):
             raise CorruptionError(f"{self._where}: a large value is missing")
         cdef int count = load_le16(record.data + SEAL_SIZE) if record.size >= HEAD_SIZE else 0
         cdef Py_ssize_t size = HEAD_SIZE + EXTENT_SIZE * count
@@ -93,19 +94,22 @@ cdef class Heap:
             )
         return count
 
-    cdef list _pieces(self, bytes name, bytes record):
+    cdef list _pieces(self, Span name, Span record):
         """A record's extents, each as its address and bytes."""
-        cdef int count = self._count_extents(span_of(name), span_of(record)), i
+        cdef int count = self._count_extents(name, record), i
         cdef Py_ssize_t at = HEAD_SIZE + EXTENT_SIZE * count, size
         cdef const uint8_t* extent
         pieces = []
         for i in range(count):
-            extent = span_of(record).data + HEAD_SIZE + EXTENT_SIZE * i
+            extent = record.data + HEAD_SIZE + EXTENT_SIZE * i
             size = load_le16(extent + 8)
-            pieces.append((load_le64(extent), record[at : at + size]))
+            if at + size <= record.size:
+                pieces.append((load_le64(extent), bytes_of(Span(record.data + at, size))))
             at += size
-        if at != len(record) or not count:
-            raise CorruptionError(f"{self._where}: large value record {name.hex()} is malformed")
+        if at != record.size or not count:
+            raise CorruptionError(
+                f"{self._where}: large value record {bytes_of(name).hex()} is malformed"
+            )
         return pieces
 
     cdef bytes _gather(self, Cursor cursor, uint64_t address, Py_ssize_t size):
@@ -113,13 +117,13 @@ cdef class Heap:
         if size > 64 * RECORD_SIZE and self._gather(cursor, address + size - 1, 1) is None:
             return None  # before a damaged size takes gigabytes
         cdef bytes out = PyBytes_FromStringAndSize(NULL, size)
-        cdef bytes after = self._key(address + 1)
+        cdef uint8_t after[KEY_SIZE]
         cdef Py_ssize_t done = 0, before, at, length, taken
         cdef uint64_t skipped
         cdef const uint8_t* extent
         cdef Record record
         cdef int count, i
-        owner = cursor.seek(span_of(after), -1, &record)
+        owner = cursor.seek(self._key_in(address + 1, after), -1, &record)
         while owner is not None:
             count, before = self._count_extents(record.key, record.value), done
             at = HEAD_SIZE + EXTENT_SIZE * count
@@ -140,64 +144,82 @@ cdef class Heap:
             owner = cursor.seek(record.key, 1, &record)
         return None
 
-    cpdef bytes load(self, Cursor cursor, bytes reference):
-        cdef uint64_t address
-        cdef Py_ssize_t size
-        address, size, _, expected = self._parse_reference(reference)
-        cdef bytes key = self._key(address)
-        cdef bytes stored = (
-            self._gather(cursor, address, size) if address & IN_HEAP else cursor.get(key)
-        )
-        if stored is None:
-            raise CorruptionError(f"{self._where}: large value {address & ~IN_HEAP} is missing")
-        if len(stored) != size or checksum(span_of(key), span_of(stored)) != expected:
-            raise CorruptionError(
-                f"{self._where}: large value {address & ~IN_HEAP} fails its checksum"
-            )
-        return stored
+    def load(self, Cursor cursor not None, bytes reference not None):
+        """The value that a reference stands for."""
+        return self.read(cursor, span_of(reference))
 
-    def free(self, records, list references not None):
+    cdef bytes read(self, Cursor cursor, Span stored):
+        cdef Reference r
+        cdef uint8_t room_for_key[KEY_SIZE]
+        self._parse(stored, &r)
+        cdef Span key = self._key_in(r.address, room_for_key)
+        cdef bytes value = (
+            self._gather(cursor, r.address, r.size) if r.address & IN_HEAP
+            else cursor.get(bytes_of(key))
+        )
+        if value is None:
+            raise CorruptionError(f"{self._where}: large value {r.address & ~IN_HEAP} is missing")
+        if len(value) != r.size or checksum(key, span_of(value)) != r.checksum:
+            raise CorruptionError(
+                f"{self._where}: large value {r.address & ~IN_HEAP} fails its checksum"
+            )
+        return value
+
+    def free(self, Records records not None, list references not None):
+        cdef Reference r
+        cdef Record record
+        cdef bytes reference, after
         gaps = []
         for reference in references:
-            address, size, _, _ = self._parse_reference(reference)
-            if address >= IN_HEAP:
-                gaps.append((address, address + size))
+            self._parse(span_of(reference), &r)
+            if r.address >= IN_HEAP:
+                gaps.append((r.address, <object>r.address + r.size))
             else:
-                records.delete(self._key(address))
+                records.delete(self._key(r.address))
         gaps.sort(reverse=True)
         while gaps:
-            name, record = records.cursor.before(self._key(gaps[-1][0]) + b"\0") or (b"", b"")
             first = gaps[-1]
-            kept = without(self._pieces(name, record), gaps)
+            after = self._key(min(first[0], ~<uint64_t>0)) + b"\0"
+            if (owner := records.cursor.seek(span_of(after), -1, &record)) is not None:
+                kept = without(self._pieces(record.key, record.value), gaps)
             if gaps and gaps[-1] == first:
                 raise CorruptionError(f"{self._where}: a large value is missing")
-            records.delete(name)
             if kept:
-                self._put_back(records, name, kept)
+                self._put_back(records, bytes_of(record.key), kept)
+            else:
+                records.delete(bytes_of(record.key))
 
-    def _put_back(self, records, bytes name, list kept):
+    cdef int _put_back(self, Records records, bytes name, list kept) except -1:
         """Store what is left of a record, together with its neighbours if that saves one."""
-        cursor = records.cursor
-        earlier = self._neighbours(cursor.before, name, EARLIER)[::-1]
-        later = self._neighbours(cursor.after, name, LATER)
-        size = sum([len(record) for _, record in earlier + later])
-        size += sum([EXTENT_SIZE + len(data) for _, data in kept])
-        if size <= (RECORD_SIZE - 2 * EXTENT_SIZE) * (len(earlier) + len(later)):
-            for name, record in earlier + later:
-                kept += self._pieces(name, record)
+        cdef Record neighbours[EARLIER + LATER]
+        cdef Record* record
+        cdef Span at
+        cdef Py_ssize_t size = sum([EXTENT_SIZE + len(data) for _, data in kept])
+        cdef int direction, i
+        cdef list owners = [], names = [name]
+        for direction in (-1, 1):
+            at = span_of(name)
+            for i in range(EARLIER if direction < 0 else LATER):
+                record = neighbours + len(owners)
+                owner = records.cursor.seek(at, direction, record)
+                if owner is None or not self._is_heap_record(record.key):
+                    break
+                owners.append(owner)
+                at, size = record.key, size + record.value.size
+        if size <= (RECORD_SIZE - 2 * EXTENT_SIZE) * len(owners):
+            for i in range(len(owners)):
+                kept += self._pieces(neighbours[i].key, neighbours[i].value)
+                names.append(bytes_of(neighbours[i].key))
+        kept.sort()
+        first = self._key(kept[0][0])
+        for name in names:
+            if name != first:  # which is about to be replaced
                 records.delete(name)
         cdef HeapWriter writer = HeapWriter(records, self, None)
-        for address, data in sorted(kept):
+        for address, data in kept:
             writer._add(address, span_of(data))
         writer.close()
-
-    def _neighbours(self, move, bytes name, int count):
-        found = []
-        low, high = self._key(IN_HEAP), self._key(~<uint64_t>0)
-        while len(found) < count and (record := move(name)) and low <= record[0] <= high:
-            found.append(record)
-            name = record[0]
-        return found
+        return 0
 
     def erase(self, records):
         records.delete_range(self._prefix, self._prefix + b"\xff" * 9)
@@ -206,7 +228,7 @@ cdef class Heap:
         """Check the heap's records. Return their number, and the bytes in their extents."""
         count = size = end = 0
         for name, record in records.between(self._key(IN_HEAP), self._prefix + b"\xff" * 9):
-            pieces = self._pieces(name, record)
+            pieces = self._pieces(span_of(name), span_of(record))
             for address, data in pieces:
                 if address < end or name != self._key(pieces[0][0]):
                     raise CorruptionError(f"{self._where}: its large values are out of order")
@@ -236,16 +258,19 @@ cdef list without(list pieces, list gaps):
 cdef class HeapWriter:
     """Fills records in address order. Nothing else may use the heap until it is closed."""
 
-    def __cinit__(self, records, Heap heap not None, size):
+    def __cinit__(self, Records records not None, Heap heap not None, size):
         """With the heap's `size`, it goes on at the end, and first fills the last record."""
         self._records, self._heap = records, heap
         self._extents, self._data = Buffer(), Buffer()
         if size is None:
             return
         self.size = size
-        for name, record in heap._neighbours(records.cursor.before, heap._key(~<uint64_t>0), 1):
-            if len(record) < RECORD_SIZE - 2 * EXTENT_SIZE:
-                for address, data in heap._pieces(name, record):
+        cdef Record last
+        cdef bytes end = heap._key(~<uint64_t>0)
+        owner = records.cursor.seek(span_of(end), -1, &last)
+        if owner is not None and heap._is_heap_record(last.key):
+            if last.value.size < RECORD_SIZE - 2 * EXTENT_SIZE:
+                for address, data in heap._pieces(last.key, last.value):
                     self._add(address, span_of(data))
 
     cdef int _add(self, uint64_t address, Span data) except -1:
@@ -274,12 +299,12 @@ cdef class HeapWriter:
 
     cpdef bytes store(self, bytes stored, Py_ssize_t raw_size):
         """Add a value, and return its reference."""
-        cdef uint64_t address = IN_HEAP | self.size
-        cdef bytes key = self._heap._key(address)
-        self._add(address, span_of(stored))
+        cdef Reference r = Reference(IN_HEAP | self.size, len(stored), raw_size, 0)
+        cdef uint8_t key[KEY_SIZE]
+        r.checksum = checksum(self._heap._key_in(r.address, key), span_of(stored))
+        self._add(r.address, span_of(stored))
         self.size += len(stored)
-        crc = checksum(span_of(key), span_of(stored))
-        return REFERENCE.pack(address, len(stored), raw_size, crc)
+        return bytes_of(Span(<const uint8_t*>&r, REFERENCE_SIZE))
 
     cpdef close(self):
         """Write the record in the making."""

@@ -33,11 +33,12 @@ cdef class Home:
     cdef object value(self, Cursor cursor, Span stored, int kind, Converter values):
         if kind == INLINE and self.coder is None:
             return values.from_span(stored)
-        return values.unpack(self.raw_value(cursor, bytes_of(stored), kind))
+        cdef bytes value = bytes_of(stored) if kind == INLINE else self.heap.read(cursor, stored)
+        return values.unpack(value if self.coder is None else self.coder.decode(value))
 
     cpdef bytes raw_value(self, Cursor cursor, bytes stored, int kind):
         if kind != INLINE:
-            stored = self.heap.load(cursor, stored)
+            stored = self.heap.read(cursor, span_of(stored))
         return stored if self.coder is None else self.coder.decode(stored)
 
 

@@ -21,13 +21,18 @@ cdef struct StoredValue:
     int kind
 
 
+cdef class Iterator:
+    pass
+
+
 @cython.final
-cdef class Scan:
+cdef class Scan(Iterator):
     cdef Cursor cursor
     cdef Route route
     cdef bytes low, high
     cdef bint reverse, running, finished
     cdef int mode
+    cdef bint keys_as_bytes, values_as_bytes, reuses_pair
     cdef Records records  # kept open by this reference, if nothing else holds it
     cdef bint ends_records  # when the scan is exhausted
     cdef object failure  # why a batch could not be decoded

@@ -15,15 +15,15 @@ from keystore._blocks.page cimport unpack_slice
 from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport item_code, item_value, step
 from keystore._support.buffer cimport bytes_of, compare, contents, room, span_of
-from keystore._types.converter cimport AS_BYTES, BY_FUNCTIONS, Converter
+from keystore._types.converter cimport AS_BYTES, BY_FUNCTIONS
 from keystore.codec._keys.kernel cimport LANES
 
 from keystore._errors import InvalidError
 
 cdef extern from "Python.h":
     Py_ssize_t Py_REFCNT(PyObject*)
-    PyObject* PyTuple_GET_ITEM(object, Py_ssize_t)
-    void PyTuple_SET_ITEM(object, Py_ssize_t, object)
+    PyObject* PyTuple_GET_ITEM(PyObject*, Py_ssize_t)
+    void PyTuple_SET_ITEM(PyObject*, Py_ssize_t, object)
     void Py_DECREF(PyObject*)
     const unsigned long PY_VERSION_HEX
 
@@ -33,8 +33,21 @@ cdef enum:
     MAX_WINDOW_BYTES = 1 << 18
 
 
+cdef class Iterator:
+    """What the scans of readers and of writers have in common."""
+
+    def __iter__(self):
+        return self
+
+    def __repr__(self):
+        return "<keystore iterator>"
+
+    def __reduce__(self):
+        raise TypeError("an iterator cannot be pickled or copied, but its table can")
+
+
 @cython.final
-cdef class Scan:
+cdef class Scan(Iterator):
     """An iterator over keys, values or items."""
 
     def __init__(self):
@@ -50,20 +63,17 @@ cdef class Scan:
         scan.cursor, scan.route, scan.low, scan.high = cursor, version.route, low, high
         scan.reverse, scan.mode = reverse, mode
         scan.window_size = scan.batch_size = 1 if just_one else FIRST_BATCH
+        scan.keys_as_bytes = scan.route.keys._form == AS_BYTES
+        # As dict's iterator does, fill the last pair again if nobody kept it. That is safe for
+        # types that hold no other objects, and until tuples began to remember their hash.
+        scan.reuses_pair = PY_VERSION_HEX < 0x030E0000 and BY_FUNCTIONS not in (
+            scan.route.keys._form, scan.route.values._form
+        )
         scan.epochs = version.epochs_of(low, high)
         scan.window = Entries.__new__(Entries)
         room(scan.window.arena, 0 if just_one else 1024)
         scan.memory, scan.scratch = Buffer.__new__(Buffer), Buffer.__new__(Buffer)
         return scan
-
-    def __iter__(self):
-        return self
-
-    def __repr__(self):
-        return "<keystore iterator>"
-
-    def __reduce__(self):
-        raise TypeError("an iterator cannot be pickled or copied, but its table can")
 
     def __next__(self):
         if self.finished or self.cursor is None:
@@ -89,29 +99,26 @@ cdef class Scan:
     cdef inline object _take(self):
         cdef int i = self.position
         self.position += 1
-        key = None
+        cdef Span span
         if self.mode & KEYS:
-            key = convert(self.route.keys, self.keys[i])
+            span = self.keys[i]
+            key = bytes_of(span) if self.keys_as_bytes else self.route.keys.from_span(span)
             if self.mode == KEYS:
                 return key
-        if self.values[i].kind == INLINE and self.home.coder is None:
-            value = convert(self.route.values, self.values[i].span)
+        span = self.values[i].span
+        if self.values_as_bytes and self.values[i].kind == INLINE:
+            value = bytes_of(span)
         else:
-            value = self.home.value(
-                self.cursor, self.values[i].span, self.values[i].kind, self.route.values
-            )
+            value = self.home.value(self.cursor, span, self.values[i].kind, self.route.values)
         if self.mode == VALUES:
             return value
-        # As dict's iterator does, fill the last pair again if nobody kept it. That is safe for
-        # types that hold no other objects, and until tuples began to remember their hash.
-        if self.pair is not None and Py_REFCNT(<PyObject*>self.pair) == 1:
-            replace_item(self.pair, 0, key)
-            replace_item(self.pair, 1, value)
+        cdef PyObject* last = <PyObject*>self.pair
+        if self.pair is not None and Py_REFCNT(last) == 1:
+            replace_item(last, 0, key)
+            replace_item(last, 1, value)
             return self.pair
         pair = key, value
-        if PY_VERSION_HEX < 0x030E0000 and BY_FUNCTIONS not in (
-            self.route.keys._form, self.route.values._form
-        ):
+        if self.reuses_pair:
             self.pair = pair
         return pair
 
@@ -176,6 +183,7 @@ cdef class Scan:
         cdef Span start = Span(NULL, 0)
         far = self.low or None if self.reverse else self.high
         self.home, self.far = home, None if far is None else home.encode(far)
+        self.values_as_bytes = home.coder is None and self.route.values._form == AS_BYTES
         if near is not None:
             self._enter(epoch.search_pages(self.cursor, contents(near), &self.page, &found))
             if self.reverse:
@@ -295,11 +303,7 @@ cdef class Scan:
                 self.walk.item = NULL
 
 
-cdef inline object convert(Converter converter, Span span):
-    return bytes_of(span) if converter._form == AS_BYTES else converter.from_span(span)
-
-
-cdef inline void replace_item(tuple pair, Py_ssize_t i, object item) noexcept:
+cdef inline void replace_item(PyObject* pair, Py_ssize_t i, object item) noexcept:
     cdef PyObject* before = PyTuple_GET_ITEM(pair, i)
     Py_INCREF(item)
     PyTuple_SET_ITEM(pair, i, item)

@@ -34,7 +34,6 @@ cdef class Version:
     cpdef count_changes(self, int64_t changes, int64_t keys)
     cdef uint64_t memory(self) noexcept
     cdef int64_t total(self, int which) noexcept
-    cdef bint is_read(self) noexcept
     cdef list epochs_of(self, bytes low, bytes high)
     cpdef write(
         self, Records records, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,

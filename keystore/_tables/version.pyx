@@ -35,18 +35,20 @@ CREDIT = 3  # entries that may be re-encoded for each changed one
 KEEP = object()  # in place of `fetch`: the values are in their stored form already
 
 
+cdef bint has_format_1(bytes body) except -1:
+    return len(body) <= FORMAT_1_SIZE or body[FORMAT_1_SIZE] != MARKER
+
+
 cpdef bytes setup_of(bytes body):
     """What follows this part in a table's record."""
-    cdef bint is_format_1 = len(body) <= FORMAT_1_SIZE or body[FORMAT_1_SIZE] != MARKER
-    return body[FORMAT_1_SIZE if is_format_1 else SIZE :]
+    return body[FORMAT_1_SIZE if has_format_1(body) else SIZE :]
 
 
 def upgraded(bytes body not None):
     """A table's record in the present format: that of format 1 gets empty logs."""
-    setup = setup_of(body)
-    if len(body) - len(setup) == SIZE:
+    if not has_format_1(body):
         return body
-    return body[:FORMAT_1_SIZE] + bytes([MARKER]) + bytes(2 * EPOCH_SIZE) + setup
+    return body[:FORMAT_1_SIZE] + bytes([MARKER]) + bytes(2 * EPOCH_SIZE) + setup_of(body)
 
 
 @cython.final
@@ -80,7 +82,7 @@ cdef class Version:
         if body is None:
             return
         cdef const uint8_t* at = span_of(body).data
-        self.is_format_1 = len(body) <= FORMAT_1_SIZE or at[FORMAT_1_SIZE] != MARKER
+        self.is_format_1 = has_format_1(body)
         if len(body) < (FORMAT_1_SIZE if self.is_format_1 else SIZE):
             raise CorruptionError(f"{route.new.run.where}: its table's record is too short")
         self.heap_size, self.changed, self.credit = load_le64(at), count(at + 8), count(at + 16)
@@ -146,10 +148,6 @@ cdef class Version:
 
     cdef int64_t total(self, int which) noexcept:
         return self.new.sums[which] + (0 if self.old is None else self.old.sums[which])
-
-    cdef bint is_read(self) noexcept:
-        """Whether a lookup can go ahead without reading a log."""
-        return self.new.log.is_read() and (self.old is None or self.old.log.is_read())
 
     cdef list epochs_of(self, bytes low, bytes high):
         """Those that may hold raw keys in [low, high), in key order."""

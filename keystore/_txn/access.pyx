@@ -8,11 +8,12 @@ from types import GenericAlias
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.handle cimport Handle
 from keystore._storage.records cimport Records
+from keystore._support.buffer cimport span_of
 from keystore._tables cimport positions, record
 from keystore._tables.contents cimport ENTRIES
 from keystore._tables.lookup cimport lookup, lookup_many
 from keystore._tables.scan cimport ITEMS, Scan
-from keystore._tables.version cimport Version
+from keystore._tables.version cimport Version, epoch_of
 from keystore._txn.open_table cimport OpenTable
 from keystore._txn.work cimport Work
 
@@ -28,28 +29,16 @@ cdef enum:
 cdef object MISSING = object()
 
 
-cdef class InTransaction:
-    """A table within a transaction."""
-
-    cdef readonly Work _work
-    cdef readonly OpenTable _table
-    cdef readonly object _keys
-
-    def __init__(self, Work work not None, OpenTable table not None):
-        self._work, self._table, self._keys = work, table, table.version.route.keys
+cdef class Lookups:
+    """What a table offers alike in and out of a transaction."""
 
     @classmethod
     def __class_getitem__(cls, types):
         return GenericAlias(cls, types)
 
-    cdef inline Version _check(self):
-        if self._table is None:
-            raise InvalidError("a transaction comes from a store's transaction()")
-        return self._table.check()
-
-    cdef inline object _find(self, object key, object default, bint want_value):
-        cdef bytes raw = self._check().route.keys.pack(key)
-        return self._table.find(raw, default, want_value)
+    cdef object _find(self, object key, object default, bint want_value):
+        """Without `want_value`, None stands for the value."""
+        raise NotImplementedError
 
     def get(self, key, default=None):
         """The value of `key`, or `default`. One search, O(log n), and no key is decoded."""
@@ -63,6 +52,26 @@ cdef class InTransaction:
 
     def __contains__(self, key):
         return self._find(key, MISSING, False) is not MISSING
+
+
+cdef class InTransaction(Lookups):
+    """A table within a transaction."""
+
+    cdef readonly Work _work
+    cdef readonly OpenTable _table
+    cdef readonly object _keys
+
+    def __init__(self, Work work not None, OpenTable table not None):
+        self._work, self._table, self._keys = work, table, table.version.route.keys
+
+    cdef inline Version _check(self):
+        if self._table is None:
+            raise InvalidError("a transaction comes from a store's transaction()")
+        return self._table.check()
+
+    cdef object _find(self, object key, object default, bint want_value):
+        cdef bytes raw = self._check().route.keys.pack(key)
+        return self._table.find(raw, default, want_value)
 
     def get_many(self, keys):
         """The values of `keys` in their order, with None where one is missing."""
@@ -153,16 +162,12 @@ cdef object item_at(Cursor cursor, Version version, object index):
     return positions.item_at(cursor, version, index % entries)
 
 
-cdef class Direct:
+cdef class Direct(Lookups):
     """A table outside any transaction, each of whose reads has a snapshot of its own."""
 
     cdef public Handle _handle
     cdef public object _name
     cdef public long long _id
-
-    @classmethod
-    def __class_getitem__(cls, types):
-        return GenericAlias(cls, types)
 
     cdef Version _own(self, Version version):
         """Raise unless what was found under this table's name is this table."""
@@ -222,9 +227,10 @@ cdef class Direct:
         """
         cdef Cursor cursor = self._open_handle().peek()
         cdef Version version = None if cursor is None else cursor.memo.get(self._name)
-        cdef bytes raw
-        if version is not None and version.id == self._id and version.is_read():
+        cdef bytes raw = None
+        if version is not None and version.id == self._id:
             raw = version.route.keys.pack(key)
+        if raw is not None and epoch_of(version, span_of(raw)).log.is_read():
             try:
                 value = lookup(cursor, version, raw, default, want_value)
             except Exception:
@@ -237,25 +243,9 @@ cdef class Direct:
         try:
             version = self._version(records)
             raw = version.route.keys.pack(key)
-            if version.old is not None:  # so that later lookups can go the short way in both epochs
-                version.new.log.waiting(records.cursor)
-                version.old.log.waiting(records.cursor)
             return lookup(records.cursor, version, raw, default, want_value)
         finally:
             records.end()
-
-    def get(self, key, default=None):
-        """The value of `key`, or `default`."""
-        return self._find(key, default, True)
-
-    def __getitem__(self, key):
-        value = self._find(key, MISSING, True)
-        if value is MISSING:
-            raise KeyError(key)
-        return value
-
-    def __contains__(self, key):
-        return self._find(key, MISSING, False) is not MISSING
 
     def _scan(self, bytes low not None, bytes high, bint reverse, int mode, bint just_one=False):
         cdef Scan scan

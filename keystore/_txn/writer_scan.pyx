@@ -2,14 +2,14 @@
 
 cimport cython
 
-from keystore._tables.scan cimport Scan
+from keystore._tables.scan cimport Iterator, Scan
 from keystore._txn.open_table cimport OpenTable
 
 from keystore._errors import InvalidError
 
 
 @cython.final
-cdef class WriterScan:
+cdef class WriterScan(Iterator):
     """Starts again after the last key whenever something ahead of it may have changed."""
 
     cdef OpenTable table
@@ -25,15 +25,6 @@ cdef class WriterScan:
     ):
         self.work, self.table = work, table
         self.low, self.high, self.reverse, self.mode = low, high, reverse, mode
-
-    def __iter__(self):
-        return self
-
-    def __repr__(self):
-        return "<keystore iterator>"
-
-    def __reduce__(self):
-        raise TypeError("an iterator cannot be pickled or copied, but its table can")
 
     def __next__(self):
         if self.finished:

@@ -99,11 +99,17 @@ AVX2 static inline __m256i first_few(size_t count) {
     return _mm256_cmpgt_epi32(ALL(count), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
 }
 
-/* `window` less `low`, for 8 lanes. */
+/* `window` less `low`, for 8 lanes. Single loads are faster here than the gather instruction. */
 AVX2 static inline __m256i offsets(const uint8_t *scratch, __m256i at, __m256i end, __m256i low) {
     const __m256i big_endian = _mm256_broadcastsi128_si256(
         _mm_setr_epi8(3, 2, 1, 0, 7, 6, 5, 4, 11, 10, 9, 8, 15, 14, 13, 12));
-    __m256i bytes = _mm256_i32gather_epi32((const int *)scratch, _mm256_min_epu32(at, end), 1);
+    uint32_t places[8];
+    _mm256_storeu_si256((__m256i *)places, _mm256_min_epu32(at, end));
+    __asm__("" : "+m"(places)); /* or the compiler would extract each from the register */
+#define WORD(k) ALL((int)load_le32(scratch + places[k]))
+#define PAIR(k) _mm256_blend_epi32(WORD(k), WORD(k + 1), 2 << k)
+    __m256i bytes = _mm256_blend_epi32(_mm256_blend_epi32(PAIR(0), PAIR(2), 0x0C),
+                                       _mm256_blend_epi32(PAIR(4), PAIR(6), 0xC0), 0xF0);
     return _mm256_sub_epi32(_mm256_shuffle_epi8(bytes, big_endian), low);
 }
 

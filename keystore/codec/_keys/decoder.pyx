@@ -63,7 +63,6 @@ cdef enum:
     FAN_OUT = 8  # the most lanes into which parting codes are then spread
 
 
-
 cdef struct Batch:
     Lanes lanes
     size_t active, round
@@ -189,15 +188,22 @@ cdef inline size_t depth_of(const Batch* b, size_t lane) noexcept:
 cdef inline void part(Batch* b, size_t start, size_t k, const Step* step) noexcept:
     """Give new lanes to the codes that lane `start + k` has left behind in this step."""
     cdef size_t lane = start + k, depth = depth_of(b, lane)
-    cdef size_t kept = b.lanes.first[lane], last = b.lanes.last[lane], left = last - kept, probe
+    cdef size_t kept = b.lanes.first[lane], last = b.lanes.last[lane], left = last - kept
+    cdef size_t staying, probe, i
     cdef uint8_t* scratch = b.scratch
     cdef const uint8_t* prefix = scratch + b.keys[kept]
     cdef uint32_t low = step.low[k], shift = step.shift[k], limit = step.limit[k], offset
-    while left > 1 and limit:  # the last code to stay is one of the `left` from `kept` on
-        probe = kept + (left >> 1)
-        offset = window(scratch, b.codes[probe], b.codes[probe + 1] - PADDING, shift) - low
-        kept = probe if offset < limit else kept
-        left -= left >> 1
+    # The last code to stay is one of the `left` from `kept` on. Three probes at a time wait for
+    # memory together, and most searches need only one such turn.
+    while True:
+        left, staying = (left + 3) >> 2, 0
+        for i in range(1, 4):
+            probe = min(kept + i * left, last)
+            offset = window(scratch, b.codes[probe], b.codes[probe + 1] - PADDING, shift) - low
+            staying += offset < limit
+        kept += staying * left
+        if left == 1:
+            break
     set_last(b, lane, kept)
     # Several new lanes repeat a few of each other's steps, but finish in fewer rounds than one.
     cdef size_t share = (last - kept + FAN_OUT - 1) // FAN_OUT if b.active < NARROW else last - kept

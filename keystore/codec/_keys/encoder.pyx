@@ -16,14 +16,13 @@ from libc.string cimport memcpy, memset
 
 cimport cython
 
-from keystore._support.buffer cimport load_be64, load_le64, prefetch, room, shared_prefix
+from keystore._support.buffer cimport GOLDEN, load_be64, load_le64, prefetch, room, shared_prefix
 from keystore.codec._keys.interval cimport (
     WHOLE, Interval, close, most_bytes, move_window, raise_low, set_width
 )
 from keystore.codec._keys.rows cimport PER_LINE, Line
 
 cdef extern from *:
-    const uint64_t GOLDEN "0x9E3779B97F4A7C15ull"  # 2**64 over the golden ratio, for hashing
     bint unlikely(bint)
 
 cdef enum:
