@@ -28,8 +28,8 @@ from keystore._blocks.values cimport (
     pack_values, parse_values, plan_values, take_size, varint_size,
 )
 from keystore._support.buffer cimport (
-    append, first_word, leading_zeros, load_be64, put_varint, room, store_be64, take_varint,
-    trailing_zeros,
+    append, first_word, leading_zeros, load_be64, put_varint, room, shared_prefix, store_be64,
+    take_varint, trailing_zeros,
 )
 
 from keystore._errors import CorruptionError
@@ -133,14 +133,23 @@ cdef inline Py_ssize_t start_with_first(Block* block) except -1:
     return current.size
 
 
+cdef inline Py_ssize_t branch_from_first(Block* block, Span code) noexcept:
+    """As `branch_of`, from the block's first code, which is stored in two parts."""
+    cdef Py_ssize_t size = block.prefix.size
+    if shared_prefix(block.prefix, code) < size:
+        return branch_of(block.prefix, code)
+    cdef Py_ssize_t branch = branch_of(block.rest, Span(code.data + size, code.size - size))
+    return branch if branch < 0 else 8 * size + branch
+
+
 cdef int find(Block* block, Span code, Found* found) except -1:
     """Search for a code that is not below the first, without rebuilding any other."""
     cdef Parsed b
     cdef Values values
     parse(block, &b)
-    cdef Py_ssize_t size = start_with_first(block)
+    cdef Py_ssize_t size = block.prefix.size + block.rest.size
     # `code` is above the entry before the next head, and `matched` is where it branches from that.
-    cdef Py_ssize_t matched = branch_of(Span(current.data, size), code)
+    cdef Py_ssize_t matched = branch_from_first(block, code)
     cdef Py_ssize_t at = 0, position = b.tails, tail, done
     cdef uint64_t head = 0, later, ours, theirs
     cdef int rank = 0

@@ -112,13 +112,11 @@ cdef inline uint32_t block_seal(uint32_t seed, uint8_t number, Span data) noexce
 
 cdef inline int open_block(Page* page, int i, Block* out) except -1:
     cdef bint last = i == page.blocks - 1
-    cdef Py_ssize_t start = column(page, i, START) + SEAL_SIZE, line
+    cdef Py_ssize_t start = column(page, i, START) + SEAL_SIZE
     cdef Py_ssize_t end = page.body.size - PADDING if last else column(page, i + 1, START)
     if not start <= end <= page.body.size - PADDING:
         damaged(page)
     out.data, out.prefix = Span(page.body.data + start, end - start), page.prefix
-    for line in range(0, min(out.data.size + 63, 1024), 64):
-        prefetch(out.data.data + line)
     out.count = column(page, i, ENTRIES) - column(page, i - 1, ENTRIES)
     first_code(page, i, &out.rest)
     cdef Span covered = Span(out.data.data, out.data.size + PADDING * last)

@@ -23,7 +23,6 @@ cdef int malformed() except -1:
 
 cdef int parse_values(Span section, int count, int layout, Values* v) except -1:
     cdef const uint8_t* at = section.data
-    cdef uint8_t least[8]
     cdef Py_ssize_t size
     v.layout, v.end = layout, at + section.size
     if layout == VARYING:
@@ -41,10 +40,12 @@ cdef int parse_values(Span section, int count, int layout, Values* v) except -1:
             malformed()
         if section.size != 2 + v.width + (v.bits * count + 7) // 8:
             malformed()
-        store_le64(least, 0)
-        memcpy(least, at + 2, v.width)
-        v.least = as_integer(least, v.width, layout)
         v.value = at + 2 + v.width
+        # The word that ends with the least value. It starts in the block's seal at the earliest.
+        if layout == BIG:
+            v.least = load_be64(v.value - 8) & (~<uint64_t>0 >> (64 - 8 * v.width))
+        else:
+            v.least = load_le64(v.value - 8) >> (64 - 8 * v.width)
     else:
         malformed()
     return 0

@@ -1,14 +1,14 @@
-/* CRC-32C (Castagnoli): by SSE 4.2 where the processor has it, and by tables elsewhere.
- * It is here, and not from a library, because a lookup cannot afford a Python call for it. */
+/* CRC-32C (Castagnoli): by SSE 4.2 and PCLMUL where the processor has them, and by tables
+ * elsewhere. It is here, and not from a library, because a lookup cannot afford a Python call. */
 #ifndef KEYSTORE_CRC32C_H
 #define KEYSTORE_CRC32C_H
 
 #include "keystore/_support/bits.h"
 
-#define CRC_STRIPE 112
+#define CRC_STRIPE 128 /* words at most */
 
 static uint32_t crc_slices[8][256]; /* [k][b]: byte b, followed by k zero bytes */
-static uint32_t crc_skips[4][256];  /* [k][b]: byte k of a register, after CRC_STRIPE zero bytes */
+static uint32_t crc_powers[2 * CRC_STRIPE + 1]; /* [w]: x ** (64 w - 33), modulo the polynomial */
 
 static uint32_t crc_portable(uint32_t crc, const uint8_t *p, size_t n) {
     for (; n >= 8; n -= 8, p += 8) {
@@ -23,45 +23,59 @@ static uint32_t crc_portable(uint32_t crc, const uint8_t *p, size_t n) {
 static uint32_t (*crc_update)(uint32_t, const uint8_t *, size_t) = crc_portable;
 
 #ifdef __x86_64__
-#include <nmmintrin.h>
+#include <immintrin.h>
 
-static inline uint32_t crc_skip(uint32_t crc) {
-    return crc_skips[0][crc & 255] ^ crc_skips[1][(crc >> 8) & 255] ^
-           crc_skips[2][(crc >> 16) & 255] ^ crc_skips[3][crc >> 24];
+#define CRC_HARDWARE __attribute__((target("sse4.2,pclmul")))
+
+/* The word whose CRC is what a register would be after so many words of zeros. */
+CRC_HARDWARE static inline uint64_t crc_skip(uint64_t crc, size_t words) {
+    return _mm_cvtsi128_si64(
+        _mm_clmulepi64_si128(_mm_cvtsi64_si128(crc), _mm_cvtsi32_si128(crc_powers[words]), 0));
 }
 
 /* The instruction takes three cycles but starts one each cycle, so three stripes run at once. */
-__attribute__((target("sse4.2")))
-static uint32_t crc_hardware(uint32_t crc, const uint8_t *p, size_t n) {
+CRC_HARDWARE static uint32_t crc_hardware(uint32_t crc, const uint8_t *p, size_t n) {
     uint64_t a = crc;
-    for (; n >= 3 * CRC_STRIPE; n -= 3 * CRC_STRIPE, p += 3 * CRC_STRIPE) {
-        uint64_t b = 0, c = 0;
-        for (int i = 0; i < CRC_STRIPE; i += 8) {
-            a = _mm_crc32_u64(a, load_le64(p + i));
-            b = _mm_crc32_u64(b, load_le64(p + CRC_STRIPE + i));
-            c = _mm_crc32_u64(c, load_le64(p + 2 * CRC_STRIPE + i));
-        }
-        a = crc_skip(crc_skip(a) ^ b) ^ c;
+    if (n < 8) {
+        for (; n; n--) a = _mm_crc32_u8(a, *p++);
+        return a;
     }
-    for (; n >= 8; n -= 8, p += 8) a = _mm_crc32_u64(a, load_le64(p));
-    for (; n; n--) a = _mm_crc32_u8(a, *p++);
+    /* The odd bytes go first, behind zeros, which an empty register ignores. */
+    size_t half = 4 * (n % 8); /* of their bits, as no shift may be by 64 */
+    a = _mm_crc32_u64(0, (load_le64(p) ^ a) << (32 - half) << (32 - half)) ^ a >> 2 * half;
+    p += n % 8, n /= 8;
+    while (n >= 9) {
+        size_t words = n / 3 < CRC_STRIPE ? n / 3 : CRC_STRIPE;
+        uint64_t b = 0, c = 0;
+        for (const uint8_t *end = p + 8 * words; p != end; p += 8) {
+            a = _mm_crc32_u64(a, load_le64(p));
+            b = _mm_crc32_u64(b, load_le64(p + 8 * words));
+            c = _mm_crc32_u64(c, load_le64(p + 16 * words));
+        }
+        a = _mm_crc32_u64(0, crc_skip(a, 2 * words) ^ crc_skip(b, words)) ^ c;
+        p += 16 * words, n -= 3 * words;
+    }
+    for (; n; n--, p += 8) a = _mm_crc32_u64(a, load_le64(p));
     return a;
 }
 #endif
 
 static void crc_prepare(void) {
-    static const uint8_t zeros[CRC_STRIPE];
+    static const uint8_t zeros[8];
     for (uint32_t b = 0; b < 256; b++) {
         uint32_t crc = b;
         for (int bit = 0; bit < 8; bit++) crc = (crc >> 1) ^ (crc & 1 ? 0x82F63B78 : 0);
         crc_slices[0][b] = crc;
     }
     for (int k = 1; k < 8; k++)
-        for (int b = 0; b < 256; b++) crc_slices[k][b] = crc_portable(crc_slices[k - 1][b], zeros, 1);
-    for (int k = 0; k < 4; k++)
-        for (uint32_t b = 0; b < 256; b++) crc_skips[k][b] = crc_portable(b << 8 * k, zeros, CRC_STRIPE);
+        for (int b = 0; b < 256; b++)
+            crc_slices[k][b] = crc_portable(crc_slices[k - 1][b], zeros, 1);
+    crc_powers[1] = 1;
+    for (int w = 2; w <= 2 * CRC_STRIPE; w++)
+        crc_powers[w] = crc_portable(crc_powers[w - 1], zeros, 8);
 #ifdef __x86_64__
-    if (__builtin_cpu_supports("sse4.2")) crc_update = crc_hardware;
+    if (__builtin_cpu_supports("sse4.2") && __builtin_cpu_supports("pclmul"))
+        crc_update = crc_hardware;
 #endif
 }
 

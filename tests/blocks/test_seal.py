@@ -12,8 +12,9 @@ def test_the_checksum_is_crc32c():
 
 
 def test_both_paths_agree_with_the_definition_at_every_length():
-    data = random.Random(0).randbytes(1100)
-    for size in range(len(data)):
+    data = random.Random(0).randbytes(7500)
+    # The hardware's path takes up to 3,072 bytes a round.
+    for size in [*range(1100), *range(1100, len(data), 37), *range(3430, 3560)]:
         expected = format_reader.crc32c(data[:size])
         assert crc32c(data[: size // 9], data[size // 9 : size]) == expected
         assert crc32c_portable(data[:size]) == expected
