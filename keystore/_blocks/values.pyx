@@ -9,8 +9,6 @@
 The functions that read one value are in values.pxd, so that callers inline them.
 """
 
-from libc.string cimport memcpy
-
 from keystore._blocks.entries cimport Entry, copy_small, entry, value_at
 from keystore._support.buffer cimport put_varint
 

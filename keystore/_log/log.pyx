@@ -24,7 +24,7 @@ from keystore._blocks.entries cimport DELETED, push
 from keystore._log.overlay cimport Walk, item_code, item_value, step
 from keystore._log.stream cimport BODY
 from keystore._support.buffer cimport (
-    append, append_varint, bytes_of, compare, contents, padded, room, span_of, take_varint,
+    append, append_varint, bytes_of, compare, contents, padded, span_of, take_varint,
 )
 from keystore._support.seal cimport extend_checksum
 

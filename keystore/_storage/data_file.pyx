@@ -4,7 +4,7 @@ from libc.errno cimport EACCES, ENOENT, ENOTDIR, EPERM, EROFS, errno
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from posix.fcntl cimport O_CLOEXEC, O_RDONLY, O_RDWR
 from posix.resource cimport RLIM_INFINITY, RLIMIT_AS, getrlimit, rlimit
-from posix.unistd cimport close, ftruncate, lseek
+from posix.unistd cimport close, lseek
 
 cimport cython
 
@@ -13,7 +13,8 @@ from keystore._storage.pages cimport (
     META_FLAGS, META_PAGE_SIZE, META_SIZE, Commit, Map, Snapshot, is_newest, map_file, read_newest,
 )
 from keystore._storage.system cimport (
-    AT_FDCWD, LOCK_SH, LOCK_UN, FileStatus, file_status, flock, openat, raise_errno, wait_for_flock,
+    AT_FDCWD, LOCK_SH, LOCK_UN, FileStatus, file_status, flock, lengthen, openat, raise_errno,
+    wait_for_flock,
 )
 
 import os
@@ -245,11 +246,9 @@ cdef class DataFile:
         """
         cdef Commit commit
         self.read_commit(&commit)
-        cdef long long size, used = (commit.last_page + 1) * self.page_size
-        if <uint64_t>used > self._size:
-            size = lseek(self.fd, 0, SEEK_END)
-            if size >= used or (size >= 0 and ftruncate(self.fd, used) == 0):
-                self._size = used
+        cdef uint64_t used = (commit.last_page + 1) * self.page_size
+        if used > self._size and lengthen(self.fd, used) == 0:
+            self._size = used
 
     cdef bint is_inherited(self) noexcept:
         """Whether this is a forked child, in which each lock on the descriptors is the parent's."""

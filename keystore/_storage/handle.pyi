@@ -1,7 +1,6 @@
 from collections.abc import Callable
 
 from keystore._storage.cursor import Cursor
-from keystore._storage.folder import check_pages as check_pages
 from keystore._storage.records import Records
 
 class Handle:

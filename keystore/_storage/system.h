@@ -7,6 +7,7 @@
 #include <stdint.h>
 #include <sys/stat.h>
 #include <time.h>
+#include <unistd.h>
 #ifdef __linux__
 #include <sys/sysmacros.h>
 #endif
@@ -33,6 +34,18 @@ static inline int file_status(int folder, const char *name, FileStatus *out) {
     out->inode = full.st_ino;
     out->size = full.st_size;
     return 0;
+}
+
+/* Give a file at least `size` bytes. `fallocate` is tried first, as it cannot cut off what a plain
+   LMDB program has added since the file was measured. */
+static inline int lengthen(int fd, int64_t size) {
+    int64_t found = lseek(fd, 0, SEEK_END);
+    if (found < 0 || found >= size) return found < 0 ? -1 : 0;
+#ifdef __linux__
+    int result = fallocate(fd, 0, size - 1, 1);
+    if (result == 0 || errno != EOPNOTSUPP) return result;
+#endif
+    return ftruncate(fd, size);
 }
 
 /* Set a lock of `type` on one byte. `command` chooses between the two kinds of record lock. */

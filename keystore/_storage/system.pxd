@@ -9,6 +9,7 @@ cdef extern from "keystore/_storage/system.h" nogil:
     enum: AT_FDCWD, F_RDLCK, F_WRLCK, F_UNLCK, F_SETLK
 
     int file_status(int folder, const char* name, FileStatus* out)
+    int lengthen(int fd, int64_t size)
     int lock_byte(int fd, int command, int type, int64_t offset)
     int64_t find_lock_before(int fd, int64_t stop)
     bint is_locked_exclusively(int fd, int64_t offset)

@@ -12,7 +12,6 @@ from keystore._errors import InvalidError
 TABLES = b"\x01"
 SNAPSHOTS = b"\x02"
 LARGE_VALUES = b"\x03"
-RUNS = b"\x10"
 
 MAX_NAME = 255
 

@@ -57,3 +57,8 @@ def test_a_folder_without_results_is_named(tmp_path, capsys):
     with pytest.raises(SystemExit):
         report.main([str(tmp_path)])
     assert f"there are no results in {tmp_path}" in capsys.readouterr().err
+
+
+def test_a_tiny_ratio_is_not_shown_as_zero(tmp_path):
+    saved = save(tmp_path, "reads", reads.COUNT, a=([4], [12_000]))
+    assert "| 4.00 | 12,000 | 0.0003 |" in TABLES["reads"](saved)

@@ -165,3 +165,22 @@ def test_old_snapshots_outlive_the_maps_that_the_file_outgrows(tmp_path, monkeyp
     overwrite(handle, 3000)
     for count, records in held.items():
         assert dict(records.between(FIRST, END)) == numbered(count, b"%d" % count)
+
+
+def test_the_file_is_as_long_as_its_last_commit_says(tmp_path):
+    """LMDB does not write the pages that a commit takes at the file's end and then frees."""
+    for seed in range(20):
+        rng, path = random.Random(seed), tmp_path / str(seed)
+        for _ in range(8):
+            handle = open_handle(path)
+            content = numbered(rng.choice([0, 0, 10, 100, 1000]), size=rng.choice([20, 200, 1000]))
+            with handle.begin(write=True) as records:
+                for key, value in content.items():
+                    records.put(key.ljust(rng.choice([9, 400])), value)
+                if rng.random() < 0.5:
+                    records.delete_range(b"key %05d" % rng.choice([0, 1, 30, 200]), END)
+                records.commit()
+            handle.close()
+            with plain_lmdb(path, readonly=True) as env:
+                needed = (env.info()["last_pgno"] + 1) * env.stat()["psize"]
+            assert (path / "data.mdb").stat().st_size >= needed

@@ -26,6 +26,7 @@ from .processes import contents, entries, files, make
 from .states import FORMAT_1, states_of
 from .writing import state
 
+RUNS = b"\x10"  # the first byte of every page's name
 STEM = random.Random(2).randbytes(700)
 CONTENT = entries(300) | entries(3, seed=1, size=3000) | {b"z": random.Random(1).randbytes(500)}
 
@@ -122,7 +123,7 @@ KINDS = {
     "snapshot": (layout.SNAPSHOTS, "snapshot"),
     "log": (layout.SNAPSHOTS, "the log"),
     "large value": (layout.LARGE_VALUES, "large value"),
-    "page": (layout.RUNS, r"epoch \d.*(page|marker)"),
+    "page": (RUNS, r"epoch \d.*(page|marker)"),
 }
 
 
@@ -378,7 +379,7 @@ def garble_setup(txn, name, held):
     ],
 )
 def test_verify_finds_faults_under_valid_checksums(path, fault, message):
-    name, block = [r for r in records(path).items() if r[0] > layout.RUNS and len(r[1]) > 100][2]
+    name, block = [r for r in records(path).items() if r[0] > RUNS and len(r[1]) > 100][2]
     with raw(path) as txn:
         fault(txn, name, rows_of(PageView(name, block, "").unpack(Entries())))
     with pytest.raises(keystore.CorruptionError, match=message):

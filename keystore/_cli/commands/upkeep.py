@@ -19,7 +19,7 @@ from keystore._cli.stores import (
 )
 from keystore._cli.terminal import columns, counted, escape, progress_bar, say, size, write_rows
 from keystore._errors import Error
-from keystore._storage.handle import check_pages
+from keystore._storage.folder import check_pages
 
 
 def _figures(stats: keystore.Stats | keystore.EpochStats) -> dict[str, Any]:

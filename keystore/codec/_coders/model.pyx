@@ -40,7 +40,7 @@ cdef class Model:
         raise NotImplementedError
 
     cdef int get(self, BitReader* reader) noexcept:
-        """Return the next symbol or INVALID, and move past all the bits that were needed to tell."""
+        """Return the next symbol or INVALID, and move past the bits that were needed to tell."""
         return INVALID
 
     cdef int update(self, int byte) except -1:

@@ -19,7 +19,8 @@ static inline size_t rows_footprint(size_t size) {
 static inline void *allocate_rows(size_t size) {
     size_t taken = rows_footprint(size);
     if (size < LARGE_ROWS) return aligned_alloc(64, taken);
-    char *map = mmap(NULL, taken + HUGE_PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
+    char *map =
+        mmap(NULL, taken + HUGE_PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANON, -1, 0);
     if (map == MAP_FAILED) return NULL;
     size_t before = -(uintptr_t)map & (HUGE_PAGE - 1);
     if (before) munmap(map, before);

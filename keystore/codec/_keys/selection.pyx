@@ -10,13 +10,13 @@ Floating point only ranks contexts here. What is stored is their shape, and exac
 """
 
 from libc.math cimport log2f
-from libc.stdint cimport uint8_t, uint16_t, uint32_t
+from libc.stdint cimport uint16_t, uint32_t
 from libc.string cimport memcpy, memset
 
 cimport cython
 
+from keystore._support.buffer cimport Buffer, append_varint, bytes_of, contents, room, span_of
 from keystore.codec._keys.shape cimport MAX_COLUMNS
-from keystore._support.buffer cimport Buffer, Span, append_varint, bytes_of, contents, room, span_of
 
 cdef enum:
     MAX_DEPTH = 12

@@ -1,9 +1,10 @@
 """Minimax trees: Golumbic's algorithm, and updates in O(depth) that keep its result.
 
 A minimax tree has the least possible maximum of a leaf's weight plus its depth. A parent weighs
-1 more than its heavier child. So if the root weighs 0 or less, a leaf of weight -d is at most d deep.
+1 more than its heavier child. So if the root weighs 0 or less, a leaf of weight -d is at most
+d deep.
 
-Nodes sit in one array with the root at 0. The invariant is dynamic Huffman coding's sibling property:
+Nodes sit in one array with the root at 0. They keep dynamic Huffman coding's sibling property:
 
 - weights never rise along the array, and
 - positions 2k + 1 and 2k + 2 are siblings, reached by a 0 and a 1.

@@ -35,7 +35,7 @@ cdef inline void link(Node* nodes, int parent, int side, int child) noexcept:
 
 @cython.final
 cdef class SplayTree:
-    """Counts of symbols, with partial sums. A symbol of probability p costs O(log 1/p) amortised."""
+    """Counts of symbols, with partial sums. One of probability p costs O(log 1/p) amortised."""
 
     def __cinit__(self):
         reserve(self, 4)
