@@ -27,6 +27,7 @@ ON_GENERATED_KEYS: command.Parts = {
     "ordinary": ordinary.ordinary,
     "records": values.records,
     "values": values.values,
+    "blobs": values.blobs,
     "memory": values.memory,
     "forms": codecs.forms,
 }

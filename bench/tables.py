@@ -172,6 +172,7 @@ TABLES: dict[str, Callable[[Results], str]] = {
     "ordinary": lambda results: _beside_lmdb(results.figures("ordinary")),
     "records": lambda results: _by_engine(results.figures("records")),
     "values": lambda results: _by_engine(results.figures("values"), "File over raw data"),
+    "blobs": lambda results: _beside_lmdb(results.figures("blobs")),
     "memory": lambda results: _by_engine(results.figures("memory")),
     "scale": _scale("load", "reads", "writes"),
     "scale-growth": _scale("grown", "extended", "replaced"),

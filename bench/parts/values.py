@@ -11,11 +11,12 @@ from bench.engines import Keystore, KeystoreZstd, Lmdb, Rocks, Sqlite
 from bench.generated import Pair
 from bench.parts import loads, reads
 from bench.sets import Contents
-from bench.timing import batched, check, gather
+from bench.timing import batched, check, drain, gather, seconds
 from bench.trial import MB, Trial, bulk_load
 
 # Some are just over a half, a whole or two of LMDB's pages.
 LENGTHS = [500, 1000, 1400, 2000, 2100, 3000, 4096, 5000, 8200, 20_000, 100_000, 1_000_000]
+TIMED_LENGTHS = [4096, 100_000]
 UPDATE_LENGTH = 100_000
 
 
@@ -61,6 +62,25 @@ def values(trial: Trial) -> None:
                     check(kind.name, f"values of {length} bytes", found, ordered)
                     size = kind.file_bytes(folder)
                 trial.add(f"{length:,} bytes", f"{kind.name}, {way}", size / raw)
+
+
+def blobs(trial: Trial) -> None:
+    """Times with random values of 4 KB and 100 KB. Each key is put, got and replaced once."""
+    for length in TIMED_LENGTHS:
+        pairs = list(_pairs(max(2, 500 * trial.data.size // length), length))
+        keys, stored = [key for key, _ in pairs], [value for _, value in pairs]
+        asked = random.Random(0).sample(keys, len(keys))
+        replaced = list(zip(asked, stored, strict=True))
+        for kind in trial.among(Keystore, Lmdb):
+            with trial.scratch() as folder, kind(folder, sync=False) as engine:
+                times = {
+                    "put": sum(seconds(engine.commit, each) for each in batched(pairs, 10)),
+                    "get": seconds(drain, engine.gets(asked)),
+                    "replace": sum(seconds(engine.commit, each) for each in batched(replaced, 10)),
+                }
+                check(kind.name, f"values of {length} bytes", gather(engine.gets(asked)), stored)
+            for action, elapsed in times.items():
+                trial.add(f"{length:,} bytes: {action}, µs", kind.name, elapsed / len(keys) * 1e6)
 
 
 def _update(folder: Path, count: int) -> float:
