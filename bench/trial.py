@@ -46,6 +46,14 @@ def bulk_load(kind: type[Engine], folder: Path, pairs: Iterable[Pair], ordered: 
     return Load(folder, seconds(run), kind.file_bytes(folder))
 
 
+def bring_into_cache(folder: Path) -> None:
+    """The system may have dropped an engine's files while the others were loading."""
+    for path in folder.iterdir():
+        with path.open("rb") as file:
+            while file.read(1 << 20):
+                pass
+
+
 @dataclass
 class Trial:
     name: str

@@ -17,7 +17,7 @@ from bench.parts.reads import GET, ITEMS, OPEN, SEEK, SEEK_ITEMS
 from bench.parts.writes import BATCHES, DURABLE_BATCHES, DURABLE_PUT, SLOWEST, held_back
 from bench.sets import UrlSet
 from bench.timing import batched, check, drain, gather, seconds
-from bench.trial import MB, Load, Trial, bulk_load
+from bench.trial import MB, Load, Trial, bring_into_cache, bulk_load
 
 PEERS_KEYS = 10_000_000  # the most that the peers are given, since py-lmdb sorts them in memory
 MOST_WRITES = 1_000_000
@@ -55,14 +55,6 @@ def load(trial: LargeTrial) -> None:
         trial.add("Peak memory of the load, MB", kind.name, made.memory / MB)
 
 
-def _bring_into_cache(folder: Path) -> None:
-    """The system may have dropped an engine's files while the others were loading."""
-    for path in folder.iterdir():
-        with path.open("rb") as file:
-            while file.read(1 << 20):
-                pass
-
-
 def _read(
     kind: type[Engine], folder: Path, rounds: list[list[bytes]], length: int
 ) -> tuple[dict[str, float], Any]:
@@ -92,7 +84,7 @@ def reads(trial: LargeTrial) -> None:
     length = min(trial.data.size, 50 * trial.settings.operations)
     for kind in trial.kinds():
         folder = trial.loaded(kind).folder
-        _bring_into_cache(folder)
+        bring_into_cache(folder)
         (figures, found), peak = process.call(_read, kind, folder, rounds, length)
         items = items or found[1]
         check(kind.name, "gets and seeks", found, (values[: sum(map(len, rounds))], items))
@@ -126,7 +118,7 @@ def writes(trial: LargeTrial) -> None:
     ends += [ends[-1] + 100 * commits, ends[-1] + 101 * commits]
     for kind in trial.kinds():
         with trial.scratch(trial.loaded(kind).folder) as folder:
-            _bring_into_cache(folder)
+            bring_into_cache(folder)
             figures, peak = process.call(_write, kind, folder, ends)
             trial.check(kind, folder, BATCHES, 0, ends[-1])
         for measure, figure in figures.items():

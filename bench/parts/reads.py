@@ -14,7 +14,7 @@ from bench.engines import Engine, Keystore, Lmdb, Rocks, RocksSmall, Runs, Sqlit
 from bench.generated import SCRAMBLE
 from bench.sets import LMDB_MAX_KEY, Contents, copies
 from bench.timing import batched, check, drain, gather, rotated, seconds, timed
-from bench.trial import Trial
+from bench.trial import Trial, bring_into_cache
 
 SEEK_ITEMS = 20
 BATCH_KEYS = 1000
@@ -141,7 +141,9 @@ def _warm(engines: list[Engine], questions: Questions, measure: str) -> int:
 
 
 def read(trial: Trial, stores: Stores, questions: Questions, measures: Iterable[str]) -> None:
-    """Nothing is warmed first but positions. Each round is asked again, untimed, to check it."""
+    """Only files and positions are warmed. Each round is asked again, untimed, to check it."""
+    for folder in stores.values():
+        bring_into_cache(folder)
     with ExitStack() as stack:
         opened = [stack.enter_context(kind(folder)) for kind, folder in stores.items()]
         for measure in measures:
@@ -173,6 +175,8 @@ def first_gets(kind: type[Engine], folder: Path, keys: list[bytes]) -> tuple[flo
 
 def open_afresh(trial: Trial, stores: Stores, questions: Questions) -> None:
     """Each time in a new process."""
+    for folder in stores.values():
+        bring_into_cache(folder)
     for turn in range(trial.settings.repeats):
         asked = questions.round(GET, turn, 1 + min(1000, questions.gets))
         for kind in rotated(list(stores), turn):
