@@ -29,7 +29,7 @@ from keystore._blocks.entries cimport entry, key_at
 from keystore._blocks.values cimport malformed, varint_size
 from keystore._support.buffer cimport (
     Buffer, append, append_varint, bytes_of, compare, contents, first_word, load_le16, load_le32,
-    padded, prefetch, room, shared_prefix, span_of, store_le32, take_varint,
+    padded, prefetch_span, room, shared_prefix, span_of, store_le32, take_varint,
 )
 from keystore._support.seal cimport SEAL_SIZE, checksum, extend_checksum
 
@@ -72,8 +72,7 @@ cdef int open_page(Span name, Span record, str where, Page* page) except -1:
     page.name, page.record, page.where = name, record, <PyObject*>where
     if record.size < HEAD_SIZE:
         damaged(page)
-    prefetch(record.data + 64)
-    prefetch(record.data + 128)
+    prefetch_span(record.data + 64, 128)
     cdef uint32_t sealed = load_le32(record.data)
     if record.data[SEAL_SIZE + 1] != MARKER:
         page.blocks, page.count = -1, record.data[SEAL_SIZE]
@@ -146,11 +145,9 @@ cdef inline int blocks_up_to(Page* page, Span code) except -1:
 
 cdef int fetch_block(Page* page, Span code) except -1:
     """Start to bring a code's block into the processor's cache. The code must lie in a Buffer."""
-    cdef int line
     page.fetched = blocks_up_to(page, code) if page.blocks > 0 else 0
     if page.fetched:
-        for line in range(0, 576, 64):
-            prefetch(page.body.data + column(page, page.fetched - 1, START) + line)
+        prefetch_span(page.body.data + column(page, page.fetched - 1, START), 576)
     return 0
 
 

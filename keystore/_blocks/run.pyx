@@ -25,7 +25,7 @@ cimport cython
 from keystore._blocks.entries cimport Entries
 from keystore._blocks.page cimport fetch_block, find, open_page
 from keystore._support.buffer cimport (
-    Buffer, bytes_of, compare, contents, padded, prefetch, span_of,
+    Buffer, bytes_of, compare, contents, padded, prefetch_span, span_of,
 )
 
 from keystore._errors import CorruptionError
@@ -126,12 +126,12 @@ cdef class Run:
         cdef uint8_t probe[TAG_SIZE + MAX_BOUND + 8]
         cdef Record records[GROUP]
         cdef list owners = []
-        cdef int i, line
+        cdef int i
         for i in range(count):
             owner = cursor.seek(name_for(self, codes[i], probe), 1, records + i)
             owners.append(owner)
-            for line in range(0 if owner is None else 3):
-                prefetch(records[i].value.data + 64 * line)
+            if owner is not None:
+                prefetch_span(records[i].value.data, 192)
         for i in range(count):
             self._check(owners[i], records + i, pages + i)
             fetch_block(pages + i, codes[i])

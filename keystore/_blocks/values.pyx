@@ -39,7 +39,8 @@ cdef int parse_values(Span section, int count, int layout, Values* v) except -1:
         if section.size != 2 + v.width + (v.bits * count + 7) // 8:
             malformed()
         v.value = at + 2 + v.width
-        # The word that ends with the least value. It starts in the block's seal at the earliest.
+        # The word that ends with the least value. It starts in the block's seal at the earliest,
+        # whereas `as_integer` could read past the end of a block of format 1.
         if layout == BIG:
             v.least = load_be64(v.value - 8) & (~<uint64_t>0 >> (64 - 8 * v.width))
         else:

@@ -15,7 +15,7 @@ from libc.string cimport memcpy, memmove, memset
 
 cimport cython
 
-from keystore._support.buffer cimport GOLDEN, compare, first_word, prefetch, room
+from keystore._support.buffer cimport GOLDEN, compare, first_word, prefetch_span, room
 
 cdef enum:
     OVERHANG = 8  # bytes behind an item, so that a word can be read from any byte of it
@@ -160,13 +160,12 @@ cdef Node* insert(Node** link, Item* item, Change* change) noexcept:
     cdef Span code = item_code(item)
     cdef Node* upper
     cdef Node* child
-    cdef int place, line
+    cdef int place
     if node.height:
         place = child_for(node, code)
         child = <Node*>node.slots[place]
         if node.height == 1:
-            for line in range(0, 704, 64):
-                prefetch(<char*>child + line)
+            prefetch_span(child, 704)
         upper = insert(<Node**>node.slots + place, item, change)
         if upper:
             describe(node, place)

@@ -16,7 +16,6 @@ import time
 from keystore._errors import InvalidError
 from keystore._storage import failures, folder, portable
 
-
 cdef str CLOSED = "the store is closed"
 
 

@@ -25,7 +25,7 @@ from posix.mman cimport (
 cimport cython
 
 from keystore._storage.system cimport load_shared, raise_errno
-from keystore._support.buffer cimport Span, bytes_of, compare, load_be64, prefetch
+from keystore._support.buffer cimport Span, bytes_of, compare, load_be64, prefetch_span
 
 from keystore._errors import CorruptionError
 
@@ -151,13 +151,6 @@ cdef inline bint is_below(
     return (a_head < b_head) | (a_head == b_head) & (a.size < b.size + or_equal)
 
 
-cdef inline void fetch_whole(const Page* page) noexcept:
-    """Ask for all of a page at once, since a search would wait for memory at each of its steps."""
-    cdef size_t line
-    for line in range(64, min(page.size, <size_t>4096), 64):
-        prefetch(page.data + line)
-
-
 cdef inline Py_ssize_t count_below(
     const Page* page, Span key, uint128_t head, bint or_equal
 ) noexcept:
@@ -226,7 +219,8 @@ cdef class Snapshot:
         left = right = page
         while True:
             if page.is_leaf and self.commit.records >= LARGE_TREE:
-                fetch_whole(&page)
+                # All at once, since the search would wait for memory at each of its steps.
+                prefetch_span(page.data + 64, min(page.size, <size_t>4096) - 64)
             index = count_below(&page, key, head, or_equal or direction == 0 and not page.is_leaf)
             if index < 0:
                 raise self._damage(page.number, "has a node outside it")

@@ -106,6 +106,13 @@ cdef inline uint64_t first_word(Span span) noexcept:
     return load_be64(span.data) & ~(~<uint64_t>0 >> half >> half)
 
 
+cdef inline void prefetch_span(const void* start, Py_ssize_t size) noexcept:
+    """Start to bring so many bytes into the processor's cache. They need not be readable."""
+    cdef Py_ssize_t line
+    for line in range(0, size, 64):
+        prefetch(<const char*>start + line)
+
+
 cdef inline int compare(Span a, Span b) noexcept:
     cdef int order = memcmp(a.data, b.data, min(a.size, b.size))
     return order if order else (a.size > b.size) - (a.size < b.size)
