@@ -58,7 +58,7 @@ def collect(table: TableState) -> Stats:
         for epoch, snapshots, held in live
     ]
     return Stats(
-        file_bytes=table.records.file_size(),
+        file_bytes=table.storage.file_size(),
         epoch=epochs[0].number,
         epochs=tuple(reversed(epochs)),
         **table.totals._asdict(),

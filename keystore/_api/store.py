@@ -54,8 +54,8 @@ class Store(Table[K, V]):
 
     def verify(self, *, progress: Callback | None = None) -> None:
         """Check every table's checksums, order and counts, or raise `CorruptionError`. O(n)."""
-        with self._handle.begin() as records:
-            verify.verify(records, progress)
+        with self._handle.begin() as storage:
+            verify.verify(storage, progress)
 
     def backup(self, path: StrPath, *, progress: Callback | None = None) -> None:
         """Write one snapshot of all tables to a new or empty folder, as a store of least size.

@@ -39,9 +39,9 @@ class Table(Direct[K, V], OrderedMap[K, V]):
 
     def __init__(self, handle: Handle, name: str, options: dict[str, str], create: bool) -> None:
         self._handle, self._name = handle, name
-        with handle.begin() as records, Work(records) as work:
+        with handle.begin() as storage, Work(storage) as work:
             create = create and work.find(name) is None
-        with handle.begin(write=create) as records, Work(records) as work:
+        with handle.begin(write=create) as storage, Work(storage) as work:
             table = work.table(name, options)
         self._id = table.version.id
         self._keys = table.version.route.keys

@@ -47,10 +47,10 @@ class TransactionTable(InTransaction[K, V], OrderedMap[K, V]):
         raise TypeError("a transaction cannot be pickled or copied, but its store can")
 
     def __repr__(self) -> str:
-        records = self._work.records
-        state = "ended" if records.cursor.closed else "writing" if records.write else "reading"
+        storage = self._work.storage
+        state = "ended" if storage.cursor.closed else "writing" if storage.is_writer else "reading"
         table = f", table {self.name!r}" if self.name else ""
-        return f"<keystore.{type(self).__name__} {records.path!r}{table}, {state}>"
+        return f"<keystore.{type(self).__name__} {storage.path!r}{table}, {state}>"
 
 
 @always_exits
@@ -92,19 +92,19 @@ class Transaction(TransactionTable[K, V]):
 
     def commit(self) -> None:
         """End the transaction, and make its writes durable. After an `Error`, none was made."""
-        self._work.records.adopt()  # any thread may commit
-        self._work.records.cursor.check()
+        self._work.storage.adopt()  # any thread may commit
+        self._work.storage.cursor.check()
         self._settled = True
         self._work.commit()
 
     def rollback(self) -> None:
         """End the transaction, and discard its writes. Any thread may, and more than once."""
         self._settled = True
-        self._work.records.end()
+        self._work.storage.end()
 
     def __enter__(self) -> Transaction[K, V]:
         try:
-            self._work.records.cursor.check()
+            self._work.storage.cursor.check()
         except InvalidError as error:
             self._refusal = error
             raise
@@ -120,14 +120,14 @@ class Transaction(TransactionTable[K, V]):
         if error is not None and error is self._refusal:
             self._refusal = None
             return
-        records = self._work.records
+        storage = self._work.storage
         self._depth -= 1
         if self._depth > 0:
-            if kind is not None and records.write:
-                records.end(f"{kind.__name__} left an inner `with`, so the transaction rolled back")
+            if kind is not None and storage.is_writer:
+                storage.end(f"{kind.__name__} left an inner `with`, so the transaction rolled back")
             return
         try:
-            if kind is None and records.write and not self._settled:
+            if kind is None and storage.is_writer and not self._settled:
                 self.commit()
         finally:
-            records.end()
+            storage.end()

@@ -7,15 +7,17 @@ labelling after Bender and others: O(log n) relabelled pages for each new one, a
 
 from keystore._blocks.page import PageView
 from keystore._blocks.run import LABEL_SIZE, Run
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 
 _BITS = 8 * LABEL_SIZE
 _STRIDE = 1 << (_BITS // 2)  # a sorted load adds pages at the end, and should not halve the rest
 
 
-def new_name(records: Records, run: Run, stem: bytes, later: bytes) -> tuple[bytes, bytes]:
+def new_name(
+    storage: StorageTransaction, run: Run, stem: bytes, later: bytes
+) -> tuple[bytes, bytes]:
     """A free name of `stem` just before the page `later`, and that page's name from now on."""
-    earlier = records.cursor.before(later)
+    earlier = storage.cursor.before(later)
     low = _label(stem, earlier[0] if earlier else b"", -1)
     high = _label(stem, later, 1 << _BITS)
     if high - low > 1:
@@ -24,7 +26,7 @@ def new_name(records: Records, run: Run, stem: bytes, later: bytes) -> tuple[byt
     labels: list[int] = []
     for bits in range(2, _BITS + 1, 2):
         start = max(low, 0) >> bits << bits
-        labels = _labels_in(records, stem, start, start + (1 << bits))
+        labels = _labels_in(storage, stem, start, start + (1 << bits))
         if len(labels) < 1 << (bits // 2):
             break
     step = (1 << bits) // (len(labels) + 1)
@@ -34,9 +36,9 @@ def new_name(records: Records, run: Run, stem: bytes, later: bytes) -> tuple[byt
     # In this order no page lands on one that has yet to move.
     for label in [x for x in labels if moves[x] < x] + [x for x in labels[::-1] if moves[x] > x]:
         old, new = _name(stem, label), _name(stem, moves[label])
-        record = PageView(old, records.cursor.get(old) or b"", run.where).renamed(new)
-        records.delete(old)
-        records.put(new, record)
+        record = PageView(old, storage.cursor.get(old) or b"", run.where).renamed(new)
+        storage.delete(old)
+        storage.put(new, record)
     return _name(stem, places[below]), _name(stem, moves[high]) if high in moves else later
 
 
@@ -50,6 +52,6 @@ def _label(stem: bytes, name: bytes, otherwise: int) -> int:
     return otherwise
 
 
-def _labels_in(records: Records, stem: bytes, start: int, stop: int) -> list[int]:
+def _labels_in(storage: StorageTransaction, stem: bytes, start: int, stop: int) -> list[int]:
     end = _name(stem, stop - 1) + b"\0"
-    return [_label(stem, name, 0) for name, _ in records.between(_name(stem, start), end)]
+    return [_label(stem, name, 0) for name, _ in storage.between(_name(stem, start), end)]

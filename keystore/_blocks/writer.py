@@ -11,7 +11,7 @@ from keystore._blocks.entries import Entries
 from keystore._blocks.labels import new_name
 from keystore._blocks.page import PageView, draft, named
 from keystore._blocks.run import MAX_BOUND, Run
-from keystore._storage.records import PAGE, Records
+from keystore._storage.transaction import PAGE, StorageTransaction
 from keystore._support.seal import seal
 
 PAGE_SIZE = PAGE
@@ -28,36 +28,36 @@ Draft = tuple[bytes, int]  # a page without its name, and the index at which its
 class RunWriter:
     """Writes one run within one transaction."""
 
-    def __init__(self, records: Records, run: Run) -> None:
-        self._records = records
+    def __init__(self, storage: StorageTransaction, run: Run) -> None:
+        self._storage = storage
         self._run = run
 
     def create(self) -> None:
         run = self._run
-        self._records.put(run.tag, seal(run.tag, b""))
+        self._storage.put(run.tag, seal(run.tag, b""))
         self._empty_last()
 
     def _empty_last(self) -> None:
-        self._records.put(self._run.last, named(self._run.last, _cut(Entries())[0][0]))
+        self._storage.put(self._run.last, named(self._run.last, _cut(Entries())[0][0]))
 
     def erase(self) -> None:
-        self._records.delete_range(self._run.tag, self._run.end)
+        self._storage.delete_range(self._run.tag, self._run.end)
 
     def apply(self, changes: Entries, displaced: Entries | None = None) -> None:
         """Apply changes, whose keys are codes. `displaced` gets the entries replaced or deleted."""
         done = 0
         while done < len(changes):
-            done = _Streak(self._records, self._run, changes, done, displaced).rewrite()
+            done = _Streak(self._storage, self._run, changes, done, displaced).rewrite()
 
     def take_first(self, out: Entries) -> bytes | None:
         """Move the first page's entries to `out`. Return its bound, or None if it was the last."""
-        page = self._run.locate(self._records.cursor, b"")
+        page = self._run.locate(self._storage.cursor, b"")
         page.unpack(out)
         bound = self._run.bound(page)
         if bound is None:
             self._empty_last()
         else:
-            self._records.delete(page.name)
+            self._storage.delete(page.name)
         return bound
 
 
@@ -65,9 +65,14 @@ class _Streak:
     """Of the pages taken so far only the last still has its record, under `_name`."""
 
     def __init__(
-        self, records: Records, run: Run, changes: Entries, done: int, displaced: Entries | None
+        self,
+        storage: StorageTransaction,
+        run: Run,
+        changes: Entries,
+        done: int,
+        displaced: Entries | None,
     ) -> None:
-        self._records, self._run = records, run
+        self._storage, self._run = storage, run
         self._changes, self._done, self._displaced = changes, done, displaced
         self._entries = Entries()
         self._name = b""
@@ -75,7 +80,7 @@ class _Streak:
 
     def rewrite(self) -> int:
         """Return the index of the first change that lies beyond the streak."""
-        run, cursor, changes = self._run, self._records.cursor, self._changes
+        run, cursor, changes = self._run, self._storage.cursor, self._changes
         page = run.locate(cursor, changes.key(self._done))
         earlier = run.preceding(cursor, page.name)
         if earlier is not None and earlier.size < _THIN * PAGE_SIZE:
@@ -100,7 +105,7 @@ class _Streak:
         start = len(self._entries)
         page.unpack(self._entries).merge(start, self._changes, self._done, end, self._displaced)
         if self._name:
-            self._records.delete(self._name)
+            self._storage.delete(self._name)
         self._name, self._done = page.name, end
         self._taken += 1
 
@@ -112,7 +117,7 @@ class _Streak:
 
     def _finish(self) -> None:
         if not self._entries and self._name != self._run.last:
-            self._records.delete(self._name)
+            self._storage.delete(self._name)
             return
         drafts = _cut(self._entries)
         size = sum(len(page) for page, _ in drafts)
@@ -123,7 +128,7 @@ class _Streak:
                 size += page.size
             drafts = _cut(self._entries, None if self._name == self._run.last else size)
         self._write_before(drafts[:-1])
-        self._records.put(self._name, named(self._name, drafts[-1][0]))
+        self._storage.put(self._name, named(self._name, drafts[-1][0]))
 
     def _neighbours(self, size: int, pages: int) -> list[PageView] | None:
         """The pages to spread the streak over, or None if it is to stay as it was cut."""
@@ -133,7 +138,7 @@ class _Streak:
         found: list[PageView] = []
         name = self._name
         while len(found) < _NEIGHBOURS and (
-            page := self._run.following(self._records.cursor, name)
+            page := self._run.following(self._storage.cursor, name)
         ):
             found.append(page)
             name, size = page.name, size + page.size
@@ -149,8 +154,8 @@ class _Streak:
             bound = self._entries.separator(high)
             name = self._run.tag + bound[:MAX_BOUND]
             if len(bound) > MAX_BOUND:
-                name, self._name = new_name(self._records, self._run, name, self._name)
-            self._records.put(name, named(name, page))
+                name, self._name = new_name(self._storage, self._run, name, self._name)
+            self._storage.put(name, named(name, page))
         self._written += len(drafts)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from keystore._blocks.entries import LARGE, Entries
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._tables import heap
 from keystore._tables.contents import Contents
 from keystore._tables.state import TableState
@@ -19,21 +19,21 @@ def move(table: TableState, budget: int) -> None:
 
 
 def _step(table: TableState, old: Contents, budget: int) -> int:
-    records, version = table.records, table.version
+    storage, version = table.storage, table.version
     recode = version.new.home.coder != old.home.coder
-    taken, spent, more = _take(records, old, budget, recode)
+    taken, spent, more = _take(storage, old, budget, recode)
     raw = taken.decoded(old.home.kernel)
     old.count(taken, -1)
 
     def fetch(value: bytes, kind: int) -> bytes:
-        return old.home.raw_value(records.cursor, value, kind)
+        return old.home.raw_value(storage.cursor, value, kind)
 
     if recode and old.home.coder is not None:
         # Large values are read one at a time, as they are written.
         raw = raw.converted(lambda v, kind: (v if kind == LARGE else fetch(v, kind), kind), True)
-    version.write_to(version.new, records, raw, 0, len(raw), fetch if recode else KEEP, True)
+    version.write_to(version.new, storage, raw, 0, len(raw), fetch if recode else KEEP, True)
     if recode:
-        old.home.heap.free(records, taken.large_values())
+        old.home.heap.free(storage, taken.large_values())
     if not more:
         table.end_old_epoch()
     elif raw:
@@ -41,15 +41,17 @@ def _step(table: TableState, old: Contents, budget: int) -> int:
     return spent
 
 
-def _take(records: Records, old: Contents, budget: int, recode: bool) -> tuple[Entries, int, bool]:
+def _take(
+    storage: StorageTransaction, old: Contents, budget: int, recode: bool
+) -> tuple[Entries, int, bool]:
     """Remove the old epoch's first entries. Return them, their cost, and whether more remain."""
-    writer, taken = old.writer(records), Entries()
+    writer, taken = old.writer(storage), Entries()
     bound = writer.take_first(taken)
     while bound is not None and taken.memory < budget:
         bound = writer.take_first(taken)
-    if waiting := old.log.between(records.cursor, b"", bound):
+    if waiting := old.log.between(storage.cursor, b"", bound):
         taken.merge(0, waiting, 0, len(waiting), None)
-        old.log.folded(records.cursor, b"", bound)
+        old.log.folded(storage.cursor, b"", bound)
     spent = max(taken.memory, 1)
     if recode and taken.large_values():
         # These are rewritten too, so only as many stay as the budget allows.

@@ -54,7 +54,7 @@ def write(table: TableState, staged: Staging, upkeep: bool = True) -> int:
     directly = staged.changes > min(before.entries // 4, contents.MAX_WAITING)
     version, keys = table.version, 0
     for entries, low, high in staged.batches():
-        version.write(table.records, entries, low, high, staged.fetch, directly)
+        version.write(table.storage, entries, low, high, staged.fetch, directly)
         keys += high - low
     if leads:
         version.unpaid_keys = version.unpaid_bytes = 0

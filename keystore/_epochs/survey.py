@@ -28,16 +28,16 @@ def survey(table: TableState, sample: Sample, pages: int = UNBOUNDED) -> bool:
 
     The table has one epoch.
     """
-    totals, cursor, run = table.totals, table.records.cursor, table.version.new.home.run
+    totals, cursor, run = table.totals, table.storage.cursor, table.version.new.home.run
     rate = sample.keys.admit(totals.key_bytes + totals.entries)
     start = table.setup.surveyed or run.tag
     picked, place = _walk(cursor, run, start, pages, rate, sample)
     if place is not None and table.setup.survey_run is None:
-        table.change_setup(survey_run=catalog.new_number(table.records))
-        RunWriter(table.records, _survey_run(table)).create()
+        table.change_setup(survey_run=catalog.new_number(table.storage))
+        RunWriter(table.storage, _survey_run(table)).create()
     if table.setup.survey_run is not None:
         kept = _survey_run(table)
-        RunWriter(table.records, kept).apply(picked)
+        RunWriter(table.storage, kept).apply(picked)
         if place is not None:
             table.change_setup(surveyed=place)
             return False
@@ -80,7 +80,7 @@ def _walk(
 
 def _with_waiting(table: TableState, picked: Entries, rate: float, sample: Sample) -> Entries:
     """Pick anew among the codes that wait in the log, which also drops the deleted ones."""
-    waiting = table.version.new.log.between(table.records.cursor, b"", None)
+    waiting = table.version.new.log.between(table.storage.cursor, b"", None)
     added = Entries()
     for i in waiting.pick(rate, sample.seed()):
         added.add(waiting.key(i), b"", INLINE)
@@ -95,7 +95,7 @@ def _values(table: TableState, codes: list[bytes]) -> list[bytes]:
     for code in codes:
         if read > _MAX_VALUES_READ or kept > VALUE_BYTES:
             break
-        value = table.version.new.raw_value(table.records.cursor, code) or b""  # if it has gone
+        value = table.version.new.raw_value(table.storage.cursor, code) or b""  # if it has gone
         values.append(value[:VALUE_PREFIX])
         read += len(value)
         kept += len(values[-1])

@@ -10,7 +10,7 @@ small part of the table, and a write that owes more is followed by commits that 
 
 from __future__ import annotations
 
-from keystore._storage.records import PAGE
+from keystore._storage.transaction import PAGE
 from keystore._tables.contents import Contents
 from keystore._tables.state import TableState
 
@@ -55,7 +55,7 @@ def _step(table: TableState, epoch: Contents) -> bool:
     share = max(1 / _STEPS, STEP_PAGES * PAGE / max(epoch.size, 1))
     count = min(epoch.owed, max(round(share * epoch.log.operations), STRIDE))
     epoch.owed -= count
-    epoch.sweep(table.records, count)
+    epoch.sweep(table.storage, count)
     if _fullness(epoch) < _OVERDUE:  # a sweep's end is not enough: it may predate a large write
         epoch.owed = 0
     return epoch.owed > 0
@@ -68,5 +68,5 @@ def catch_up(tables: list[TableState]) -> None:
             while epoch.owed:
                 _step(table, epoch)
                 table.save()
-                table.records.commit_and_continue()
+                table.storage.commit_and_continue()
                 table.version.committed()

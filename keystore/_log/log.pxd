@@ -6,7 +6,7 @@ from keystore._blocks.entries cimport Entries
 from keystore._log.overlay cimport Overlay
 from keystore._log.stream cimport Stream
 from keystore._storage.cursor cimport Cursor
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport Buffer, Span
 
 
@@ -45,5 +45,5 @@ cdef class Log:
     cdef int _add(self, Cursor cursor, int operation, Span code, Span value) except -1
     cdef int write(self, Cursor cursor, Span code, Span value, int kind, bint in_pages) except -1
     cpdef Entries between(self, Cursor cursor, bytes low, bytes high, Py_ssize_t limit=*)
-    cdef int save(self, Records records) except -1
+    cdef int save(self, StorageTransaction storage) except -1
     cdef void committed(self) noexcept

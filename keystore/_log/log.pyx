@@ -246,13 +246,13 @@ cdef class Log:
         """Likewise for those from the sweep's position up to `high`."""
         self._add(cursor, SWEPT, NOTHING if high is None else span_of(high), NOTHING)
 
-    cdef int save(self, Records records) except -1:
+    cdef int save(self, StorageTransaction storage) except -1:
         cdef uint64_t start = self.extent.start.offset, offset
         if self.unsaved is not None:
             offset = self.extent.end.offset - self.unsaved.size
-            self.shared.stream.append(records, offset, contents(self.unsaved), start)
+            self.shared.stream.append(storage, offset, contents(self.unsaved), start)
         if start != self.saved.start.offset:
-            self.shared.stream.drop_before(records, start)
+            self.shared.stream.drop_before(storage, start)
         return 0
 
     cdef void committed(self) noexcept:

@@ -1,9 +1,9 @@
 from typing import Final
 
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 
 BODY: Final[int]
 
 class Stream:
     def __init__(self, prefix: bytes, where: str) -> None: ...
-    def erase(self, records: Records) -> None: ...
+    def erase(self, storage: StorageTransaction) -> None: ...

@@ -45,7 +45,9 @@ cdef class Stream:
             self._add_body(cursor, index, min(end - index * BODY, <uint64_t>BODY), out)
         return Span(out.data + out.size - (end - start), end - start)
 
-    cdef int append(self, Records records, uint64_t offset, Span data, uint64_t start) except -1:
+    cdef int append(
+        self, StorageTransaction storage, uint64_t offset, Span data, uint64_t start
+    ) except -1:
         """Add bytes at the stream's end, leaving out the records that lie wholly before `start`."""
         cdef Buffer record = Buffer.__new__(Buffer)
         cdef uint64_t index = offset // BODY
@@ -57,18 +59,18 @@ cdef class Stream:
             if index >= start // BODY:
                 record.size = SEAL_SIZE
                 if held:
-                    self._add_body(records.cursor, index, held, record)
+                    self._add_body(storage.cursor, index, held, record)
                 append(record, Span(data.data, size))
                 key, body = self._key(index), Span(record.data + SEAL_SIZE, held + size)
                 store_le32(record.data, checksum(span_of(key), body))
-                records.put(key, bytes_of(contents(record)))
+                storage.put(key, bytes_of(contents(record)))
             index, held, data = index + 1, 0, Span(data.data + size, data.size - size)
         return 0
 
-    cdef int drop_before(self, Records records, uint64_t start) except -1:
+    cdef int drop_before(self, StorageTransaction storage, uint64_t start) except -1:
         """Delete the records that lie wholly before an offset."""
-        records.delete_range(self._key(start // BODY) + b"\0", self._key(0) + b"\0")
+        storage.delete_range(self._key(start // BODY) + b"\0", self._key(0) + b"\0")
         return 0
 
-    def erase(self, Records records not None):
-        records.delete_range(self._prefix, self._key(0) + b"\0")
+    def erase(self, StorageTransaction storage not None):
+        storage.delete_range(self._prefix, self._key(0) + b"\0")

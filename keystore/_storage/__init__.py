@@ -6,13 +6,13 @@ A record is a key of 1 to 511 bytes and a value. Keys are ordered as bytes.
 
 `handle.Handle(path, readonly, sync, create)` is one `open` of a store:
 
-    begin(write=False, timeout=None)   a transaction, as `Records`. One writer works at a time.
+    begin(write=False, timeout=None)   a `StorageTransaction`. One writer works at a time.
     peek()                             a `Cursor` on the newest commit that costs no lock, or None.
                                        What it read counts only if `is_current()` then holds.
     flush()                            makes all commits so far durable
     close()                            ends the handle's transactions
 
-`records.Records` is one transaction, which ends when it is dropped:
+`transaction.StorageTransaction` is one transaction, which ends when it is dropped:
 
     cursor, between(), count()         read one commit, and in a writer its own changes over it
     put(), delete(), delete_range()    change records, in memory or a scratch file until the commit

@@ -17,16 +17,16 @@ from keystore._storage import folder, permissions, portable
 from keystore._storage.failures import translated
 from keystore._storage.folder import Opened
 from keystore._storage.handle import Handle
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._support.interrupts import always_exits
 
 # Writes a snapshot as a new store at a path, durably, and closes that store.
-Write = Callable[[Records, str], None]
+Write = Callable[[StorageTransaction, str], None]
 
 _DRAFT = "copy.tmp"
 
 
-def back_up(source: Records, path: str, write: Write) -> None:
+def back_up(source: StorageTransaction, path: str, write: Write) -> None:
     """Make a store in `path`, a new or empty folder, that no more users can read than `source`."""
     refusal = Error(f"{path} exists and is not an empty folder; a backup overwrites nothing")
     with translated(path):

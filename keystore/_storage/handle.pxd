@@ -2,7 +2,7 @@ cimport cython
 
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.open_store cimport OpenStore
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 
 
 @cython.final
@@ -16,5 +16,5 @@ cdef class Handle:
     cdef object __weakref__
 
     cdef OpenStore _attached(self)
-    cpdef Records begin(self, bint write=*, timeout=*)
+    cpdef StorageTransaction begin(self, bint write=*, timeout=*)
     cpdef Cursor peek(self)

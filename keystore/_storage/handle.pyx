@@ -5,7 +5,7 @@ cimport cython
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.open_store cimport OpenStore
 from keystore._storage.pages cimport Commit
-from keystore._storage.records cimport Records, new_records
+from keystore._storage.transaction cimport StorageTransaction, new_transaction
 from keystore._storage.registry cimport attach, if_alone
 from keystore._storage.system cimport this_thread
 from keystore._storage.writer_lock cimport Turn
@@ -59,15 +59,15 @@ cdef class Handle:
                 store, self._store = self._store, store
             detach(store)
 
-    cpdef Records begin(self, bint write=False, timeout=None):
+    cpdef StorageTransaction begin(self, bint write=False, timeout=None):
         """A writer waits for its turn, for `timeout` seconds if that is not None."""
         if write and self.readonly and not self.closed:
             raise InvalidError(f"{self.path} was opened read-only")
         if timeout is not None and not timeout >= 0:
             raise InvalidError(f"a timeout is a number of seconds from 0 up, not {timeout!r}")
-        cdef Records records = new_records(self, write, self.sync)
-        records.begin(self._attached(), timeout)
-        return records
+        cdef StorageTransaction storage = new_transaction(self, write, self.sync)
+        storage.begin(self._attached(), timeout)
+        return storage
 
     cpdef Cursor peek(self):
         """A cursor on the newest commit that holds no lock, or None if there is none at hand.
@@ -80,11 +80,11 @@ cdef class Handle:
 
     def flush(self):
         """Make all commits so far durable, whoever made them."""
-        cdef Records records = self.begin()  # which keeps the file from being replaced meanwhile
-        with records, failures.translated(self.path):
-            records._store.file.require_in_place()
-            portable.flush(records._store.file.fd)
-            folder.flush_names(records.path)
+        cdef StorageTransaction storage = self.begin()  # so that the file is not replaced meanwhile
+        with storage, failures.translated(self.path):
+            storage._store.file.require_in_place()
+            portable.flush(storage._store.file.fd)
+            folder.flush_names(storage.path)
 
     def if_alone(self, action):
         """Return `action(number)` if nothing else uses the store, and keep all out while it runs.

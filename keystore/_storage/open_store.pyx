@@ -31,7 +31,7 @@ cdef object per_thread = threading.local()
 @cython.final
 @cython.no_gc
 cdef class Lease:
-    """What one transaction holds. The store keeps only this, so `Records` can be dropped."""
+    """What one transaction holds. The store keeps only this, so the transaction can be dropped."""
 
 
 cdef Lease new_lease(size_t handle):

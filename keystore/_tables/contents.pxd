@@ -8,7 +8,7 @@ from keystore._blocks.page cimport Page
 from keystore._blocks.values cimport Found
 from keystore._log.log cimport Log
 from keystore._storage.cursor cimport Cursor
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport Span
 from keystore._tables.route cimport Home
 
@@ -37,12 +37,12 @@ cdef class Contents:
     cdef list approach(self, Cursor cursor, Span* codes, int count, Page* pages)
     cdef object search_from(self, Cursor cursor, Span code, Page* likely, Found* found)
     cdef object find(self, Cursor cursor, Span code, Found* found)
-    cdef Entries write(self, Records records, Entries changes, bint directly)
+    cdef Entries write(self, StorageTransaction storage, Entries changes, bint directly)
     cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced)
     cdef bint _add_one(
         self, Cursor cursor, Entries changes, Py_ssize_t i, Page* likely, Entries displaced
     ) except -1
     cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1
     cdef bint _is_local(self, Cursor cursor, Entries changes) except -1
-    cdef int _fold_if_crowded(self, Records records, Span code) except -1
+    cdef int _fold_if_crowded(self, StorageTransaction storage, Span code) except -1
     cpdef count(self, Entries entries, int sign)

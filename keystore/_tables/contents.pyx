@@ -157,32 +157,32 @@ cdef class Contents:
             return None
         return self.home.raw_value(cursor, bytes_of(found.value), found.kind)
 
-    def writer(self, records):
+    def writer(self, storage):
         """For changing the pages. Nothing may wait in the log for the codes that it changes."""
         self.rewrites += 1
         self.page_index = None
         self.is_committed = False
-        return RunWriter(records, self.home.run)
+        return RunWriter(storage, self.home.run)
 
-    cdef Entries write(self, Records records, Entries changes, bint directly):
+    cdef Entries write(self, StorageTransaction storage, Entries changes, bint directly):
         """Apply and count sorted changes. Return the entries that they replaced or deleted."""
-        cdef Cursor cursor = records.cursor
+        cdef Cursor cursor = storage.cursor
         cdef Entries displaced = Entries.__new__(Entries)
         cdef Overlay overlay
         cdef Py_ssize_t i
         if directly or self._is_local(cursor, changes):
-            self.fold(records, changes.key(0), changes.key(changes.count - 1) + b"\0")
-            self.writer(records).apply(changes, displaced)
+            self.fold(storage, changes.key(0), changes.key(changes.count - 1) + b"\0")
+            self.writer(storage).apply(changes, displaced)
         else:
             looks = self._add_to_log(cursor, changes, displaced)
             if looks is not None:
                 for i in looks:
-                    self._fold_if_crowded(records, key_at(changes, i))
+                    self._fold_if_crowded(storage, key_at(changes, i))
                 overlay = self.log.overlay
                 if overlay is not None and (
                     overlay.size > MAX_WAITING or self.log.size > MAX_LOG_BYTES
                 ):
-                    self.fold(records, b"", None)
+                    self.fold(storage, b"", None)
         self.count(changes, 1)
         self.count(displaced, -1)
         return displaced
@@ -245,9 +245,9 @@ cdef class Contents:
                 return False
         return True
 
-    cdef int _fold_if_crowded(self, Records records, Span code) except -1:
+    cdef int _fold_if_crowded(self, StorageTransaction storage, Span code) except -1:
         """If the waiting writes up to a code, or those from it, are crowded, fold their pages."""
-        cdef Cursor cursor = records.cursor
+        cdef Cursor cursor = storage.cursor
         cdef Overlay overlay = self.log.overlay
         cdef Run run = self.home.run
         cdef Walk walk
@@ -270,22 +270,22 @@ cdef class Contents:
                 earlier = run.preceding(cursor, run.locate(cursor, low).name)
                 low = b"" if earlier is None else min(run.bound(earlier), low)
                 bound = run.bound(run.locate(cursor, high))
-                self.fold(records, low, bound and max(bound, high + b"\0"))
+                self.fold(storage, low, bound and max(bound, high + b"\0"))
                 break
         return 0
 
-    def fold(self, records, bytes low not None, bytes high):
+    def fold(self, storage, bytes low not None, bytes high):
         """Move the waiting writes in [low, high) into the pages. `high` is None for no bound."""
-        cdef Cursor cursor = records.cursor
+        cdef Cursor cursor = storage.cursor
         while changes := self.log.between(cursor, low, high, FOLD_BATCH):
-            self.writer(records).apply(changes)
+            self.writer(storage).apply(changes)
             end = changes.key(len(changes) - 1) + b"\0"
             self.log.folded(cursor, low, end)
             low = end
 
-    def sweep(self, records, Py_ssize_t count):
+    def sweep(self, storage, Py_ssize_t count):
         """Fold the next `count` waiting writes, in key order. Return whether the sweep ended."""
-        cdef Cursor cursor = records.cursor
+        cdef Cursor cursor = storage.cursor
         position = self.log.sweep_position(cursor)
         if position is None:
             return True
@@ -294,7 +294,7 @@ cdef class Contents:
         if changes.count > max(count, 1):
             end = changes.key(changes.count - 1)
             changes.count -= 1
-        self.writer(records).apply(changes)
+        self.writer(storage).apply(changes)
         self.log.swept(cursor, end)
         return end is None
 

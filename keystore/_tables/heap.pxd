@@ -3,7 +3,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 cimport cython
 
 from keystore._storage.cursor cimport Cursor
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport Buffer, Span
 
 
@@ -25,12 +25,12 @@ cdef class Heap:
     cdef list _pieces(self, Span name, Span record)
     cdef bytes _gather(self, Cursor cursor, uint64_t address, Py_ssize_t size)
     cdef bytes read(self, Cursor cursor, Span stored)
-    cdef int _put_back(self, Records records, bytes name, list kept) except -1
+    cdef int _put_back(self, StorageTransaction storage, bytes name, list kept) except -1
 
 
 @cython.final
 cdef class HeapWriter:
-    cdef Records _records
+    cdef StorageTransaction _storage
     cdef Heap _heap
     cdef Buffer _extents, _data  # of the record in the making
     cdef readonly uint64_t size  # of all that the table has ever stored: the next address

@@ -27,7 +27,7 @@ from keystore._support.buffer cimport (
 from keystore._support.seal cimport SEAL_SIZE, checksum
 
 from keystore._errors import CorruptionError
-from keystore._storage.records import PAGE
+from keystore._storage.transaction import PAGE
 from keystore._tables import layout
 
 cdef enum:
@@ -165,7 +165,7 @@ cdef class Heap:
             )
         return value
 
-    def free(self, Records records not None, list references not None):
+    def free(self, StorageTransaction storage not None, list references not None):
         cdef Reference r
         cdef Record record
         cdef bytes reference, after
@@ -175,21 +175,21 @@ cdef class Heap:
             if r.address >= IN_HEAP:
                 gaps.append((r.address, <object>r.address + r.size))
             else:
-                records.delete(self._key(r.address))
+                storage.delete(self._key(r.address))
         gaps.sort(reverse=True)
         while gaps:
             first = gaps[-1]
             after = self._key(min(first[0], ~<uint64_t>0)) + b"\0"
-            if (owner := records.cursor.seek(span_of(after), -1, &record)) is not None:
+            if (owner := storage.cursor.seek(span_of(after), -1, &record)) is not None:
                 kept = without(self._pieces(record.key, record.value), gaps)
             if gaps and gaps[-1] == first:
                 raise CorruptionError(f"{self._where}: a large value is missing")
             if kept:
-                self._put_back(records, bytes_of(record.key), kept)
+                self._put_back(storage, bytes_of(record.key), kept)
             else:
-                records.delete(bytes_of(record.key))
+                storage.delete(bytes_of(record.key))
 
-    cdef int _put_back(self, Records records, bytes name, list kept) except -1:
+    cdef int _put_back(self, StorageTransaction storage, bytes name, list kept) except -1:
         """Store what is left of a record, together with its neighbours if that saves one."""
         cdef Record neighbours[EARLIER + LATER]
         cdef Record* record
@@ -201,7 +201,7 @@ cdef class Heap:
             at = span_of(name)
             for i in range(EARLIER if direction < 0 else LATER):
                 record = neighbours + len(owners)
-                owner = records.cursor.seek(at, direction, record)
+                owner = storage.cursor.seek(at, direction, record)
                 if owner is None or not self._is_heap_record(record.key):
                     break
                 owners.append(owner)
@@ -214,20 +214,20 @@ cdef class Heap:
         first = self._key(kept[0][0])
         for name in names:
             if name != first:  # which is about to be replaced
-                records.delete(name)
-        cdef HeapWriter writer = HeapWriter(records, self, None)
+                storage.delete(name)
+        cdef HeapWriter writer = HeapWriter(storage, self, None)
         for address, data in kept:
             writer._add(address, span_of(data))
         writer.close()
         return 0
 
-    def erase(self, records):
-        records.delete_range(self._prefix, self._prefix + b"\xff" * 9)
+    def erase(self, storage):
+        storage.delete_range(self._prefix, self._prefix + b"\xff" * 9)
 
-    def measure(self, records):
+    def measure(self, storage):
         """Check the heap's records. Return their number, and the bytes in their extents."""
         count = size = end = 0
-        for name, record in records.between(self._key(IN_HEAP), self._prefix + b"\xff" * 9):
+        for name, record in storage.between(self._key(IN_HEAP), self._prefix + b"\xff" * 9):
             pieces = self._pieces(span_of(name), span_of(record))
             for address, data in pieces:
                 if address < end or name != self._key(pieces[0][0]):
@@ -258,16 +258,16 @@ cdef list without(list pieces, list gaps):
 cdef class HeapWriter:
     """Fills records in address order. Nothing else may use the heap until it is closed."""
 
-    def __cinit__(self, Records records not None, Heap heap not None, size):
+    def __cinit__(self, StorageTransaction storage not None, Heap heap not None, size):
         """With the heap's `size`, it goes on at the end, and first fills the last record."""
-        self._records, self._heap = records, heap
+        self._storage, self._heap = storage, heap
         self._extents, self._data = Buffer(), Buffer()
         if size is None:
             return
         self.size = size
         cdef Record last
         cdef bytes end = heap._key(~<uint64_t>0)
-        owner = records.cursor.seek(span_of(end), -1, &last)
+        owner = storage.cursor.seek(span_of(end), -1, &last)
         if owner is not None and heap._is_heap_record(last.key):
             if last.value.size < RECORD_SIZE - 2 * EXTENT_SIZE:
                 for address, data in heap._pieces(last.key, last.value):
@@ -319,4 +319,4 @@ cdef class HeapWriter:
         memcpy(out + head, self._data.data, self._data.size)
         store_le32(out, checksum(span_of(name), Span(out + SEAL_SIZE, head - SEAL_SIZE)))
         self._extents.size = self._data.size = 0
-        self._records.put(name, record)
+        self._storage.put(name, record)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from keystore._blocks.entries import Entries
 from keystore._errors import CorruptionError
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._tables.contents import Contents
 from keystore._tables.state import TableState
 
@@ -17,27 +17,31 @@ def delete(table: TableState, low: bytes, high: bytes | None) -> int:
     if high is None or low < high:
         for epoch in version.epochs:
             bound = None if high is None else epoch.home.code(high)
-            _delete_codes(table.records, epoch, epoch.home.code(low), bound)
+            _delete_codes(table.storage, epoch, epoch.home.code(low), bound)
         version.dirty = True
     deleted = before - version.entries
     version.count_changes(0, deleted)
     return deleted
 
 
-def _delete_codes(records: Records, epoch: Contents, low: bytes, high: bytes | None) -> None:
-    epoch.fold(records, low, high)
-    while doomed := _first_entries(records, epoch, low, high):
+def _delete_codes(
+    storage: StorageTransaction, epoch: Contents, low: bytes, high: bytes | None
+) -> None:
+    epoch.fold(storage, low, high)
+    while doomed := _first_entries(storage, epoch, low, high):
         doomed.decoded(epoch.home.kernel)  # the totals count raw bytes too
         epoch.count(doomed, -1)
-        epoch.home.heap.free(records, doomed.large_values())
+        epoch.home.heap.free(storage, doomed.large_values())
         if not doomed.is_ascending() or doomed.key(0) < low:  # which could repeat for ever
             raise CorruptionError(f"{epoch.home.run.where}: keys are out of order")
         low = doomed.key(len(doomed) - 1) + b"\0"
-        epoch.writer(records).apply(doomed.as_deletions())
+        epoch.writer(storage).apply(doomed.as_deletions())
 
 
-def _first_entries(records: Records, epoch: Contents, low: bytes, high: bytes | None) -> Entries:
-    run, cursor = epoch.home.run, records.cursor
+def _first_entries(
+    storage: StorageTransaction, epoch: Contents, low: bytes, high: bytes | None
+) -> Entries:
+    run, cursor = epoch.home.run, storage.cursor
     page = run.locate(cursor, low)
     entries = page.unpack(Entries())
     start = entries.bisect(low)

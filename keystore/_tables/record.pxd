@@ -1,5 +1,5 @@
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 from keystore._tables.version cimport Version
 
-cpdef Version find(Records records, object name)
-cpdef save(Records records, Version version)
+cpdef Version find(StorageTransaction storage, object name)
+cpdef save(StorageTransaction storage, Version version)

@@ -4,7 +4,7 @@ from keystore._blocks.entries cimport Entries
 from keystore._blocks.page cimport Page
 from keystore._log.overlay cimport Overlay, Walk
 from keystore._storage.cursor cimport Cursor
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport Buffer, Span
 from keystore._tables.contents cimport Contents
 from keystore._tables.route cimport Home, Route
@@ -33,8 +33,8 @@ cdef class Scan(Iterator):
     cdef bint reverse, running, finished
     cdef int mode
     cdef bint keys_as_bytes, values_as_bytes, reuses_pair
-    cdef Records records  # kept open by this reference, if nothing else holds it
-    cdef bint ends_records  # when the scan is exhausted
+    cdef StorageTransaction storage  # kept open by this reference, if nothing else holds it
+    cdef bint ends_storage  # when the scan is exhausted
     cdef object failure  # why a batch could not be decoded
     cdef list epochs  # those not yet begun
 

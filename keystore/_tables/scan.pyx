@@ -92,8 +92,8 @@ cdef class Scan(Iterator):
         finally:
             self.running = False
         self.finished = True
-        if self.ends_records:
-            self.records.end()
+        if self.ends_storage:
+            self.storage.end()
         raise StopIteration
 
     cdef inline object _take(self):

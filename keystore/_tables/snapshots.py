@@ -8,7 +8,7 @@ from hashlib import blake2b
 
 from keystore._errors import CorruptionError
 from keystore._storage.cursor import Cursor
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._support.seal import seal, unseal
 from keystore._tables import layout
 from keystore._tables.layout import Epoch
@@ -39,10 +39,10 @@ def _digest(data: bytes) -> str:
     return blake2b(data, digest_size=16).hexdigest()
 
 
-def save(records: Records, snapshots: Snapshots, number: int, run: int) -> Epoch:
+def save(storage: StorageTransaction, snapshots: Snapshots, number: int, run: int) -> Epoch:
     stored = snapshots.stored()
     for key, data in zip(layout.snapshot_keys(run), stored, strict=False):
-        records.put(key, seal(key, data))
+        storage.put(key, seal(key, data))
     digests = _digest(stored[0]), _digest(stored[1]) if stored[1:] else None
     epoch = Epoch(number, run, *digests, fewest_bits=True)
     _loaded[epoch.key_snapshot, epoch.value_snapshot] = snapshots
@@ -70,6 +70,6 @@ def read(cursor: Cursor, epoch: Epoch, where: str) -> Snapshots:
     return Snapshots(keys, snapshot.load(fetch(for_values, epoch.value_snapshot, "value")))
 
 
-def erase(records: Records, epoch: Epoch) -> None:
+def erase(storage: StorageTransaction, epoch: Epoch) -> None:
     for key in layout.snapshot_keys(epoch.run):
-        records.delete(key)
+        storage.delete(key)

@@ -7,7 +7,7 @@ from typing import Any
 
 from keystore._blocks.run import Run
 from keystore._blocks.writer import RunWriter
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._tables import catalog, layout, record, snapshots
 from keystore._tables.contents import Contents
 from keystore._tables.layout import Epoch, Setup, Totals
@@ -19,19 +19,21 @@ from keystore._tables.version import Version
 class TableState:
     __slots__ = ("records", "version")
 
-    def __init__(self, records: Records, version: Version) -> None:
-        self.records, self.version = records, version
+    def __init__(self, storage: StorageTransaction, version: Version) -> None:
+        self.storage, self.version = storage, version
 
     @staticmethod
-    def all(records: Records) -> list[TableState]:
-        found = (record.find(records, name) for name in catalog.names(records))
-        return [TableState(records, version) for version in found if version is not None]
+    def all(storage: StorageTransaction) -> list[TableState]:
+        found = (record.find(storage, name) for name in catalog.names(storage))
+        return [TableState(storage, version) for version in found if version is not None]
 
     @staticmethod
-    def create(records: Records, name: str, options: dict[str, Any], pair: Snapshots) -> TableState:
-        table = catalog.new_number(records)
-        setup = Setup(table, epochs=(_new_epoch(records, name, pair, 0),), **options)
-        state = TableState(records, Version(Loaded(records.cursor, name, setup.pack(), None), None))
+    def create(
+        storage: StorageTransaction, name: str, options: dict[str, Any], pair: Snapshots
+    ) -> TableState:
+        table = catalog.new_number(storage)
+        setup = Setup(table, epochs=(_new_epoch(storage, name, pair, 0),), **options)
+        state = TableState(storage, Version(Loaded(storage.cursor, name, setup.pack(), None), None))
         state.save()
         return state
 
@@ -53,11 +55,11 @@ class TableState:
         return new.totals if old is None else new.totals.plus(old.totals)
 
     def save(self) -> None:
-        record.save(self.records, self.version)
+        record.save(self.storage, self.version)
 
     def change_setup(self, **changes: Any) -> None:
         packed = replace(self.setup, **changes).pack()
-        loaded = Loaded(self.records.cursor, self.name, packed, self.loaded)
+        loaded = Loaded(self.storage.cursor, self.name, packed, self.loaded)
         kept = {epoch.home: epoch for epoch in self.version.epochs}
         new, old = loaded.route.new, loaded.route.old
         self.version.set_epochs(
@@ -68,7 +70,7 @@ class TableState:
         """Make the only epoch the old one, with all entries still in it."""
         assert self.version.old is None
         self.end_survey()
-        epoch = _new_epoch(self.records, self.name, pair, number)
+        epoch = _new_epoch(self.storage, self.name, pair, number)
         self.change_setup(epochs=(epoch, self.setup.epochs[0]), watermark=b"")
         if not self.version.entries:
             self.end_old_epoch()
@@ -84,13 +86,13 @@ class TableState:
 
     def end_survey(self) -> None:
         if run := self.survey_run():
-            RunWriter(self.records, run).erase()
+            RunWriter(self.storage, run).erase()
             self.change_setup(survey_run=None, surveyed=b"")
 
     def clear(self, pair: Snapshots) -> None:
         """Delete all entries, and with them the snapshots, which hold fragments of them."""
         self._erase()
-        epoch = _new_epoch(self.records, self.name, pair, self.setup.epochs[0].number + 1)
+        epoch = _new_epoch(self.storage, self.name, pair, self.setup.epochs[0].number + 1)
         self.change_setup(epochs=(epoch,), watermark=b"")
         version = self.version
         version.heap_size = version.changed = version.credit = 0
@@ -98,25 +100,25 @@ class TableState:
         version.unpaid_keys = version.unpaid_bytes = 0
 
     def drop(self) -> None:
-        catalog.upgrade(self.records)
+        catalog.upgrade(self.storage)
         self._erase()
-        self.records.delete(self.loaded.key)
-        self.records.cache.discard(self.name)
+        self.storage.delete(self.loaded.key)
+        self.storage.cache.discard(self.name)
 
     def _erase(self) -> None:
         self.end_survey()
-        self.loaded.heap.erase(self.records)
+        self.loaded.heap.erase(self.storage)
         for i in range(len(self.setup.epochs)):
             self._erase_epoch(i)
 
     def _erase_epoch(self, i: int) -> None:
         contents = self.version.epochs[i]
-        contents.writer(self.records).erase()
-        contents.home.log.stream.erase(self.records)
-        snapshots.erase(self.records, self.setup.epochs[i])
+        contents.writer(self.storage).erase()
+        contents.home.log.stream.erase(self.storage)
+        snapshots.erase(self.storage, self.setup.epochs[i])
 
 
-def _new_epoch(records: Records, table: str, pair: Snapshots, number: int) -> Epoch:
-    epoch = snapshots.save(records, pair, number, catalog.new_number(records))
-    RunWriter(records, Run(epoch.run, layout.describe_table(table))).create()
+def _new_epoch(storage: StorageTransaction, table: str, pair: Snapshots, number: int) -> Epoch:
+    epoch = snapshots.save(storage, pair, number, catalog.new_number(storage))
+    RunWriter(storage, Run(epoch.run, layout.describe_table(table))).create()
     return epoch

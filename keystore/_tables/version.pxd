@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t, uint64_t
 cimport cython
 
 from keystore._blocks.entries cimport Entries
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport Span, compare, span_of
 from keystore._tables.contents cimport Contents
 from keystore._tables.route cimport Route
@@ -29,18 +29,18 @@ cdef class Version:
     cdef public int64_t unpaid_keys, unpaid_bytes  # since the last upkeep
 
     cpdef set_epochs(self, object loaded, Contents new, Contents old)
-    cdef bytes save(self, Records records)
+    cdef bytes save(self, StorageTransaction storage)
     cpdef committed(self)
     cpdef count_changes(self, int64_t changes, int64_t keys)
     cdef uint64_t memory(self) noexcept
     cdef int64_t total(self, int which) noexcept
     cdef list epochs_of(self, bytes low, bytes high)
     cpdef write(
-        self, Records records, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
+        self, StorageTransaction storage, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
         bint directly,
     )
     cpdef Py_ssize_t write_to(
-        self, Contents epoch, Records records, Entries raw, Py_ssize_t low, Py_ssize_t high,
+        self, Contents epoch, StorageTransaction storage, Entries raw, Py_ssize_t low, Py_ssize_t high,
         object fetch, bint directly,
     ) except -1
 

@@ -2,7 +2,7 @@ from collections.abc import Callable
 from typing import Final
 
 from keystore._blocks.entries import Entries
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._tables.contents import Contents
 from keystore._tables.loaded import Loaded
 from keystore._tables.route import Route
@@ -37,12 +37,18 @@ class Version:
     def count_changes(self, changes: int, keys: int) -> None: ...
     def committed(self) -> None: ...
     def write(
-        self, records: Records, raw: Entries, low: int, high: int, fetch: _Fetch, directly: bool
+        self,
+        storage: StorageTransaction,
+        raw: Entries,
+        low: int,
+        high: int,
+        fetch: _Fetch,
+        directly: bool,
     ) -> None: ...
     def write_to(
         self,
         epoch: Contents,
-        records: Records,
+        storage: StorageTransaction,
         raw: Entries,
         low: int,
         high: int,

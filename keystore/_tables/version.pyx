@@ -57,7 +57,7 @@ cdef class ValueWriter:
 
     cdef Version version
     cdef Home home
-    cdef object records, fetch
+    cdef object storage, fetch
     cdef HeapWriter heap
 
     def __call__(self, bytes value, int kind):
@@ -67,7 +67,7 @@ cdef class ValueWriter:
         if len(stored) <= MAX_INLINE:
             return stored, INLINE
         if self.heap is None:
-            self.heap = HeapWriter(self.records, self.home.heap, self.version.heap_size)
+            self.heap = HeapWriter(self.storage, self.home.heap, self.version.heap_size)
         return self.heap.store(stored, len(value)), LARGE
 
 
@@ -95,7 +95,7 @@ cdef class Version:
         self.loaded, self.route, self.id = loaded, loaded.route, loaded.id
         self.new, self.old, self.dirty = new, old, True
 
-    cdef bytes save(self, Records records):
+    cdef bytes save(self, StorageTransaction storage):
         """Write what the logs have gained, and return this part of the table's record."""
         cdef uint8_t out[SIZE]
         cdef Contents epoch
@@ -109,7 +109,7 @@ cdef class Version:
         out[FORMAT_1_SIZE] = MARKER
         for i in range(1 if self.old is None else 2):
             epoch = self.old if i else self.new
-            epoch.log.save(records)
+            epoch.log.save(storage)
             memcpy(out + COUNTERS_SIZE + i * TOTALS_SIZE, epoch.sums, TOTALS_SIZE)
             store_le64(out + FORMAT_1_SIZE + 1 + i * EPOCH_SIZE, epoch.rewrites)
             memcpy(out + FORMAT_1_SIZE + 9 + i * EPOCH_SIZE, &epoch.log.extent, sizeof(Extent))
@@ -158,7 +158,7 @@ cdef class Version:
         return [self.new, self.old] if low < self.route.watermark else [self.old]
 
     cpdef write(
-        self, Records records, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
+        self, StorageTransaction storage, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
         bint directly,
     ):
         """Apply the sorted changes raw[low:high], and note the upkeep that they are to pay for.
@@ -169,9 +169,9 @@ cdef class Version:
         cdef Py_ssize_t split = high, displaced, deletions = 0, i
         if self.old is not None:
             split = raw.lower_bound(span_of(self.route.watermark), low, high)
-        displaced = self.write_to(self.new, records, raw, low, split, fetch, directly)
+        displaced = self.write_to(self.new, storage, raw, low, split, fetch, directly)
         if split < high:
-            displaced += self.write_to(self.old, records, raw, split, high, fetch, directly)
+            displaced += self.write_to(self.old, storage, raw, split, high, fetch, directly)
         for i in range(low, high):
             deletions += entry(raw, i).kind == DELETED
             self.unpaid_bytes += entry(raw, i).key_size + entry(raw, i).value_size
@@ -192,7 +192,7 @@ cdef class Version:
         self.unpaid_keys += keys
 
     cpdef Py_ssize_t write_to(
-        self, Contents epoch, Records records, Entries raw, Py_ssize_t low, Py_ssize_t high,
+        self, Contents epoch, StorageTransaction storage, Entries raw, Py_ssize_t low, Py_ssize_t high,
         object fetch, bint directly,
     ) except -1:
         """Encode and apply changes in one epoch. Return how many replaced or deleted an entry."""
@@ -204,14 +204,14 @@ cdef class Version:
         self.dirty = True
         if fetch is not KEEP:
             values = ValueWriter.__new__(ValueWriter)
-            values.version, values.home, values.records, values.fetch = self, home, records, fetch
+            values.version, values.home, values.storage, values.fetch = self, home, storage, fetch
             changes = changes.converted(values, home.coder is not None)
             if values.heap is not None:
                 values.heap.close()
                 self.heap_size = values.heap.size
-        cdef Entries displaced = epoch.write(records, changes, directly)
+        cdef Entries displaced = epoch.write(storage, changes, directly)
         if displaced.count and (references := displaced.large_values()):
-            home.heap.free(records, references)
+            home.heap.free(storage, references)
         return displaced.count
 
 

@@ -7,7 +7,7 @@ from types import GenericAlias
 
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.handle cimport Handle
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport span_of
 from keystore._tables cimport positions, record
 from keystore._tables.contents cimport ENTRIES
@@ -139,7 +139,7 @@ cdef class InTransaction(Lookups):
             return WriterScan(self._work, self._table, low, high, reverse, mode)
         self._flushed()
         cdef Scan scan = Scan.over(self._table.cursor, version, low, high, reverse, mode, just_one)
-        scan.records = self._table.records
+        scan.storage = self._table.storage
         return scan
 
     def _nearest(self, bytes low not None, bytes high, bint reverse):
@@ -187,12 +187,12 @@ cdef class Direct(Lookups):
 
     def _begin(self, kind, bint write, timeout):
         """Begin a transaction of a class that derives from `InTransaction`."""
-        cdef Records records = self._open_handle().begin(write, timeout)
+        cdef StorageTransaction storage = self._open_handle().begin(write, timeout)
         try:
-            work = Work.__new__(Work, records)
+            work = Work.__new__(Work, storage)
             return kind(work, self._open(work))
         except BaseException:
-            records.end()
+            storage.end()
             raise
 
     def __setitem__(self, key, value):
@@ -202,10 +202,10 @@ cdef class Direct(Lookups):
         self._write(key, None, True)
 
     cdef int _write(self, object key, object value, bint delete) except -1:
-        cdef Records records = self._open_handle().begin(True)
+        cdef StorageTransaction storage = self._open_handle().begin(True)
         cdef Work work
         try:
-            work = Work.__new__(Work, records)
+            work = Work.__new__(Work, storage)
             table = InTransaction(work, self._open(work))
             if delete:
                 del table[key]
@@ -213,11 +213,11 @@ cdef class Direct(Lookups):
                 table[key] = value
             work.commit()
         finally:
-            records.end()
+            storage.end()
         return 0
 
-    cdef Version _version(self, Records records):
-        return self._own(record.find(records, self._name))
+    cdef Version _version(self, StorageTransaction storage):
+        return self._own(record.find(storage, self._name))
 
     cdef object _find(self, object key, object default, bint want_value):
         """First try the newest commit without registering as its reader.
@@ -239,36 +239,36 @@ cdef class Direct(Lookups):
             else:
                 if cursor.is_current():
                     return value
-        cdef Records records = self._open_handle().begin()
+        cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            version = self._version(records)
+            version = self._version(storage)
             raw = version.route.keys.pack(key)
-            return lookup(records.cursor, version, raw, default, want_value)
+            return lookup(storage.cursor, version, raw, default, want_value)
         finally:
-            records.end()
+            storage.end()
 
     def _scan(self, bytes low not None, bytes high, bint reverse, int mode, bint just_one=False):
         cdef Scan scan
-        cdef Records records = self._open_handle().begin()
+        cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            version = self._version(records)
-            scan = Scan.over(records.cursor, version, low, high, reverse, mode, just_one)
-            scan.records, scan.ends_records = records, True
+            version = self._version(storage)
+            scan = Scan.over(storage.cursor, version, low, high, reverse, mode, just_one)
+            scan.storage, scan.ends_storage = storage, True
             return scan
         except BaseException:
-            records.end()
+            storage.end()
             raise
 
     def _count(self, bytes low not None, bytes high):
-        cdef Records records = self._open_handle().begin()
+        cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            return positions.count(records.cursor, self._version(records), low, high)
+            return positions.count(storage.cursor, self._version(storage), low, high)
         finally:
-            records.end()
+            storage.end()
 
     def _item_at(self, index):
-        cdef Records records = self._open_handle().begin()
+        cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            return item_at(records.cursor, self._version(records), index)
+            return item_at(storage.cursor, self._version(storage), index)
         finally:
-            records.end()
+            storage.end()

@@ -1,7 +1,7 @@
 cimport cython
 
 from keystore._storage.cursor cimport Cursor
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 from keystore._tables.scan cimport Scan
 from keystore._tables.version cimport Version
 
@@ -14,7 +14,7 @@ cdef class Tally:
 
 @cython.final
 cdef class OpenTable:
-    cdef readonly Records records
+    cdef readonly StorageTransaction storage
     cdef Cursor cursor
     cdef readonly Version version
     cdef bint writes, is_dropped

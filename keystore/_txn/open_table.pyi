@@ -1,14 +1,14 @@
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._tables.version import Version
 
 class Tally:
     size: int
 
 class OpenTable:
-    records: Records
+    storage: StorageTransaction
     version: Version
     pending: dict[bytes, bytes | None]
-    def __init__(self, records: Records, version: Version, tally: Tally) -> None: ...
+    def __init__(self, storage: StorageTransaction, version: Version, tally: Tally) -> None: ...
     def check(self) -> Version: ...
     def mark_dropped(self) -> None: ...
     def take_pending(self) -> dict[bytes, bytes | None]: ...

@@ -24,8 +24,8 @@ cdef class Tally:
 
 @cython.final
 cdef class OpenTable:
-    def __cinit__(self, Records records not None, Version version not None, Tally tally not None):
-        self.records, self.cursor, self.writes = records, records.cursor, records.write
+    def __cinit__(self, StorageTransaction storage not None, Version version not None, Tally tally not None):
+        self.storage, self.cursor, self.writes = storage, storage.cursor, storage.is_writer
         self.version, self.tally = version, tally
         self.pending = {}
 
@@ -90,9 +90,9 @@ cdef class OpenTable:
                 else:
                     push(raw, span_of(key), span_of(value), INLINE, len(key))
             raw.sort()
-            self.version.write(self.records, raw, 0, count, None, count > entries // 4)
+            self.version.write(self.storage, raw, 0, count, None, count > entries // 4)
         except BaseException as error:
-            self.records.end(failure(type(error)))
+            self.storage.end(failure(type(error)))
             raise
         finally:
             self.tally.changing -= 1

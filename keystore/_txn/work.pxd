@@ -1,12 +1,12 @@
 cimport cython
 
-from keystore._storage.records cimport Records
+from keystore._storage.transaction cimport StorageTransaction
 from keystore._txn.open_table cimport OpenTable, Tally
 
 
 @cython.final
 cdef class Work:
-    cdef readonly Records records
+    cdef readonly StorageTransaction storage
     cdef dict _tables
     cdef Tally _tally
 

@@ -2,13 +2,13 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._tables.state import TableState
 from keystore._txn.open_table import OpenTable
 
 class Work:
-    records: Records
-    def __init__(self, records: Records) -> None: ...
+    storage: StorageTransaction
+    def __init__(self, storage: StorageTransaction) -> None: ...
     def changing(self) -> AbstractContextManager[None]: ...
     def find(self, name: str) -> OpenTable | None: ...
     def state(self, table: OpenTable) -> TableState: ...

@@ -20,50 +20,50 @@ _HALF_DONE = "another thread or a signal handler called commit() during a write,
 cdef class Work:
     """`with work.changing():` must surround whatever changes records."""
 
-    def __cinit__(self, Records records not None):
-        self.records, self._tables, self._tally = records, {}, Tally.__new__(Tally)
+    def __cinit__(self, StorageTransaction storage not None):
+        self.storage, self._tables, self._tally = storage, {}, Tally.__new__(Tally)
 
     cpdef require_write(self):
-        self.records.cursor.check()
-        if not self.records.write:
+        self.storage.cursor.check()
+        if not self.storage.is_writer:
             raise InvalidError("this transaction only reads; begin one with write=True")
 
     def changing(self):
         self.require_write()
-        return _Changing(self.records, self._tally)
+        return _Changing(self.storage, self._tally)
 
     cpdef OpenTable find(self, object name):
-        self.records.cursor.check()
+        self.storage.cursor.check()
         table = self._tables.get(name)
-        if table is None and (version := record.find(self.records, name)) is not None:
-            table = OpenTable.__new__(OpenTable, self.records, version, self._tally)
+        if table is None and (version := record.find(self.storage, name)) is not None:
+            table = OpenTable.__new__(OpenTable, self.storage, version, self._tally)
             table = self._tables.setdefault(name, table)
         return table
 
     def state(self, OpenTable table not None):
-        return TableState(self.records, table.check())
+        return TableState(self.storage, table.check())
 
     def table(self, name, options):
         """Find a table, or create it in a write transaction. It must have these options."""
         if table := self.find(name):
             table.version.loaded.require(options)
             return table
-        if not self.records.write:
+        if not self.storage.is_writer:
             if not name:
                 raise Error(
-                    f"there is no store at {self.records.path} yet: creating it is under way or "
+                    f"there is no store at {self.storage.path} yet: creating it is under way or "
                     "was cut short; opening it without readonly finishes that"
                 )
             raise Error(f"{layout.describe_table(name)} does not exist")
         options = DEFAULTS | options
         snapshots = schedule.untrained(options["key_codec"], options["value_codec"])
         with self.changing():
-            version = TableState.create(self.records, name, options, snapshots).version
-            self._tables[name] = table = OpenTable(self.records, version, self._tally)
+            version = TableState.create(self.storage, name, options, snapshots).version
+            self._tables[name] = table = OpenTable(self.storage, version, self._tally)
         return table
 
     def table_names(self):
-        return [name for name in catalog.names(self.records) if name]
+        return [name for name in catalog.names(self.storage) if name]
 
     def drop(self, name):
         self.require_write()
@@ -96,7 +96,7 @@ cdef class Work:
             self.flush(table)
 
     def _staging(self, OpenTable table not None):
-        return Staging(self.records.path, table.version.loaded.setup.value_codec != "none")
+        return Staging(self.storage.path, table.version.loaded.setup.value_codec != "none")
 
     def update(self, OpenTable table not None, pairs):
         self.require_write()
@@ -119,17 +119,17 @@ cdef class Work:
             return deleted
 
     cpdef commit(self):
-        cdef Records records = self.records
-        if not records.write:
-            records.end()
+        cdef StorageTransaction storage = self.storage
+        if not storage.is_writer:
+            storage.end()
             return
-        records.cursor.check()
+        storage.cursor.check()
         cdef list changed = []
         cdef bint is_behind = False
         cdef OpenTable table
         cdef Version version
         if self._tally.changing:
-            records.end(_HALF_DONE)
+            storage.end(_HALF_DONE)
             raise InvalidError(_HALF_DONE)
         self._tally.changing += 1  # for good, as the transaction ends here
         try:
@@ -137,27 +137,27 @@ cdef class Work:
                 self.flush(table)
                 if table.version.dirty:
                     if may_owe_upkeep(table.version):
-                        state = TableState(records, table.version)
+                        state = TableState(storage, table.version)
                         schedule.keep_up(state)
                         is_behind |= sweep.keep_up(state)
-                    record.save(records, table.version)
+                    record.save(storage, table.version)
                     changed.append(table.version)
             if is_behind:
-                records.commit_and_continue()
+                storage.commit_and_continue()
             else:
-                records.commit()
+                storage.commit()
         except BaseException as error:
-            records.end(failure(type(error)))
+            storage.end(failure(type(error)))
             raise
         try:
             for version in changed:
                 version.committed()
             if is_behind:
-                sweep.catch_up([TableState(records, version) for version in changed])
+                sweep.catch_up([TableState(storage, version) for version in changed])
         except (Error, MemoryError):
             pass  # The commit stands. A later write meets what stopped the sweep, and reports it.
         finally:
-            records.end()
+            storage.end()
 
     def __enter__(self):
         return self
@@ -167,7 +167,7 @@ cdef class Work:
             if kind is None:
                 self.commit()
         finally:
-            self.records.end()
+            self.storage.end()
 
 
 cdef bint may_owe_upkeep(Version version) except -1:
@@ -181,11 +181,11 @@ cdef bint may_owe_upkeep(Version version) except -1:
 cdef class _Changing:
     """Rolls the transaction back if a change stops half way."""
 
-    cdef Records _records
+    cdef StorageTransaction _storage
     cdef Tally _tally
 
-    def __init__(self, records, tally):
-        self._records, self._tally = records, tally
+    def __init__(self, storage, tally):
+        self._storage, self._tally = storage, tally
 
     def __enter__(self):
         self._tally.changing += 1
@@ -193,4 +193,4 @@ cdef class _Changing:
     def __exit__(self, kind, *rest):
         self._tally.changing -= 1
         if kind is not None:
-            self._records.end(failure(kind))
+            self._storage.end(failure(kind))

@@ -43,7 +43,7 @@ cdef class WriterScan(Iterator):
         cdef OpenTable table = self.table
         cdef bint is_intact
         if self.scan is not None:
-            is_intact = table.flushes == self.flushes and table.records.writes == self.writes
+            is_intact = table.flushes == self.flushes and table.storage.change_count == self.writes
             if is_intact and table.pending_bytes == self.pending_bytes:
                 return self.scan
             self.pending_bytes, last = table.pending_bytes, self.scan.last_key()
@@ -59,5 +59,5 @@ cdef class WriterScan(Iterator):
         self.scan = Scan.over(
             table.cursor, table.version, self.low, self.high, self.reverse, self.mode, self.just_one
         )
-        self.flushes, self.writes, self.pending_bytes = table.flushes, table.records.writes, 0
+        self.flushes, self.writes, self.pending_bytes = table.flushes, table.storage.change_count, 0
         return self.scan

@@ -29,7 +29,7 @@ def compact(
 ) -> bool:
     """Compact the tables. `value_codec` is for the first."""
     spec = None if value_codec is None else snapshot.describe(value_codec)
-    with handle.begin(write=True) as records, Work(records) as work:
+    with handle.begin(write=True) as storage, Work(storage) as work:
         tables = [work.state(table) for name in names if (table := work.find(name))]
         progress = Progress(callback, sum(_left(table) + table.version.entries for table in tables))
 
@@ -77,7 +77,7 @@ def _after_move(
     Each step commits, so other writers get their turn and the pages that it frees are reused.
     """
     while True:
-        with handle.begin(write=True) as records, Work(records) as work, work.changing():
+        with handle.begin(write=True) as storage, Work(storage) as work, work.changing():
             found = find(work)
             if found is None:
                 return False

@@ -7,7 +7,7 @@ from dataclasses import replace
 from keystore._blocks.entries import INLINE, LARGE, Entries
 from keystore._storage import header
 from keystore._storage.handle import Handle
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._support.progress import Progress
 from keystore._support.seal import unseal
 from keystore._tables import heap, layout
@@ -21,14 +21,14 @@ _BATCH = 8 << 20
 _COMMIT = 32 << 20  # bytes in one commit of a copy, as they are held in memory until then
 
 
-def write(source: Records, path: str, progress: Progress) -> None:
+def write(source: StorageTransaction, path: str, progress: Progress) -> None:
     """Every checksum is checked on the way. A survey under way is left out, and starts again."""
     handle = Handle(path, readonly=False, sync=True, create=True)
     try:
-        with handle.begin(write=True) as records:
-            copy = _Copy(source, records, progress)
+        with handle.begin(write=True) as storage:
+            copy = _Copy(source, storage, progress)
             first = header.read(source.cursor.get(header.KEY), source.path)
-            records.put(header.KEY, header.pack(first.next_number))
+            storage.put(header.KEY, header.pack(first.next_number))
             tables = [(table, copy.begin_table(table)) for table in TableState.all(source)]
             epochs = [
                 (old, new, twin.version)
@@ -40,13 +40,15 @@ def write(source: Records, path: str, progress: Progress) -> None:
                 copy.fill_epoch(old, new, version)
             for _, twin in tables:
                 twin.save()
-            records.commit()
+            storage.commit()
     finally:
         handle.close()
 
 
 class _Copy:
-    def __init__(self, source: Records, target: Records, progress: Progress) -> None:
+    def __init__(
+        self, source: StorageTransaction, target: StorageTransaction, progress: Progress
+    ) -> None:
         self._source, self._target, self._progress = source, target, progress
         self._uncommitted = 0
 

@@ -6,7 +6,7 @@ from keystore._blocks.entries import INLINE, LARGE, Entries
 from keystore._blocks.page import PageView
 from keystore._blocks.run import Run
 from keystore._errors import CorruptionError
-from keystore._storage.records import Records
+from keystore._storage.transaction import StorageTransaction
 from keystore._support.progress import Callback, Progress
 from keystore._support.seal import unseal
 from keystore._tables import catalog, heap, layout, snapshots
@@ -16,57 +16,57 @@ from keystore._tables.state import TableState
 from keystore._tables.version import Version, setup_of
 
 
-def verify(records: Records, callback: Callback | None) -> None:
-    progress = Progress(callback, sum(table.version.entries for table in TableState.all(records)))
-    checks = (_TableCheck(_read_afresh(records, name), progress) for name in catalog.names(records))
+def verify(storage: StorageTransaction, callback: Callback | None) -> None:
+    progress = Progress(callback, sum(table.version.entries for table in TableState.all(storage)))
+    checks = (_TableCheck(_read_afresh(storage, name), progress) for name in catalog.names(storage))
     accounted = 1 + sum(check.run() for check in checks)
-    if accounted != records.count():
+    if accounted != storage.count():
         raise CorruptionError(
-            f"the file counts {records.count():,} records, but the tables account for {accounted:,}"
+            f"the file counts {storage.count():,} records, but the tables account for {accounted:,}"
         )
     progress.finish()
 
 
-def _read_afresh(records: Records, name: str) -> TableState:
+def _read_afresh(storage: StorageTransaction, name: str) -> TableState:
     """A table without what this process remembers of it, so that its logs are read again."""
-    body = catalog.read_body(records, name, layout.table_key(name)) or b""
-    return TableState(records, Version(catalog.load(records, name, setup_of(body), None), body))
+    body = catalog.read_body(storage, name, layout.table_key(name)) or b""
+    return TableState(storage, Version(catalog.load(storage, name, setup_of(body), None), body))
 
 
 class _TableCheck:
     def __init__(self, table: TableState, progress: Progress) -> None:
         self._table, self._progress = table, progress
-        self._cursor = table.records.cursor
-        self._records = 1  # the table's own, and then all that are found to belong to it
+        self._cursor = table.storage.cursor
+        self._record_count = 1  # the table's own, and then all that are found to belong to it
         self._heap_bytes = 0  # that its entries refer to
 
     def run(self) -> int:
         table = self._table
         for epoch, contents in zip(table.setup.epochs, table.version.epochs, strict=True):
             run = contents.home.run
-            self._records += len(snapshots.read(self._cursor, epoch, run.where).stored())
-            self._records += contents.log.record_count
+            self._record_count += len(snapshots.read(self._cursor, epoch, run.where).stored())
+            self._record_count += contents.log.record_count
             found, recorded = self._check_run(run, contents), contents.totals
             if found != recorded:
                 raise CorruptionError(f"{run.where}: holds {found}, but its record says {recorded}")
         if sample := table.survey_run():
             self._check_run(sample, None)
-        records, size = table.loaded.heap.measure(table.records)
+        pieces, size = table.loaded.heap.measure(table.storage)
         if size != self._heap_bytes:
             raise CorruptionError(
                 f"{layout.describe_table(table.name)} has {size:,} bytes of large values, "
                 f"but its entries refer to {self._heap_bytes:,}"
             )
-        return self._records + records
+        return self._record_count + pieces
 
     def _check_run(self, run: Run, contents: Contents | None) -> Totals:
         unseal(run.tag, self._cursor.get(run.tag), f"{run.where}: the start marker")
-        self._records += 1
+        self._record_count += 1
         totals, name = Totals(), run.tag
         low: bytes | None = b""
         while low is not None and (page := run.following(self._cursor, name)):
             name = page.name
-            self._records += 1
+            self._record_count += 1
             entries = Entries()
             try:
                 high = run.bound(page)
@@ -123,7 +123,7 @@ class _TableCheck:
             route.values.unpack(home.raw_value(self._cursor, stored, kind))
             if kind == LARGE:
                 size = heap.heap_size(stored)
-                self._records += size is None
+                self._record_count += size is None
                 self._heap_bytes += size or 0
             return b"", INLINE
 

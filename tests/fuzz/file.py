@@ -67,7 +67,7 @@ class File:
     def search(self, records):
         for key in self.keys[::5]:
             records.cursor.get(key)
-            if records.write:
+            if records.is_writer:
                 records.delete_range(key, key[:2] + b"\xff")
                 records.put(key + b"\0", b"")
 

@@ -102,7 +102,7 @@ class DamagedStore:
             lambda table: table.update((key, LARGE) for key in keys[9::25]),
             lambda table: table.range(low, high).delete(),
             lambda table: move.move(state(table), 1 << 20),
-            lambda table: [e.sweep(state(table).records, 1) for e in state(table).version.epochs],
+            lambda table: [e.sweep(state(table).storage, 1) for e in state(table).version.epochs],
         ):
             with self.damaged(name, key, body) as table, suppress(keystore.CorruptionError):
                 change(table)
@@ -147,7 +147,7 @@ class Tables(DamagedStore):
 
     def candidates(self, txn):
         key = layout.table_key(txn.name)
-        return [(key, txn._work.records.cursor.get(key)[4:])]
+        return [(key, txn._work.storage.cursor.get(key)[4:])]
 
     def replace(self, records, name, key, body):
         records.put(key, seal(key, body))
@@ -176,12 +176,12 @@ class Logs(DamagedStore):
                 del txn[key + key[-1:]]
                 txn.range(keys[17], keys[18]).delete()
             with table.transaction(write=True) as txn:
-                state(txn).version.new.sweep(state(txn).records, 1)
+                state(txn).version.new.sweep(state(txn).storage, 1)
                 state(txn).version.dirty = True
 
     def candidates(self, txn):
         prefix = layout.log_prefix(state(txn).setup.epochs[0].run)
-        found = list(txn._work.records.between(prefix, prefix + b"\xff" * 9))
+        found = list(txn._work.storage.between(prefix, prefix + b"\xff" * 9))
         return [(prefix, b"".join(record[4:] for _, record in reversed(found)))]
 
     def replace(self, records, name, key, stream):

@@ -35,7 +35,7 @@ def db(open_store):
 def log_records(txn):
     """Oldest first."""
     prefix = layout.log_prefix(state(txn).setup.epochs[0].run)
-    return list(txn._work.records.between(prefix, prefix + b"\xff" * 9))[::-1]
+    return list(txn._work.storage.between(prefix, prefix + b"\xff" * 9))[::-1]
 
 
 @contextmanager
@@ -65,7 +65,7 @@ def test_the_stored_log_replays_to_what_its_writer_has_in_memory(db):
             if turn % 20 == 0:
                 txn.range(prefix=key[:1]).delete()
         with db.transaction() as txn:
-            (log,), cursor = logs(txn), txn._work.records.cursor
+            (log,), cursor = logs(txn), txn._work.storage.cursor
             stream = b"".join(record[4:] for _, record in log_records(txn))
             operations = oracle.parse(stream[log.start.offset % oracle.BODY :])
             assert (len(oracle.encode(operations)), len(operations)) == (log.size, log.operations)
@@ -223,7 +223,7 @@ def test_sequential_keys_mostly_go_past_the_log(db):
     for i in range(0, 3000, 10):
         db.update((b"\xff\xff\xff%06d" % n, b"") for n in range(i, i + 10))
         with db.transaction() as txn:
-            assert len(state(txn).version.new.log.between(txn._work.records.cursor, b"", None)) < 64
+            assert len(state(txn).version.new.log.between(txn._work.storage.cursor, b"", None)) < 64
 
 
 @pytest.mark.parametrize("take", ["first", "last"])
@@ -233,7 +233,7 @@ def test_a_queues_deletions_do_not_pile_up(db, take):
         with db.transaction(write=True) as txn:
             assert getattr(txn, take)()[0] == key
             del txn[key]
-            assert len(state(txn).version.new.log.between(txn._work.records.cursor, b"", None)) < 64
+            assert len(state(txn).version.new.log.between(txn._work.storage.cursor, b"", None)) < 64
 
 
 @pytest.mark.parametrize("error", [MemoryError, keystore.Error, KeyboardInterrupt])

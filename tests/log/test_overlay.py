@@ -63,15 +63,15 @@ def check(rng, log, cursor, model):
 
 @pytest.mark.parametrize("codes", CODES)
 def test_each_commits_overlay_stays_as_it_was_while_later_ones_build_on_it(table, codes):
-    rng, model, cursor = random.Random(0), oracle.Overlay(), table.records.cursor
+    rng, model, cursor = random.Random(0), oracle.Overlay(), table.storage.cursor
     stream, count, kept = b"", 0, []
     for size in [3, 30, 100, 5000, 3, 500, 3, 3, 2000, 30, 3, 3]:
         stream += oracle.encode(add_operations(rng, model, CODES[codes], count, size))
         count += size
-        body = oracle.install(table.records, table.loaded, stream, count)
+        body = oracle.install(table.storage, table.loaded, stream, count)
         log = Version(table.loaded, body).new.log
         check(rng, log, cursor, model)
-        check(rng, oracle.read_afresh(table.records, "", body).new.log, cursor, model)
+        check(rng, oracle.read_afresh(table.storage, "", body).new.log, cursor, model)
         kept.append((log, copy.copy(model)))
         model.waiting = model.waiting.copy()
     assert max(len(model.waiting) for _, model in kept) > 32 * 32  # three levels of nodes
@@ -86,9 +86,9 @@ def test_a_lookup_finds_each_waiting_code_and_no_other(table):
     codes += [make(rng, i) for make in CODES.values() for i in range(600)]
     stored = {code: b"%d" % i for i, code in enumerate(codes) if i % 2}
     stream = oracle.encode((0, *pair) for pair in stored.items())
-    body = oracle.install(table.records, table.loaded, stream, len(stored))
+    body = oracle.install(table.storage, table.loaded, stream, len(stored))
     epoch = Version(table.loaded, body).new
-    assert [epoch.raw_value(table.records.cursor, code) for code in codes] == [
+    assert [epoch.raw_value(table.storage.cursor, code) for code in codes] == [
         stored.get(code) for code in codes
     ]
 
@@ -96,12 +96,12 @@ def test_a_lookup_finds_each_waiting_code_and_no_other(table):
 def test_overlays_give_all_their_memory_back(table):
     rng, model = random.Random(0), oracle.Overlay()
     operations = add_operations(rng, model, CODES["random"], 0, 3000)
-    body = oracle.install(table.records, table.loaded, oracle.encode(operations), 3000)
+    body = oracle.install(table.storage, table.loaded, oracle.encode(operations), 3000)
 
     def use_one():
-        log = oracle.read_afresh(table.records, "", body).new.log
+        log = oracle.read_afresh(table.storage, "", body).new.log
         for code in sorted(model.waiting)[1::500]:
-            log.folded(table.records.cursor, code[:1], code + b"\0")
+            log.folded(table.storage.cursor, code[:1], code + b"\0")
         return tracemalloc.get_traced_memory()[0]
 
     tracemalloc.start()
@@ -125,7 +125,7 @@ def test_overlays_give_all_their_memory_back(table):
     ],
 )
 def test_a_malformed_log_is_refused_each_time(table, stream, count):
-    log = Version(table.loaded, oracle.install(table.records, table.loaded, stream, count)).new.log
+    log = Version(table.loaded, oracle.install(table.storage, table.loaded, stream, count)).new.log
     for _ in range(2):
         with pytest.raises(CorruptionError, match="the log"):
-            log.between(table.records.cursor, b"", None)
+            log.between(table.storage.cursor, b"", None)

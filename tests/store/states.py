@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from keystore._blocks.run import MAX_BOUND, TAG_SIZE
-from keystore._storage.records import PAGE
+from keystore._storage.transaction import PAGE
 from keystore._tables import layout
 from tests.store.writing import state
 
@@ -37,7 +37,7 @@ class LogExtent(NamedTuple):
 def logs(txn):
     """Of the table's epochs as the last commit left them, the newest first. None in format 1."""
     table = state(txn)
-    body = table.records.cursor.get(table.loaded.key)[4:]
+    body = table.storage.cursor.get(table.loaded.key)[4:]
     starts = [EPOCHS_AT + EPOCH_SIZE * i + 8 for i in range(len(table.setup.epochs))]
     return [
         LogExtent(*(Position(*struct.unpack_from("<3Q", body, at + i)) for i in (0, 24, 48)))
@@ -53,12 +53,12 @@ def log_of(table):
 def pages(txn):
     """The names and records of the table's pages."""
     runs = [epoch.home.run for epoch in state(txn).version.epochs]
-    return [page for run in runs for page in txn._work.records.between(run.tag + b"\0", run.end)]
+    return [page for run in runs for page in txn._work.storage.between(run.tag + b"\0", run.end)]
 
 
 def large_values(txn):
     """The keys and records of the table's heap, and those of its large values of format 1."""
-    prefix, between = layout.large_values_prefix(state(txn).setup.id), txn._work.records.between
+    prefix, between = layout.large_values_prefix(state(txn).setup.id), txn._work.storage.between
     middle = prefix + b"\x80"
     return list(between(middle, prefix + b"\xff" * 9)), list(between(prefix, middle))
 

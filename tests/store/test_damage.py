@@ -55,7 +55,7 @@ def make_live_store(path, content, page_size):
             with db.transaction(write=True) as txn:
                 txn.update((key, content[key]) for key in (*keys[:2], *keys[-2:]))
                 del txn[b"y, to be deleted"]
-                state(txn).version.new.sweep(state(txn).records, 1)
+                state(txn).version.new.sweep(state(txn).storage, 1)
             assert states_of(db) >= {"writes waiting in both epochs", "mid-sweep"}
             assert "gaps in the heap" in states_of(db)
 
@@ -460,7 +460,7 @@ def test_deleting_a_range_of_keys_that_are_out_of_order_ends_with_an_error(db):
     db.update({b"a": b"", b"b": b"", b"c": b""})
     with pytest.raises(keystore.CorruptionError, match="out of order"):  # noqa: SIM117
         with db.transaction(write=True) as txn:
-            name, records = txn._table.version.new.home.run.last, txn._work.records
+            name, records = txn._table.version.new.home.run.last, txn._work.storage
             a, b, c = rows_of(PageView(name, records.cursor.get(name), "").unpack(Entries()))
             records.put(name, oracle.page(name, [[a, c], [b]]))
             txn.range(b"a").delete()

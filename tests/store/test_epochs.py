@@ -197,7 +197,7 @@ def test_no_commit_does_work_in_proportion_to_the_table(db, size, spy, monkeypat
     monkeypatch.setattr("keystore._tables.sample.KEY_BYTES", 20_000)
     for batch in batches(pairs(keys), 20):
         db.update(batch)
-        assert commits.pop()[0]._work.records.writes < 150 and len(reads) < 60
+        assert commits.pop()[0]._work.storage.change_count < 150 and len(reads) < 60
         reads.clear()
     assert db.stats().epoch > 1
 

@@ -22,7 +22,7 @@ from sortedcontainers import SortedDict
 import keystore
 from keystore._blocks import writer
 from keystore._epochs import move, sweep
-from keystore._storage.records import PAGE
+from keystore._storage.transaction import PAGE
 from keystore._tables import staging
 from keystore._tables.state import TableState
 from keystore.codec import coder
@@ -224,7 +224,7 @@ class World:
             key = stem + b"%02d" % i
             table[key] = model[key] = b"%d" % i
             assert table.ceiling(key) == (key, model[key])
-            log, cursor = state(table).version.new.log, state(table).records.cursor
+            log, cursor = state(table).version.new.log, state(table).storage.cursor
             before, waiting = waiting, len(log.between(cursor, b"", None))
             self.reached["crowded fold"] += waiting + 30 < before < 100
 

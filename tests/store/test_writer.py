@@ -70,7 +70,7 @@ def test_keys_that_share_more_than_lmdb_holds_cost_few_writes_each(db, spy, monk
     with db.transaction(write=True) as txn:
         for key in keys:
             txn.update({key: key[-50:]})
-        assert txn._work.records.writes < 20 * count
+        assert txn._work.storage.change_count < 20 * count
     assert record_count(db) > count / 2
     assert spreads or order in ("ascending", "random")
     assert db.get_many(keys) == [key[-50:] for key in keys]

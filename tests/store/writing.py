@@ -17,7 +17,7 @@ def write(table, keys, size=100):
 
 def record_count(db):
     with db.transaction() as txn:
-        return txn._work.records.count()
+        return txn._work.storage.count()
 
 
 def state(txn):

@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 
 from keystore import CorruptionError
-from keystore._storage.records import PAGE
+from keystore._storage.transaction import PAGE
 from keystore._tables import layout
 from keystore._tables.heap import Heap, HeapWriter, heap_size, raw_size
 from tests.keysets import noise

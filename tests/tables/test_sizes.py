@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from keystore._storage.records import PAGE
+from keystore._storage.transaction import PAGE
 from tests.keysets import noise, words
 from tests.store.states import page_sizes
 from tests.store.writing import batches, pairs, write

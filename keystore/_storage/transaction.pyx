@@ -22,17 +22,17 @@ cdef enum:
 cdef str ended = ENDED
 
 
-cdef Records new_records(handle, bint write, bint sync):
-    cdef Records records = Records.__new__(Records)
-    records._lease = new_lease(<size_t><void*>handle)
-    records.cursor, records.write = records._lease.cursor, write
-    records._handle, records._sync = handle, sync
-    return records
+cdef StorageTransaction new_transaction(handle, bint write, bint sync):
+    cdef StorageTransaction storage = StorageTransaction.__new__(StorageTransaction)
+    storage._lease = new_lease(<size_t><void*>handle)
+    storage.cursor, storage.is_writer = storage._lease.cursor, write
+    storage._handle, storage._sync = handle, sync
+    return storage
 
 
 @cython.final
 @cython.no_gc
-cdef class Records:
+cdef class StorageTransaction:
     """Reads go through `cursor`. Dropping the object ends the transaction.
 
     The garbage collector does not see it, and so cannot end it ahead of an owner's `__del__`.
@@ -46,7 +46,7 @@ cdef class Records:
         """No other code may run between finding `store` usable and its taking the lease."""
         self._store, self.path = store, store.file.short_path
         try:
-            if self.write:
+            if self.is_writer:
                 store.begin_write(self._lease, timeout)
             else:
                 store.begin_read(self._lease)
@@ -94,9 +94,9 @@ cdef class Records:
 
     cdef WriteSet _changes(self):
         self.cursor.check()
-        if not self.write:
+        if not self.is_writer:
             raise InvalidError("the transaction is read-only")
-        self.writes += 1
+        self.change_count += 1
         return self.cursor._changes
 
     cpdef put(self, bytes key, bytes value):
@@ -117,14 +117,14 @@ cdef class Records:
 
     cpdef adopt(self):
         """Give a write transaction to the calling thread, which is about to finish it."""
-        if self.write and self.cursor.closed is None:
+        if self.is_writer and self.cursor.closed is None:
             self.cursor._thread = self._lease.turn.thread = this_thread()
 
     cdef int _commit(self, bint go_on) except -1:
         self.adopt()
         self.cursor.check()
         try:
-            if self.write:
+            if self.is_writer:
                 self._store.commit(self._lease, self._sync, go_on)
         except BaseException as error:
             self._store.end(self._lease, ended)

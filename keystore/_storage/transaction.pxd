@@ -7,10 +7,10 @@ from keystore._storage.write_set cimport WriteSet
 
 @cython.final
 @cython.no_gc
-cdef class Records:
+cdef class StorageTransaction:
     cdef readonly Cursor cursor
-    cdef readonly bint write
-    cdef readonly Py_ssize_t writes
+    cdef readonly bint is_writer
+    cdef readonly Py_ssize_t change_count  # the puts and deletes so far
     cdef readonly str path
     cdef readonly object cache
     cdef object _handle  # kept open by this reference
@@ -31,4 +31,4 @@ cdef class Records:
     cpdef end(self, str reason=*)
 
 
-cdef Records new_records(handle, bint write, bint sync)
+cdef StorageTransaction new_transaction(handle, bint write, bint sync)

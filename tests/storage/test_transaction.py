@@ -7,7 +7,7 @@ from sortedcontainers import SortedDict
 
 import keystore
 from keystore._storage import data_file, folder, header, write_set
-from keystore._storage.records import PAGE
+from keystore._storage.transaction import PAGE
 from keystore._support import scratch
 
 from ..store.processes import Child, in_child, in_thread, isolated
