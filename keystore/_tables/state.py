@@ -17,7 +17,7 @@ from keystore._tables.version import Version
 
 
 class TableState:
-    __slots__ = ("records", "version")
+    __slots__ = ("storage", "version")
 
     def __init__(self, storage: StorageTransaction, version: Version) -> None:
         self.storage, self.version = storage, version
