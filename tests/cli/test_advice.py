@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from tests.cli.support import loaded, refused
+from tests.cli.support import files, loaded, refused
 
 STRAY = 'id\tname\tsize\na\t"Open\t1\nb\tPlain\t2\nc\tDisc 7"\t3\n'
 URLS = "http://a/?q=1,2\nhttp://a/?q=3,4\nhttp://b/\n"
@@ -318,3 +318,23 @@ def test_a_guess_is_noted_and_the_note_shows_the_other_reading(cli, case):
     entries, notes = loaded(cli, data, followed)
     assert entries == otherwise
     assert not re.search(note, notes)
+
+
+@pytest.mark.parametrize(
+    ("data", "given", "advised"),
+    [
+        ("Łódź".encode(), "cp1252", "utf-8"),
+        (b"a\x81\xe9b", "windows-1252", "latin-1"),
+        (b"G\xf6del", "UTF8", "cp1252"),
+    ],
+)
+def test_the_advice_for_a_wrong_encoding_is_another_that_works(cli, data, given, advised):
+    assert refused(cli, data, f"--encoding {given}").endswith(f"--encoding {advised}")
+    assert list(loaded(cli, data, f"--encoding {advised}")[0]) == [data.decode(advised)]
+
+
+@pytest.mark.parametrize("command", [("backup", "db", "-"), ("dump", "db", "--lmdb", "-")])
+def test_a_database_cannot_be_written_to_a_pipe(cli, command):
+    loaded(cli, "a\n")
+    assert "standard output" in cli.fails(*command, status=2)
+    assert files() == ["db", "in.txt"]

@@ -193,3 +193,65 @@ def test_ditto_marks_are_not_taken_for_quotes(cli):
 
 def test_a_csv_file_of_semicolons_may_be_ragged_too(cli):
     assert loaded(cli, "a;1;x\nb;2\n", "--key 1 --value 2", "in.csv")[0] == {"a": "1", "b": "2"}
+
+
+@pytest.mark.parametrize(
+    "title", ["Member export", "Members", 'Member export\n""', "Member export\nMade on Monday"]
+)
+@pytest.mark.parametrize("keys", [["Ada Park", "Bo Chen"], ["Ada", "Bo"], ["Ada Park"]])
+def test_a_title_that_is_like_the_keys_of_one_column_is_skipped_too(cli, title, keys):
+    entries, notes = loaded(cli, "\n".join([title, "name", *keys]), "--key name", "in.csv")
+    assert list(entries) == keys
+    assert "above it is skipped" in notes
+
+
+@pytest.mark.parametrize("above", ["Ada Park\nBo Chen", "```csv", "D d\nC c\nB b\nA a"])
+def test_keys_above_the_header_of_one_column_are_no_title(cli, above):
+    assert "line 1 looks like data" in refused(cli, f"{above}\nname\nOla N\nPer\n", "--key name")
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        "sku,name\nA1,bolt\nA2,nut\n",
+        "Parts\nsku,name\nA1,bolt\n\n",
+        "name;sku\nbolt;A1\n",
+        "sku\nA1\nA2\n",
+        "name,price\nbolt,1\n",
+    ],
+)
+def test_rows_under_a_narrower_header_are_no_title(cli, first):
+    text = first + "sku,name,price\nB1,washer,3\nB2,pin,4\n"
+    skip = f"--skip {first.count(chr(10))}"
+    assert skip in refused(cli, text, "--key sku")
+    assert list(loaded(cli, text, f"--key sku {skip}")[0]) == ["B1", "B2"]
+
+
+def test_remarks_under_a_title_that_has_the_names_are_skipped(cli):
+    text = "sku\nSource: the shop\nsku,name\nB1,washer\n"
+    assert list(loaded(cli, text, "--key sku")[0]) == ["B1"]
+
+
+@pytest.mark.parametrize("second", ["v,k\n2,b", "k,x,v\nb,0,2"])
+def test_a_later_header_with_other_columns_stops_the_load(cli, second):
+    text = "k,v\n" + "a,1\n" * 200 + second
+    assert "line 202: this row is another header" in refused(cli, text, "--key k --value v")
+
+
+def test_a_row_that_holds_a_columns_name_is_data(cli):
+    entries, notes = loaded(cli, "word,n\nword,1\nn,2\n", "--key word --value n")
+    assert entries == {"word": "1", "n": "2"}
+    assert "repeats" not in notes
+
+
+@pytest.mark.parametrize(
+    "footer", ["File Creation Time: 1224202616:00||", "(2 rows)||", "End of report||", "Source:|x|"]
+)
+def test_a_footer_is_noted(cli, footer):
+    text = "k|v|w\nA|1|x\nB|2|y\n"
+    assert "the last row" not in loaded(cli, text, "--key k --value v")[1]
+    assert "the last row" in loaded(cli, text + footer, "--key k --value v")[1]
+
+
+def test_a_last_key_that_is_written_like_the_others_is_no_footer(cli):
+    assert "the last row" not in loaded(cli, "k,v\nRe: a,1\nRe: b,2\n", "--key k --value v")[1]

@@ -17,6 +17,16 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)
 
 
+def new_folder(_: click.Context, __: click.Parameter, path: str | None) -> Path | None:
+    """The callback for a folder that a command writes. Whoever passes - expects a pipe."""
+    if path == "-":
+        raise click.UsageError(
+            "a database is a folder, and cannot go to standard output: name a new folder, or "
+            "for a pipe use `keystore dump DB`"
+        )
+    return None if path is None else Path(path)
+
+
 def text(argument: str) -> str:
     """An argument as text, read as UTF-8 even where the locale is ASCII."""
     return to_text(to_bytes(argument))
@@ -79,11 +89,17 @@ source = together(
     click.argument("source", type=click.Path(allow_dash=True, readable=False)),
     click.option("--format", type=click.Choice(FORMATS), help="Instead of detecting it."),
     click.option(
+        "--records",
+        type=text,
+        metavar="PATH",
+        help="Where the records are within a JSON document, such as data.items.",
+    ),
+    click.option(
         "--key",
         type=text,
         metavar="NAME",
         multiple=True,
-        help="The key's column or JSON field. Repeat it for tuple keys.",
+        help="The key's column, or JSON field such as user.id. Repeat it for tuple keys.",
     ),
     click.option(
         "--value",

@@ -109,7 +109,9 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
 
 @click.command()
 @flags.db
-@click.option("--lmdb", type=flags.PATH, metavar="DIR", help="Write a plain LMDB database.")
+@click.option(
+    "--lmdb", callback=flags.new_folder, metavar="DIR", help="Write a plain LMDB database."
+)
 @click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
 def dump(db: Path, lmdb: Path | None, table: str | None) -> None:
     """Print every table as JSON Lines that load restores."""

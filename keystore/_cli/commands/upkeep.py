@@ -197,7 +197,7 @@ def verify(db: Path) -> None:
 
 @click.command()
 @flags.db
-@click.argument("target", type=flags.PATH)
+@click.argument("target", callback=flags.new_folder)
 def backup(db: Path, target: Path) -> None:
     """Write a minimal, consistent copy to a new folder."""
     with open_existing(db) as store, progress_bar("copying") as progress:

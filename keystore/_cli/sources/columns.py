@@ -13,9 +13,11 @@ from typing import Any, NamedTuple
 from keystore._cli.notation import excerpt
 from keystore._cli.sources.layout import Layout
 from keystore._cli.sources.text import HEAD_LINES, Text
+from keystore._cli.sources.titles import is_remark, resembles_header, used_width
 from keystore._errors import Error
 
 DELIMITERS = ",;\t|"
+_TITLE_LINES = 3  # above one column, more lines than this that are like its keys are data
 _NUMBER = re.compile(r"[-+]?\.?[0-9][-0-9.,:/ ]*([eE][-+]?[0-9]+)?")  # or a date, or a time
 _NO_NUMBER = re.compile(
     r"#?n/?a|nan|null|none|-?inf|\\n|[-?]", re.IGNORECASE
@@ -54,11 +56,6 @@ def is_position(name: str) -> bool:
     return name.isascii() and name.isdigit() and len(name) < 10
 
 
-def used_width(cells: list[str]) -> int:
-    """The number of fields, without the empty ones at the row's end."""
-    return max((at + 1 for at, cell in enumerate(cells) if cell.strip()), default=0)
-
-
 def show_delimiter(delimiter: str) -> str:
     """As it is written after --delimiter."""
     return "tab" if delimiter == "\t" else repr(delimiter)
@@ -83,6 +80,11 @@ def _mostly_split(rows: list[Row]) -> bool:
 def _style(line: str) -> tuple[bool, bool, bool]:
     """What can tell a title from the keys of one column: quotes, spaces, and being a number."""
     return line.startswith('"'), " " in line.strip(), bool(_NUMBER.fullmatch(line.strip('"\r\n')))
+
+
+def _is_label(line: str, first_cell: str) -> bool:
+    """Whether a line is a comment, Excel's "sep=;", or a label as in "Exported:,2024-12-31"."""
+    return bool(re.match("#|sep=.$", line.strip())) or first_cell.endswith(":")
 
 
 class ShapeFinder:
@@ -171,7 +173,10 @@ class ShapeFinder:
         spaced = delimiter == " " or line.count(delimiter + " ") == line.count(delimiter) > 0
         width = used_width(header.cells)
         shape = Shape(delimiter, width, columns, header, spaced, even=delimiter == " ")
-        self._check_title(shape, header)
+        if header.lines.start:
+            self._check_earlier_header(header)
+            check = self._check_title if width > 1 else self._check_title_of_one_column
+            check(shape, header)
         return shape
 
     def _find_header(self) -> tuple[str, Row]:
@@ -202,34 +207,75 @@ class ShapeFinder:
         tables = (self._rows(delimiter, line) for delimiter in self._delimiters)
         return any(_mostly_split(rows[:1]) and _mostly_split(rows) for rows in tables)
 
-    def _check_title(self, shape: Shape, header: Row) -> None:
-        """Fail if a line above the header looks like data.
+    def _check_earlier_header(self, header: Row) -> None:
+        """Fail if a narrower header is above this one, with rows of its own."""
+        for delimiter in self._delimiters:
+            above = [it for it in self._rows(delimiter) if it.lines.stop <= header.lines.start]
+            for at, earlier in enumerate(above):
+                width = used_width(earlier.cells)
+                named = all(find_name(name, earlier.cells) for name in self._names)
+                if width == 1:  # a title may be the column's name too, but is seldom spelled alike
+                    named &= earlier.cells[0] in header.cells
+                if not (named or resembles_header(earlier.cells, header.cells)):
+                    continue
+                for row in above[at + 1 :]:
+                    if len(row.cells) >= min(width, 2) and not is_remark(row.cells[0]):
+                        last = self._line(header)
+                        raise Error(
+                            f"{self._text.name}: lines {self._line(earlier)} and {last} are "
+                            f"different headers, and line {self._line(row)} looks like data: load "
+                            f"each part from a file of its own, or to drop what is above line "
+                            f"{last}, pass --skip {last - 1}"
+                        )
 
-        It does if it has as many fields as a row, or in one column, the style of some key.
-        """
-        above = self._text.head[: header.lines.start]
-        if shape.width == 1 and above and not above[-1].strip():
-            return  # an empty line sets the title apart
+    def _check_title(self, shape: Shape, header: Row) -> None:
+        """Fail if a line above the header has as many fields as a row."""
         below = self._rows(shape.delimiter, header.lines.stop)
         like_data = min([shape.width, *(max(2, len(row.cells)) for row in below[:1])])
-        styles = {_style(self._text.head[row.lines.start]) for row in below}
-        for at, line in enumerate(above):
-            if shape.width == 1 and len(below) > 1 and _style(line) not in styles:
-                continue
+        for at, line in enumerate(self._text.head[: header.lines.start]):
             # In a title's prose, a space follows each comma.
             plain = line if shape.spaced else re.sub("[,;] ", " ", line)
             with suppress(csv.Error):
                 cells = next(csv.reader([plain], delimiter=shape.delimiter, quoting=self.quoting))
-                if used_width(cells) < like_data or re.match("#|sep=.$", line.strip()):
+                if used_width(cells) < like_data or _is_label(line, cells[0]):
                     continue
-                if cells[0].endswith(":"):  # a label, as in "Exported:,2024-12-31"
-                    continue
-            first, last = self._text.number + at + 1, self._line(header)
-            raise Error(
-                f"{self._text.name}: line {last} has the columns' names, but line {first} looks "
-                f"like data: to drop what is above line {last}, pass --skip {last - 1}; if there "
-                "is no header, give columns by number, as in --key 1"
-            )
+            raise self._data_above(at, header)
+
+    def _check_title_of_one_column(self, shape: Shape, header: Row) -> None:
+        """Fail if the lines above the header are more likely keys than a title.
+
+        Both are just text, so only lines that are written like some key are in doubt. One such
+        line is a title, and so are a few phrases, unless the file was sorted with its header.
+        """
+        above = [line.strip() for line in self._text.head[: header.lines.start]]
+        if not above[-1].strip('"'):
+            return  # an empty row sets the title apart
+        below = self._rows(shape.delimiter, header.lines.stop)
+        keys = [self._text.head[row.lines.start].strip() for row in below]
+        styles = set(map(_style, keys))
+        doubted = [
+            line
+            for line in above
+            if line.strip('"')
+            and not _is_label(line, line)
+            and (len(keys) < 2 or _style(line) in styles)
+        ]
+        lines = [*doubted, header.cells[0], *keys]
+        is_sorted = lines in (sorted(lines), sorted(lines, key=str.casefold))
+        phrases = len(doubted) <= _TITLE_LINES and any(" " in line for line in doubted)
+        is_title = bool(keys) and (len(doubted) == 1 or (phrases and not is_sorted))
+        for line in doubted:
+            has_words = any(map(str.isalpha, line)) and not line.startswith("```")
+            if not (is_title and has_words) or line in keys:
+                raise self._data_above(above.index(line), header)
+
+    def _data_above(self, at: int, header: Row) -> Error:
+        first, last = self._text.number + at + 1, self._line(header)
+        return Error(
+            f"{self._text.name}: line {last} has the columns' names, but line {first} looks "
+            f"like data: to drop what is above line {last}, pass --skip {last - 1}; if there "
+            "is no header, give columns by number, as in --key 1"
+        )
 
     def _no_header(self) -> Error:
         rows = [row.cells for it in self._delimiters for row in self._rows(it)[:10]]

@@ -57,19 +57,32 @@ def decode(name: str, content: Content, layout: Layout) -> Iterator[str]:
         line += valid.count("\0") if layout.null else count_line_ends(valid)
         if bad:
             what = f"the text is not valid {encoding.removesuffix('-sig').upper()}"
-            raise Error(f"{name}, line {line}: {what}{_advice(bool(marked), layout)}")
+            raise Error(f"{name}, line {line}: {what}{_advice(bool(marked), layout, chunk)}")
         if block:
             yield block
 
 
-def _advice(marked: bool, layout: Layout) -> str:
-    """What to do about text that cannot be decoded."""
+def _advice(marked: bool, layout: Layout, chunk: bytes) -> str:
+    """What to do about text that cannot be decoded, of which `chunk` is a piece."""
     advice = ", which its byte-order mark names"
-    if not marked:
+    if not marked and layout.encoding:
+        advice = f"; name another encoding, as in --encoding {_other(layout.encoding, chunk)}"
+    elif not marked:
         advice = "; name its encoding, as in --encoding cp1252"
     if layout.key or layout.encoding or layout.format not in (None, "lines"):
         return advice
     return f"{advice}; or take lines as bytes with --binary"
+
+
+def _other(failed: str, chunk: bytes) -> str:
+    """A common encoding, other than the one that `failed`, in which `chunk` is text."""
+    for encoding in ("utf-8", "cp1252"):
+        # The chunk may start or end within a character.
+        inner = chunk.lstrip(bytes(range(0x80, 0xC0))) if encoding == "utf-8" else chunk
+        text = codecs.getincrementaldecoder(encoding)(_MARK_ERRORS).decode(inner)
+        if _UNDECODABLE not in text and not codecs.lookup(failed).name.startswith(encoding):
+            return encoding
+    return "latin-1"  # in which any bytes are text
 
 
 def _check_nul_bytes(name: str, head: bytes, layout: Layout) -> None:

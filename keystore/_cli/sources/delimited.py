@@ -8,11 +8,12 @@ from itertools import islice
 from typing import Any
 
 from keystore._cli.notation import NOTATIONS, excerpt, show_json
-from keystore._cli.sources.columns import ShapeFinder, show_delimiter, used_width
+from keystore._cli.sources.columns import ShapeFinder, show_delimiter
 from keystore._cli.sources.decoding import count_line_ends
 from keystore._cli.sources.layout import FOR_FILES, Layout
 from keystore._cli.sources.source import Pair, Part
 from keystore._cli.sources.text import LONG, Text, TextSource, check_key_text
+from keystore._cli.sources.titles import is_footer, resembles_header, used_width
 from keystore._cli.terminal import counted
 from keystore._errors import Error
 from keystore._types.options import MAX_VALUE
@@ -209,6 +210,21 @@ class DelimitedSource(TextSource):
         if len(row) < shape.width or used > shape.width:
             self._note_once(f"rows differ in their number of fields: not all have {shape.width}")
 
+    def _check_for_header(self, row: list[str]) -> None:
+        """Deal with a row that may be a header, as where two files were joined."""
+        names = self._names
+        if row[: len(names)] != names or used_width(row) > len(names):
+            if not resembles_header(row, names):
+                return
+            stored = range(len(row)) if self._layout.row else self._shape.columns
+            moved = any(row[at : at + 1] != names[at : at + 1] for at in stored)
+            if moved or used_width(row) > len(names):
+                raise ValueError(
+                    "this row is another header, with other columns: load each part from a file "
+                    "of its own"
+                )
+        self._note_once("this row repeats the header, and is loaded as an entry")
+
     def _value_reader(self, values: str) -> Callable[[list[str]], Any]:
         parse, column, names = NOTATIONS[values].parse, self._shape.columns[-1], self._names
         if not self._layout.row:
@@ -228,16 +244,20 @@ class DelimitedSource(TextSource):
         parse_key, read_value = NOTATIONS[keys].parse, self._value_reader(values)
         (first, *others), width = self._key_columns, self._shape.width
         complete = max(width, max(self._shape.columns) + 1)
-        header = self._shape.header.cells if self._shape.header else None
-        row: list[str] = []
+        names = set(self._names) - {""}
+        before: list[str] = []
+        last: list[str] = []
         for row in self._rows():
+            before, last = last, row
+            if names and not names.isdisjoint(row):
+                self._check_for_header(row)
             if len(row) != complete or complete > width:
                 self._check_width(row)
-            if row == header:
-                self._note_once("this row repeats the header, and is loaded as an entry")
             elements = (row[first], *(row[at] for at in others)) if others else ()
             if not (row[first] or any(elements)):
                 raise ValueError(f"the key, in column {self._layout.key[0]!r}, is empty")
             yield elements or parse_key(row[first]), read_value(row)
-        if row and re.fullmatch(r"(grand )?totals?:?", row[first].strip(), re.IGNORECASE):
-            self.notes.append(f"{self.name}: the last row, {row[first]!r}, is loaded as an entry")
+        if last and is_footer(last, before, first):
+            self.notes.append(
+                f"{self.name}: the last row, {excerpt(last[first])}, is loaded as an entry"
+            )

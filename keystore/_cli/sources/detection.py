@@ -71,15 +71,15 @@ def _open_file(stack: ExitStack, path: str, layout: Layout, progress: Progress) 
     if form in ("dump", "mdb_dump"):
         layout.allow_only("a dump", *FOR_FILES, "binary")
         return DumpSource(text) if form == "dump" else MdbDumpSource(text)
-    if not layout.key and not text.start.strip():
+    if (not layout.key or layout.records is not None) and not text.start.strip():
         raise Error(f"{name} is empty")
-    if not layout.key and form != "json":
+    if not layout.key and layout.records is None and form != "json":
         raise Error(
             f"{name}: name the key's {'field' if form == 'jsonl' else 'column'} with --key, "
             "or take whole lines as keys with --format lines"
         )
     if form in ("json", "jsonl"):
-        return JsonSource(text, layout, document=form == "json")
+        return JsonSource(text, layout, document=form == "json" or layout.records is not None)
     return DelimitedSource(text, layout, _DELIMITERS.get(named or ""))
 
 
@@ -93,6 +93,8 @@ def _detect(text: Text, layout: Layout, named: str | None) -> str:
         return "mdb_dump"
     if layout.binary:
         return "lines"
+    if layout.records is not None and text.start.lstrip().startswith(("{", "[")):
+        return "json"
     if named == "csv" or (layout.key and (named == "tsv" or layout.delimiter)):
         return "csv"
     found = detect_json(text, has_key=bool(layout.key))

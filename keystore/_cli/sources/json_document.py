@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from keystore._cli.notation import check_depth, excerpt, parse_json
+from keystore._cli.notation import check_depth, excerpt, parse_json, show_json
 from keystore._cli.sources.decoding import count_line_ends
 from keystore._cli.sources.text import Limit, Text, check_key_text
 from keystore._errors import InvalidError
@@ -36,6 +36,54 @@ def read_document(text: Text, limit: Limit, *, objects_are_records: bool) -> Ite
             raise ValueError("more follows the document: for several records, pass --key")
     while first := reader.peek():
         yield from [(None, reader.value())] if first == "{" else reader.members()
+
+
+def read_records(text: Text, limit: Limit, path: str) -> Iterator[Member]:
+    """The members of the array or object at `path`, in each of the documents of the text."""
+    reader = _Reader(text, limit)
+    while reader.peek():
+        search = _Search(reader, path)
+        yield from search.within(path)
+        if not search.found:
+            among = ", ".join(map(excerpt, search.nearest)) or "none"
+            raise ValueError(f"--records: the document has no {path!r}; the nearest are {among}")
+
+
+class _Search:
+    """Reads one document, and passes over all that is not at a path."""
+
+    def __init__(self, reader: "_Reader", path: str) -> None:
+        self._reader, self._path = reader, path
+        self.found = False
+        self.nearest: list[str] = []  # the paths on offer where the search got furthest
+
+    def within(self, rest: str) -> Iterator[Member]:
+        """The records in the value that comes next, from which `rest` of the path leads on."""
+        reader, passed = self._reader, self._path.removesuffix(rest)
+        if reader.peek() not in ("[", "{"):
+            reader.value()
+            return
+        seen: list[str] = []
+        self.nearest = seen
+        for number, name in enumerate(reader.names(), 1):
+            step = str(number) if name is None else name
+            if len(seen) < 20:
+                seen.append(passed + step)
+            if step == rest:
+                yield from self._records()
+            elif rest.startswith(step + "."):
+                yield from self.within(rest[len(step) + 1 :])
+            else:
+                reader.skip()
+
+    def _records(self) -> Iterator[Member]:
+        if self.found:
+            raise ValueError(f"--records: the document has {self._path!r} twice")
+        self.found = True
+        if self._reader.peek() not in ("[", "{"):
+            found = excerpt(show_json(self._reader.value()))
+            raise ValueError(f"--records: {self._path!r} is {found}, not an array or an object")
+        yield from self._reader.members()
 
 
 class _ValueEnd:
@@ -75,6 +123,22 @@ class _Reader:
         text.number += 1
 
     def members(self) -> Iterator[Member]:
+        for name in self.names():
+            yield name, self.value()
+
+    def skip(self) -> None:
+        """Pass over a value, without holding more than about a block of it."""
+        if self.peek() not in ("[", "{"):
+            self.value()
+            return
+        try:
+            self._at = _decode(self._block, self._at)[1]
+        except ValueError:  # it goes on in the next block, or has a fault that will be named
+            for _ in self.names():
+                self.skip()
+
+    def names(self) -> Iterator[str | None]:
+        """Stop before each member's value, which the caller must read or skip."""
         closer = "]" if self._take("[{") == "[" else "}"
         if self.peek() == closer:
             self._take(closer)
@@ -85,7 +149,7 @@ class _Reader:
                 self._expect('"')
                 name = self.value(_name_limit)
                 self._take(":")
-            yield name, self.value()
+            yield name
             if self._take("," + closer) == closer:
                 return
 

@@ -17,6 +17,7 @@ class Layout:
     """A field for each flag. None, or an empty tuple, means that the flag was not given."""
 
     format: str | None = None
+    records: str | None = None
     key: tuple[str, ...] = ()
     value: str | None = None
     row: bool | None = None
