@@ -1,10 +1,10 @@
 """The store's internal sizes, made small so that short tests reach every state."""
 
+from keystore._admin import compact
 from keystore._blocks import writer
-from keystore._epochs import move, schedule, sweep
-from keystore._tables import contents, ranges, staging
-from keystore._txn import access
-from keystore._upkeep import compact
+from keystore._tables import epoch_view, ranges
+from keystore._txn import staging, state
+from keystore._upkeep import move, review, schedule, sweep
 
 
 def shrink_limits(assign=setattr):
@@ -14,14 +14,15 @@ def shrink_limits(assign=setattr):
     """
     for module, limits in {
         writer: {"PAGE_SIZE": 200, "BLOCK_SIZE": 48, "_WINDOW": 4000},
-        schedule: {"MIN_ENTRIES": 16, "MIN_MOVE": 64, "MOVE_SPEED": 1, "SURVEY_PAGES": 2},
+        review: {"MIN_ENTRIES": 16, "SURVEY_PAGES": 2},
+        schedule: {"MIN_MOVE": 64, "MOVE_SPEED": 1},
         sweep: {"MIN_OPERATIONS": 24, "STRIDE": 2, "STEP_PAGES": 0},
-        contents: {"MAX_WAITING": 200, "FOLD_BATCH": 20},
+        epoch_view: {"MAX_WAITING": 200, "FOLD_BATCH": 20},
         ranges: {"BATCH": 600},
         move: {"STEP": 4096},
         compact: {"_MIN_STEP": 2048},
         staging: {"MEMORY": 6000, "_CHUNK": 400, "_BATCH": 3000},
-        access: {"BUFFER_BYTES": 8000},
+        state: {"BUFFER_BYTES": 8000},
     }.items():
         for name, value in limits.items():
             assign(module, name, value)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from keystore._tables.state import TableState
+from keystore._tables.view import TableView
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,15 +51,16 @@ class Stats(_Sizes):
         return self.epochs[-1].entries / self.entries if self.entries else 1.0
 
 
-def collect(table: TableState) -> Stats:
-    live = zip(table.setup.epochs, table.loaded.snapshots, table.version.epochs, strict=True)
+def collect(view: TableView, file_bytes: int) -> Stats:
     epochs = [
-        EpochStats(number=epoch.number, model_bytes=snapshots.size, **held.totals._asdict())
-        for epoch, snapshots, held in live
+        EpochStats(
+            number=part.epoch.number, model_bytes=part.epoch.snapshots.size, **part.totals._asdict()
+        )
+        for part in reversed(view.epochs)
     ]
     return Stats(
-        file_bytes=table.storage.file_size(),
-        epoch=epochs[0].number,
-        epochs=tuple(reversed(epochs)),
-        **table.totals._asdict(),
+        file_bytes=file_bytes,
+        epoch=epochs[-1].number,
+        epochs=tuple(epochs),
+        **view.totals._asdict(),
     )

@@ -5,13 +5,13 @@ from __future__ import annotations
 import os
 from typing import Any, TypeVar
 
+from keystore._admin import backup, verify
 from keystore._api.overloads import types_of_table
 from keystore._api.table import Table
 from keystore._api.transaction import Transaction
 from keystore._errors import InvalidError
 from keystore._support.progress import Callback
 from keystore._types.options import check_options
-from keystore._upkeep import backup, verify
 
 K = TypeVar("K")
 V = TypeVar("V")

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from keystore._admin import compact
 from keystore._api import stats
 from keystore._api.mapping import OrderedMap
 from keystore._api.stats import Stats
@@ -15,10 +16,9 @@ from keystore._api.transaction import Transaction
 from keystore._errors import Error, InvalidError
 from keystore._storage.handle import Handle
 from keystore._support.progress import Callback
-from keystore._txn.access import Direct
-from keystore._txn.work import Work
+from keystore._txn.access import AutoCommit
+from keystore._txn.state import TransactionState
 from keystore._types.options import Options
-from keystore._upkeep import compact
 from keystore.codec import Coder
 
 K = TypeVar("K")
@@ -27,7 +27,7 @@ V = TypeVar("V")
 _MISSING: Any = object()
 
 
-class Table(Direct[K, V], OrderedMap[K, V]):
+class Table(AutoCommit[K, V], OrderedMap[K, V]):
     """A persistent mapping in key order, with its own options and epochs. Threads may share it.
 
     Each call is atomic, and each write durable. An iterator reads the snapshot that it began on,
@@ -39,12 +39,12 @@ class Table(Direct[K, V], OrderedMap[K, V]):
 
     def __init__(self, handle: Handle, name: str, options: dict[str, str], create: bool) -> None:
         self._handle, self._name = handle, name
-        with handle.begin() as storage, Work(storage) as work:
-            create = create and work.find(name) is None
-        with handle.begin(write=create) as storage, Work(storage) as work:
-            table = work.table(name, options)
-        self._id = table.version.id
-        self._keys = table.version.route.keys
+        with handle.begin() as storage, TransactionState(storage) as state:
+            create = create and state.find(name) is None
+        with handle.begin(write=create) as storage, TransactionState(storage) as state:
+            schema = state.table(name, options).schema
+        self._id = schema.id
+        self._keys = schema.keys
 
     @property
     def name(self) -> str:
@@ -107,7 +107,7 @@ class Table(Direct[K, V], OrderedMap[K, V]):
     def stats(self) -> Stats:
         """Sizes before and after compression, and the live epochs. O(1)."""
         with self.transaction() as txn:
-            return stats.collect(txn._work.state(txn._table))
+            return stats.collect(txn._view, txn._state.storage.file_size())
 
     def new_epoch(self) -> None:
         """Train on the table as it is, and start an epoch whether or not it pays.

@@ -24,30 +24,30 @@ class TransactionTable(InTransaction[K, V], OrderedMap[K, V]):
 
     @property
     def name(self) -> str:
-        return self._table.version.loaded.name
+        return self._view.schema.name
 
     @property
     def options(self) -> Options:
         """The table's options, in the form that `open` and `table` take."""
-        return self._table.version.loaded.options()
+        return self._view.schema.options()
 
     def clear(self) -> None:
-        self._work.clear(self._table)
+        self._state.clear(self._writing())
 
     def _load(self, pairs: Iterable[tuple[K, V]]) -> int:
-        return self._work.update(self._table, pairs)
+        return self._state.update(self._writing(), pairs)
 
     def _snapshot(self) -> nullcontext[TransactionTable[K, V]]:
         return nullcontext(self)
 
     def _delete(self, low: bytes, high: bytes | None) -> int:
-        return self._work.delete_range(self._table, low, high)
+        return self._state.delete_range(self._writing(), low, high)
 
     def __reduce__(self) -> str:
         raise TypeError("a transaction cannot be pickled or copied, but its store can")
 
     def __repr__(self) -> str:
-        storage = self._work.storage
+        storage = self._state.storage
         state = "ended" if storage.cursor.closed else "writing" if storage.is_writer else "reading"
         table = f", table {self.name!r}" if self.name else ""
         return f"<keystore.{type(self).__name__} {storage.path!r}{table}, {state}>"
@@ -80,31 +80,31 @@ class Transaction(TransactionTable[K, V]):
     @types_of_transaction_table
     def table(self, name: str, **options: Any) -> TransactionTable[Any, Any]:
         """Another table in this transaction. A writer creates it if need be; "" is the default."""
-        return TransactionTable(self._work, self._work.table(name, check_options(options)))
+        return TransactionTable(self._state, self._state.table(name, check_options(options)))
 
     def tables(self) -> list[str]:
         """The names of the named tables, in order."""
-        return self._work.table_names()
+        return self._state.table_names()
 
     def drop_table(self, name: str) -> None:
         """Delete a named table with all that it holds."""
-        self._work.drop(name)
+        self._state.drop(name)
 
     def commit(self) -> None:
         """End the transaction, and make its writes durable. After an `Error`, none was made."""
-        self._work.storage.adopt()  # any thread may commit
-        self._work.storage.cursor.check()
+        self._state.storage.adopt()  # any thread may commit
+        self._state.storage.cursor.check()
         self._settled = True
-        self._work.commit()
+        self._state.commit()
 
     def rollback(self) -> None:
         """End the transaction, and discard its writes. Any thread may, and more than once."""
         self._settled = True
-        self._work.storage.end()
+        self._state.storage.end()
 
     def __enter__(self) -> Transaction[K, V]:
         try:
-            self._work.storage.cursor.check()
+            self._state.storage.cursor.check()
         except InvalidError as error:
             self._refusal = error
             raise
@@ -120,7 +120,7 @@ class Transaction(TransactionTable[K, V]):
         if error is not None and error is self._refusal:
             self._refusal = None
             return
-        storage = self._work.storage
+        storage = self._state.storage
         self._depth -= 1
         if self._depth > 0:
             if kind is not None and storage.is_writer:

@@ -16,6 +16,7 @@ cdef enum:
 
 @cython.final
 cdef class Run:
+    cdef readonly object number
     cdef readonly bytes tag, last, end
     cdef readonly str where
 

@@ -8,6 +8,7 @@ MAX_BOUND: Final[int]
 LABEL_SIZE: Final[int]
 
 class Run:
+    number: int
     tag: bytes
     last: bytes
     end: bytes

@@ -51,7 +51,7 @@ cdef class Run:
         self.tag, self.last, self.end = [
             ((0x10 << 32) + 2 * number + i).to_bytes(TAG_SIZE, "big") for i in range(3)
         ]
-        self.where = where
+        self.number, self.where = number, where
 
     cdef object _open(self, Cursor cursor, Span key, int direction, Page* page):
         """Seek, and expect a page of this run. Only going back may meet the start marker."""

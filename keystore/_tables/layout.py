@@ -1,17 +1,15 @@
-"""The records of a store other than pages: their keys, and a table's setup. See docs/format.md."""
+"""The keys of a store's records other than pages, and a table's totals. See docs/format.md."""
 
 from __future__ import annotations
 
-import json
-from dataclasses import asdict, dataclass
 from operator import add
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from keystore._errors import InvalidError
 
 TABLES = b"\x01"
 SNAPSHOTS = b"\x02"
-LARGE_VALUES = b"\x03"
+HEAPS = b"\x03"
 
 MAX_NAME = 255
 
@@ -48,8 +46,8 @@ def log_prefix(run: int) -> bytes:
     return SNAPSHOTS + run.to_bytes(4, "big") + b"l"
 
 
-def large_values_prefix(table: int) -> bytes:
-    return LARGE_VALUES + table.to_bytes(4, "big")
+def heap_prefix(table: int) -> bytes:
+    return HEAPS + table.to_bytes(4, "big")
 
 
 class Totals(NamedTuple):
@@ -61,46 +59,3 @@ class Totals(NamedTuple):
 
     def plus(self, other: tuple[int, ...]) -> Totals:
         return Totals._make(map(add, self, other))
-
-
-@dataclass(frozen=True)
-class Epoch:
-    number: int
-    run: int
-    key_snapshot: str  # a digest of the snapshot, by which loaded ones are cached
-    value_snapshot: str | None
-    fewest_bits: bool = False  # how its codes end; false in epochs that began in format 1
-
-
-@dataclass(frozen=True)
-class Setup:
-    """The part of a table's record that seldom changes."""
-
-    id: int
-    keys: str
-    values: str
-    key_codec: str
-    value_codec: str
-    epochs: tuple[Epoch, ...]  # the newest first; two in mid-move
-    watermark: bytes = b""
-    survey_run: int | None = None  # holds the sample of a survey under way
-    surveyed: bytes = b""  # the name of the last page that it has seen
-
-    def pack(self) -> bytes:
-        return json.dumps(asdict(self), separators=(",", ":"), default=bytes.hex).encode()
-
-    @staticmethod
-    def unpack(data: bytes) -> Setup:
-        fields: dict[str, Any] = json.loads(data)
-        fields["epochs"] = tuple(Epoch(**epoch) for epoch in fields["epochs"])
-        for name in ("watermark", "surveyed"):
-            fields[name] = bytes.fromhex(fields[name])
-        setup = Setup(**fields)
-        runs = [epoch.run for epoch in setup.epochs]
-        numbers = [setup.id, *runs, *(epoch.number for epoch in setup.epochs)]
-        numbers += [] if setup.survey_run is None else [setup.survey_run]
-        if not all(type(number) is int and 0 <= number < 1 << 32 for number in numbers):
-            raise ValueError("a number is out of range")
-        if not 1 <= len(set(runs)) == len(runs) <= 2:
-            raise ValueError("a table has one epoch, or two different ones")
-        return setup

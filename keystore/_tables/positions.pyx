@@ -13,7 +13,7 @@ from keystore._blocks.run cimport MAX_BOUND, TAG_SIZE, Run
 from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport Overlay
 from keystore._support.buffer cimport Buffer, Span, append, contents, room
-from keystore._tables.contents cimport ENTRIES, Contents
+from keystore._tables.epoch_view cimport ENTRIES, EpochView
 from keystore._tables.scan cimport ITEMS, Scan
 
 from keystore._errors import CorruptionError
@@ -27,7 +27,7 @@ cdef inline Py_ssize_t gain_below(Overlay overlay, Span code) noexcept:
     return 0 if overlay is None else overlay.gain_below(code)
 
 
-cdef Py_ssize_t stored_below(Cursor cursor, Contents epoch, PageIndex index, Span code) except -1:
+cdef Py_ssize_t stored_below(Cursor cursor, EpochView part, PageIndex index, Span code) except -1:
     """How many codes of the pages are below `code`."""
     cdef Page page
     cdef Found found
@@ -35,83 +35,83 @@ cdef Py_ssize_t stored_below(Cursor cursor, Contents epoch, PageIndex index, Spa
         return index.totals[index.names.count - 1]
     if not code.size:
         return 0
-    owner = epoch.search_pages(cursor, code, &page, &found)
+    owner = part.search_pages(cursor, code, &page, &found)
     if code.size < MAX_BOUND:
         return index.totals[index.place_of(code) - 1] + found.rank
     return index.totals[index.names.lower_bound(page.name, 1, index.names.count) - 1] + found.rank
 
 
-cdef Py_ssize_t count(Cursor cursor, Version version, bytes low, bytes high) except -1:
+cdef Py_ssize_t count(Cursor cursor, TableView view, bytes low, bytes high) except -1:
     """Of the raw keys in [low, high)."""
     if not low and high is None:
-        return version.total(ENTRIES)
-    cdef Contents epoch
+        return view.total(ENTRIES)
+    cdef EpochView part
     cdef PageIndex index
     cdef Overlay overlay
     cdef Buffer start, stop
     cdef Span first, end = Span(NULL, 0)
     cdef Py_ssize_t total = 0, stored
-    for epoch in version.epochs_of(low, high):
-        start, index, stored = epoch.home.encode(low), epoch.known_index(), -1
+    for part in view.epochs_of(low, high):
+        start, index, stored = part.epoch.encode(low), part.known_index(), -1
         first = contents(start)
         if high is not None:
-            stop = epoch.home.encode(high)
+            stop = part.epoch.encode(high)
             end = contents(stop)
         if index is None:
-            stored = epoch.home.run.distance(cursor, first, end, NEAR_PAGES)
+            stored = part.epoch.run.distance(cursor, first, end, NEAR_PAGES)
         if stored < 0:
-            index = epoch.index(cursor)
-            stored = stored_below(cursor, epoch, index, end)
-            stored -= stored_below(cursor, epoch, index, first)
-        overlay = epoch.log.waiting(cursor)
+            index = part.index(cursor)
+            stored = stored_below(cursor, part, index, end)
+            stored -= stored_below(cursor, part, index, first)
+        overlay = part.log.waiting(cursor)
         total += stored + gain_below(overlay, end) - gain_below(overlay, first)
     return max(total, 0)
 
 
-cdef object item_at(Cursor cursor, Version version, Py_ssize_t index):
+cdef object item_at(Cursor cursor, TableView view, Py_ssize_t index):
     """The entry at an index, which must be from 0 up to the table's length."""
-    cdef Py_ssize_t from_end = version.total(ENTRIES) - 1 - index
-    cdef Contents epoch = version.new
+    cdef Py_ssize_t from_end = view.total(ENTRIES) - 1 - index
+    cdef EpochView part = view.new
     cdef Entries exact = Entries.__new__(Entries)
     cdef Buffer code = None
     if from_end < NEAR_ENTRIES:
         index = from_end
     elif index >= NEAR_ENTRIES:
-        if index >= epoch.sums[ENTRIES]:
-            epoch, index = version.old, index - epoch.sums[ENTRIES]
+        if index >= part.sums[ENTRIES]:
+            part, index = view.old, index - part.sums[ENTRIES]
         code = Buffer.__new__(Buffer)
-        index -= code_before(cursor, epoch, index, code, exact)
+        index -= code_before(cursor, part, index, code, exact)
         if exact.count:
-            return as_item(cursor, version, epoch, exact, code)
-    cdef Scan scan = Scan.over(cursor, version, b"", None, from_end < NEAR_ENTRIES, ITEMS, True)
+            return as_item(cursor, view, part, exact, code)
+    cdef Scan scan = Scan.over(cursor, view, b"", None, from_end < NEAR_ENTRIES, ITEMS, True)
     if code is not None:
         scan.epochs = []
-        scan.begin_at(epoch, code)
+        scan.begin_at(part, code)
     scan.skip(index)
     for item in scan:
         return item
-    raise CorruptionError(f"{epoch.home.run.where}: holds less than its record says")
+    raise CorruptionError(f"{part.epoch.run.where}: holds less than its record says")
 
 
-cdef tuple as_item(Cursor cursor, Version version, Contents epoch, Entries one, Buffer scratch):
+cdef tuple as_item(Cursor cursor, TableView view, EpochView part, Entries one, Buffer scratch):
     cdef Span key = key_at(one, 0)
-    epoch.home.kernel.decode_spans(&key, 1, scratch, False)
+    part.epoch.kernel.decode_spans(&key, 1, scratch, False)
     return (
-        version.route.keys.from_span(key),
-        epoch.home.value(cursor, value_at(one, 0), entry(one, 0).kind, version.route.values),
+        view.schema.keys.from_span(key),
+        part.epoch.value(cursor, value_at(one, 0), entry(one, 0).kind, view.schema.values),
     )
 
 
 cdef Py_ssize_t code_before(
-    Cursor cursor, Contents epoch, Py_ssize_t position, Buffer out, Entries probe
+    Cursor cursor, EpochView part, Py_ssize_t position, Buffer out, Entries probe
 ) except -1:
     """Find a code at a position, or shortly before it. Return how many entries are below that.
 
     If a page has the very entry, it is left in `probe`, which is otherwise empty.
     """
-    cdef PageIndex index = epoch.index(cursor)
-    cdef Overlay overlay = epoch.log.waiting(cursor)
-    cdef Run run = epoch.home.run
+    cdef PageIndex index = part.index(cursor)
+    cdef Overlay overlay = part.log.waiting(cursor)
+    cdef Run run = part.epoch.run
     cdef Page page
     # The page is the last that starts at or before the position. Page i + 1 starts at names[i].
     cdef Py_ssize_t low = 0, high = index.names.count - 1, middle, start = 0, below, gain = 0, i

@@ -5,43 +5,43 @@ from __future__ import annotations
 from keystore._blocks.entries import Entries
 from keystore._errors import CorruptionError
 from keystore._storage.transaction import StorageTransaction
-from keystore._tables.contents import Contents
-from keystore._tables.state import TableState
+from keystore._tables.epoch_view import EpochView
+from keystore._tables.writer import TableWriter
 
 BATCH = 1 << 20  # bytes of entries that are in memory at once
 
 
-def delete(table: TableState, low: bytes, high: bytes | None) -> int:
+def delete(table: TableWriter, low: bytes, high: bytes | None) -> int:
     """Delete the raw keys in [low, high), and return how many there were."""
-    version, before = table.version, table.version.entries
+    view, before = table.view, table.view.entries
     if high is None or low < high:
-        for epoch in version.epochs:
-            bound = None if high is None else epoch.home.code(high)
-            _delete_codes(table.storage, epoch, epoch.home.code(low), bound)
-        version.dirty = True
-    deleted = before - version.entries
-    version.count_changes(0, deleted)
+        for part in view.epochs:
+            bound = None if high is None else part.epoch.code(high)
+            _delete_codes(table.storage, part, part.epoch.code(low), bound)
+        table.dirty = True
+    deleted = before - view.entries
+    table.count_changes(0, deleted)
     return deleted
 
 
 def _delete_codes(
-    storage: StorageTransaction, epoch: Contents, low: bytes, high: bytes | None
+    storage: StorageTransaction, part: EpochView, low: bytes, high: bytes | None
 ) -> None:
-    epoch.fold(storage, low, high)
-    while doomed := _first_entries(storage, epoch, low, high):
-        doomed.decoded(epoch.home.kernel)  # the totals count raw bytes too
-        epoch.count(doomed, -1)
-        epoch.home.heap.free(storage, doomed.large_values())
+    part.fold(storage, low, high)
+    while doomed := _first_entries(storage, part, low, high):
+        doomed.decoded(part.epoch.kernel)  # the totals count raw bytes too
+        part.count(doomed, -1)
+        part.epoch.heap.free(storage, doomed.large_values())
         if not doomed.is_ascending() or doomed.key(0) < low:  # which could repeat for ever
-            raise CorruptionError(f"{epoch.home.run.where}: keys are out of order")
+            raise CorruptionError(f"{part.epoch.run.where}: keys are out of order")
         low = doomed.key(len(doomed) - 1) + b"\0"
-        epoch.writer(storage).apply(doomed.as_deletions())
+        part.run_writer(storage).apply(doomed.as_deletions())
 
 
 def _first_entries(
-    storage: StorageTransaction, epoch: Contents, low: bytes, high: bytes | None
+    storage: StorageTransaction, part: EpochView, low: bytes, high: bytes | None
 ) -> Entries:
-    run, cursor = epoch.home.run, storage.cursor
+    run, cursor = part.epoch.run, storage.cursor
     page = run.locate(cursor, low)
     entries = page.unpack(Entries())
     start = entries.bisect(low)

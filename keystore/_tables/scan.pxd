@@ -6,9 +6,10 @@ from keystore._log.overlay cimport Overlay, Walk
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport Buffer, Span
-from keystore._tables.contents cimport Contents
-from keystore._tables.route cimport Home, Route
-from keystore._tables.version cimport Version
+from keystore._tables.epoch_view cimport EpochView
+from keystore._tables.epoch cimport Epoch
+from keystore._tables.schema cimport TableSchema
+from keystore._tables.view cimport TableView
 
 cpdef enum:
     KEYS = 1
@@ -28,7 +29,7 @@ cdef class Iterator:
 @cython.final
 cdef class Scan(Iterator):
     cdef Cursor cursor
-    cdef Route route
+    cdef TableSchema schema
     cdef bytes low, high
     cdef bint reverse, running, finished
     cdef int mode
@@ -39,7 +40,7 @@ cdef class Scan(Iterator):
     cdef list epochs  # those not yet begun
 
     # The epoch that is being read
-    cdef Home home
+    cdef Epoch epoch
     cdef Buffer far  # the code of the bound that the scan runs towards
     cdef Overlay overlay
     cdef Walk walk  # on the next waiting write
@@ -58,9 +59,9 @@ cdef class Scan(Iterator):
 
     @staticmethod
     cdef Scan over(
-        Cursor cursor, Version version, bytes low, bytes high, bint reverse, int mode, bint just_one
+        Cursor cursor, TableView view, bytes low, bytes high, bint reverse, int mode, bint just_one
     )
-    cdef int begin_at(self, Contents epoch, Buffer near) except -1
+    cdef int begin_at(self, EpochView part, Buffer near) except -1
     cdef int skip(self, Py_ssize_t count) except -1
     cdef bytes last_key(self)
     cdef inline object _take(self)

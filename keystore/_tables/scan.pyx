@@ -55,21 +55,21 @@ cdef class Scan(Iterator):
 
     @staticmethod
     cdef Scan over(
-        Cursor cursor, Version version, bytes low, bytes high, bint reverse, int mode, bint just_one
+        Cursor cursor, TableView view, bytes low, bytes high, bint reverse, int mode, bint just_one
     ):
         """`just_one` spares the reading ahead."""
         cursor.check()
         cdef Scan scan = Scan.__new__(Scan)
-        scan.cursor, scan.route, scan.low, scan.high = cursor, version.route, low, high
+        scan.cursor, scan.schema, scan.low, scan.high = cursor, view.schema, low, high
         scan.reverse, scan.mode = reverse, mode
         scan.window_size = scan.batch_size = 1 if just_one else FIRST_BATCH
-        scan.keys_as_bytes = scan.route.keys._form == AS_BYTES
+        scan.keys_as_bytes = scan.schema.keys._form == AS_BYTES
         # As dict's iterator does, fill the last pair again if nobody kept it. That is safe for
         # types that hold no other objects, and until tuples began to remember their hash.
         scan.reuses_pair = PY_VERSION_HEX < 0x030E0000 and BY_FUNCTIONS not in (
-            scan.route.keys._form, scan.route.values._form
+            scan.schema.keys._form, scan.schema.values._form
         )
-        scan.epochs = version.epochs_of(low, high)
+        scan.epochs = view.epochs_of(low, high)
         scan.window = Entries.__new__(Entries)
         room(scan.window.arena, 0 if just_one else 1024)
         scan.memory, scan.scratch = Buffer.__new__(Buffer), Buffer.__new__(Buffer)
@@ -102,14 +102,14 @@ cdef class Scan(Iterator):
         cdef Span span
         if self.mode & KEYS:
             span = self.keys[i]
-            key = bytes_of(span) if self.keys_as_bytes else self.route.keys.from_span(span)
+            key = bytes_of(span) if self.keys_as_bytes else self.schema.keys.from_span(span)
             if self.mode == KEYS:
                 return key
         span = self.values[i].span
         if self.values_as_bytes and self.values[i].kind == INLINE:
             value = bytes_of(span)
         else:
-            value = self.home.value(self.cursor, span, self.values[i].kind, self.route.values)
+            value = self.epoch.value(self.cursor, span, self.values[i].kind, self.schema.values)
         if self.mode == VALUES:
             return value
         cdef PyObject* last = <PyObject*>self.pair
@@ -136,12 +136,12 @@ cdef class Scan(Iterator):
             raise IndexError("the scan has returned nothing")
         cdef Span key = self.keys[self.position - 1]
         if not self.mode & KEYS:
-            self.home.kernel.decode_spans(&key, 1, self.scratch, False)
+            self.epoch.kernel.decode_spans(&key, 1, self.scratch, False)
         return bytes_of(key)
 
     cdef bint _merge_batch(self, int size) except -1:
         """After an error the scan stands where it stood, so that it cannot skip what failed."""
-        cdef Contents epoch
+        cdef EpochView part
         if self.failure is not None:
             raise self.failure
         self.position = self.count = 0
@@ -154,9 +154,9 @@ cdef class Scan(Iterator):
             if self.owner is not None or self.taken < self.window.count:
                 self.window_size = max(self.window_size, 2 * FIRST_BATCH)  # to get past deletions
             elif self.epochs:
-                epoch = self.epochs[-1 if self.reverse else 0]
+                part = self.epochs[-1 if self.reverse else 0]
                 near = self.high if self.reverse else self.low or None
-                self.begin_at(epoch, None if near is None else epoch.home.encode(near))
+                self.begin_at(part, None if near is None else part.epoch.encode(near))
                 del self.epochs[-1 if self.reverse else 0]
             else:
                 return False
@@ -166,7 +166,7 @@ cdef class Scan(Iterator):
             if self.reverse:
                 turn_round(self.keys, self.count)
             try:
-                self.home.kernel.decode_spans(self.keys, self.count, self.scratch, True)
+                self.epoch.kernel.decode_spans(self.keys, self.count, self.scratch, True)
             except BaseException as error:
                 self.failure, self.count = error, 0
                 raise
@@ -175,25 +175,25 @@ cdef class Scan(Iterator):
         self.batch_size = min(2 * self.batch_size, <int>LANES)
         return 0
 
-    cdef int begin_at(self, Contents epoch, Buffer near) except -1:
+    cdef int begin_at(self, EpochView part, Buffer near) except -1:
         """Start to read an epoch from a code, or from its end if `near` is None."""
-        cdef Home home = epoch.home
-        cdef Overlay overlay = epoch.log.waiting(self.cursor)
+        cdef Epoch epoch = part.epoch
+        cdef Overlay overlay = part.log.waiting(self.cursor)
         cdef Found found
         cdef Span start = Span(NULL, 0)
         far = self.low or None if self.reverse else self.high
-        self.home, self.far = home, None if far is None else home.encode(far)
-        self.values_as_bytes = home.coder is None and self.route.values._form == AS_BYTES
+        self.epoch, self.far = epoch, None if far is None else epoch.encode(far)
+        self.values_as_bytes = epoch.coder is None and self.schema.values._form == AS_BYTES
         if near is not None:
-            self._enter(epoch.search_pages(self.cursor, contents(near), &self.page, &found))
+            self._enter(part.search_pages(self.cursor, contents(near), &self.page, &found))
             if self.reverse:
                 self.unread_high = found.rank
             else:
                 self.unread_low = found.rank
         elif self.reverse:
-            self._enter(home.run.previous_page(self.cursor, span_of(home.run.end), &self.page))
+            self._enter(epoch.run.previous_page(self.cursor, span_of(epoch.run.end), &self.page))
         else:
-            self._enter(home.run.next_page(self.cursor, span_of(home.run.tag), &self.page))
+            self._enter(epoch.run.next_page(self.cursor, span_of(epoch.run.tag), &self.page))
         if overlay is not None:
             self.overlay = overlay.copy()  # a writer goes on changing its own
             if near is None and not self.reverse:
@@ -218,9 +218,9 @@ cdef class Scan(Iterator):
             if self.unread_low < self.unread_high:
                 self._unpack()
             elif self.reverse:
-                self._enter(self.home.run.previous_page(self.cursor, self.page.name, &self.page))
+                self._enter(self.epoch.run.previous_page(self.cursor, self.page.name, &self.page))
             else:
-                self._enter(self.home.run.next_page(self.cursor, self.page.name, &self.page))
+                self._enter(self.epoch.run.next_page(self.cursor, self.page.name, &self.page))
         self.window_size = min(2 * self.window_size, <Py_ssize_t>MAX_WINDOW)
         return 0
 

@@ -1,1 +1,1 @@
-"""What a transaction holds, and its commit."""
+"""The inside of a transaction: its tables, sorting its large writes, and its commit."""

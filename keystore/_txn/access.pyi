@@ -2,10 +2,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Generic, TypeVar, overload
 
 from keystore._storage.handle import Handle
-from keystore._txn.open_table import OpenTable
-from keystore._txn.work import Work
-
-BUFFER_BYTES: int
+from keystore._tables.view import TableView
+from keystore._tables.writer import TableWriter
+from keystore._txn.state import TransactionState
 
 _K = TypeVar("_K")
 _V = TypeVar("_V")
@@ -29,15 +28,16 @@ class _Calls(Generic[_K, _V]):
     def _item_at(self, index: int) -> tuple[_K, _V]: ...
 
 class InTransaction(_Calls[_K, _V]):
-    _work: Work
-    _table: OpenTable
-    def __init__(self, work: Work, table: OpenTable) -> None: ...
+    _state: TransactionState
+    _view: TableView
+    def __init__(self, state: TransactionState, view: TableView) -> None: ...
+    def _writing(self) -> TableWriter: ...
     def get_many(self, keys: Iterable[_K]) -> list[_V | None]: ...
     def popitem(self) -> tuple[_K, _V]: ...
 
-class Direct(_Calls[_K, _V]):
+class AutoCommit(_Calls[_K, _V]):
     _handle: Handle
     _name: str
     _id: int
-    def _open(self, work: Work) -> OpenTable: ...
+    def _open(self, state: TransactionState) -> TableWriter: ...
     def _begin(self, kind: type[_T], write: bool, timeout: float | None) -> _T: ...

@@ -9,19 +9,17 @@ from keystore._storage.cursor cimport Cursor
 from keystore._storage.handle cimport Handle
 from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport span_of
-from keystore._tables cimport positions, record
-from keystore._tables.contents cimport ENTRIES
+from keystore._tables cimport catalog, positions
+from keystore._tables.epoch_view cimport ENTRIES
 from keystore._tables.lookup cimport lookup, lookup_many
 from keystore._tables.scan cimport ITEMS, Scan
-from keystore._tables.version cimport Version, epoch_of
-from keystore._txn.open_table cimport OpenTable
-from keystore._txn.work cimport Work
+from keystore._tables.view cimport TableView, epoch_of
+from keystore._tables.writer cimport TableWriter
+from keystore._txn.state cimport TransactionState
 
 from keystore._errors import InvalidError
 from keystore._tables import layout
 from keystore._txn.writer_scan import WriterScan
-
-BUFFER_BYTES = 64 << 20  # of single writes, over all tables, before they are applied
 
 cdef enum:
     KEYS_AT_ONCE = 1024
@@ -57,140 +55,147 @@ cdef class Lookups:
 cdef class InTransaction(Lookups):
     """A table within a transaction."""
 
-    cdef readonly Work _work
-    cdef readonly OpenTable _table
+    cdef readonly TransactionState _state
+    cdef readonly TableView _view
+    cdef readonly TableWriter _writer  # None in a read transaction
     cdef readonly object _keys
+    cdef Cursor _cursor
 
-    def __init__(self, Work work not None, OpenTable table not None):
-        self._work, self._table, self._keys = work, table, table.version.route.keys
+    def __init__(self, TransactionState state not None, TableView view not None):
+        self._state, self._view, self._keys = state, view, view.schema.keys
+        self._writer, self._cursor = state.writers.get(view.schema.name), state.storage.cursor
 
-    cdef inline Version _check(self):
-        if self._table is None:
+    cdef inline TableView _check(self):
+        if self._view is None:
             raise InvalidError("a transaction comes from a store's transaction()")
-        return self._table.check()
+        if self._writer is None:
+            self._cursor.check()
+        else:
+            self._writer.check()
+        return self._view
+
+    cpdef TableWriter _writing(self):
+        """The table's writer. Raise if there is none, or if it cannot be used now."""
+        self._check()
+        if self._writer is None:
+            self._state.require_write()
+        return self._writer
+
+    cdef inline TableView _flushed(self):
+        """The table with its buffered writes applied, where scans and counts see them."""
+        cdef TableView view = self._check()
+        if self._writer is not None:
+            self._state.flush(self._writer)
+        return view
 
     cdef object _find(self, object key, object default, bint want_value):
-        cdef bytes raw = self._check().route.keys.pack(key)
-        return self._table.find(raw, default, want_value)
+        cdef TableView view = self._check()
+        cdef bytes raw = view.schema.keys.pack(key)
+        if self._writer is not None and self._writer.buffer:
+            value = self._writer.buffer.get(raw, MISSING)
+            if value is None:
+                return default
+            if value is not MISSING:
+                return view.schema.values.unpack(value) if want_value else None
+        return lookup(self._cursor, view, raw, default, want_value)
 
     def get_many(self, keys):
         """The values of `keys` in their order, with None where one is missing."""
-        cdef Version version = self._check()
+        cdef TableView view = self._check()
         if isinstance(keys, (str, bytes)):
             raise TypeError(f"get_many takes an iterable of keys, not one {type(keys).__name__}")
-        if self._table.writes and (self._table.pending or type(keys) not in (list, tuple)):
+        if self._writer is not None and (self._writer.buffer or type(keys) not in (list, tuple)):
             return [self._find(key, None, True) for key in keys]  # an iterator could write
         cdef list raw = [], values = []
         for key in keys:
-            raw.append(version.route.keys.pack(key))
+            raw.append(view.schema.keys.pack(key))
             if len(raw) == KEYS_AT_ONCE:
-                lookup_many(self._table.cursor, self._check(), raw, values)
+                lookup_many(self._cursor, self._check(), raw, values)
                 raw = []
-        lookup_many(self._table.cursor, self._check(), raw, values)
+        lookup_many(self._cursor, self._check(), raw, values)
         return values
 
-    cdef inline Version _check_writer(self):
-        cdef Version version = self._check()
-        if not self._table.writes:
-            self._work.require_write()
-        return version
-
-    cdef int _buffer(self, bytes key, bytes value) except -1:
-        self._table.put(key, value)
-        if self._table.tally.size > BUFFER_BYTES:
-            self._work.flush_all()
-        return 0
-
     def __setitem__(self, key, value):
-        cdef Version version = self._check_writer()
-        self._buffer(version.route.keys.pack(key), version.route.values.pack(value))
+        cdef TableWriter table = InTransaction._writing(self)
+        schema = table.view.schema
+        self._state.put(table, schema.keys.pack(key), schema.values.pack(value))
 
     def __delitem__(self, key):
-        cdef bytes raw = self._check_writer().route.keys.pack(key)
-        if self._table.find(raw, MISSING, False) is MISSING:
+        cdef TableWriter table = InTransaction._writing(self)
+        if self._find(key, MISSING, False) is MISSING:
             raise KeyError(key)
-        self._buffer(raw, None)
+        self._state.put(table, table.view.schema.keys.pack(key), None)
 
     def popitem(self):
         """Remove and return the entry with the greatest key."""
         self._check()
-        cdef Scan scan = self._table.popping
+        cdef TableWriter table = self._writer
+        cdef Scan scan = None
+        if table is not None:
+            scan, table.popping = table.popping, None
         if scan is None:
-            scan = Scan.over(self._table.cursor, self._flushed(), b"", None, True, ITEMS, True)
-        self._table.popping = None
+            scan = Scan.over(self._cursor, self._flushed(), b"", None, True, ITEMS, True)
         for item in scan:
-            self._check_writer()
-            self._buffer(scan.last_key(), None)
-            if self._table.pending:  # or else it was flushed, and the pages have changed
-                self._table.popping = scan
+            self._state.put(InTransaction._writing(self), scan.last_key(), None)
+            if table.buffer:  # or else it was flushed, and the pages have changed
+                table.popping = scan
             return item
         raise KeyError("popitem(): the table is empty")
 
-    cdef inline Version _flushed(self):
-        """The table with its buffered writes applied, where scans and counts see them."""
-        cdef Version version = self._check()
-        if not self._table.flush_few():
-            self._work.flush(self._table)
-        return version
-
     def _scan(self, bytes low not None, bytes high, bint reverse, int mode, bint just_one=False):
-        cdef Version version = self._check()
-        if self._table.writes and not just_one:
-            return WriterScan(self._work, self._table, low, high, reverse, mode)
-        self._flushed()
-        cdef Scan scan = Scan.over(self._table.cursor, version, low, high, reverse, mode, just_one)
-        scan.storage = self._table.storage
+        self._check()
+        if self._writer is not None and not just_one:
+            return WriterScan(self._state, self._writer, low, high, reverse, mode)
+        scan = Scan.over(self._cursor, self._flushed(), low, high, reverse, mode, just_one)
+        scan.storage = self._state.storage
         return scan
 
     def _nearest(self, bytes low not None, bytes high, bint reverse):
-        cdef Version version = self._flushed()
-        return next(Scan.over(self._table.cursor, version, low, high, reverse, ITEMS, True), None)
+        return next(Scan.over(self._cursor, self._flushed(), low, high, reverse, ITEMS, True), None)
 
     def _count(self, bytes low not None, bytes high):
-        cdef Version version = self._flushed()
-        return positions.count(self._table.cursor, version, low, high)
+        return positions.count(self._cursor, self._flushed(), low, high)
 
     def _item_at(self, index):
-        cdef Version version = self._flushed()
-        return item_at(self._table.cursor, version, index)
+        return item_at(self._cursor, self._flushed(), index)
 
 
-cdef object item_at(Cursor cursor, Version version, object index):
-    entries = version.total(ENTRIES)
+cdef object item_at(Cursor cursor, TableView view, object index):
+    entries = view.total(ENTRIES)
     if not -entries <= index < entries:
         raise IndexError(f"no position {index} in a table of {entries:,} entries")
-    return positions.item_at(cursor, version, index % entries)
+    return positions.item_at(cursor, view, index % entries)
 
 
-cdef class Direct(Lookups):
+cdef class AutoCommit(Lookups):
     """A table outside any transaction, each of whose reads has a snapshot of its own."""
 
     cdef public Handle _handle
     cdef public object _name
     cdef public long long _id
 
-    cdef Version _own(self, Version version):
+    cdef TableView _own(self, TableView view):
         """Raise unless what was found under this table's name is this table."""
-        if version is None or version.id != self._id:
+        if view is None or view.schema.id != self._id:
             raise InvalidError(f"{layout.describe_table(self._name)} has been dropped")
-        return version
+        return view
 
     cdef inline Handle _open_handle(self):
         if self._handle is None:
             raise InvalidError("a table comes from keystore.open, or from a store's table()")
         return self._handle
 
-    cpdef OpenTable _open(self, Work work):
-        cdef OpenTable table = work.find(self._name)
-        self._own(None if table is None else table.version)
-        return table
+    def _open(self, TransactionState state not None):
+        """This table's writer within a write transaction."""
+        self._own(state.find(self._name))
+        return state.writer(self._name)
 
     def _begin(self, kind, bint write, timeout):
         """Begin a transaction of a class that derives from `InTransaction`."""
         cdef StorageTransaction storage = self._open_handle().begin(write, timeout)
         try:
-            work = Work.__new__(Work, storage)
-            return kind(work, self._open(work))
+            state = TransactionState.__new__(TransactionState, storage)
+            return kind(state, self._own(state.find(self._name)))
         except BaseException:
             storage.end()
             raise
@@ -203,21 +208,21 @@ cdef class Direct(Lookups):
 
     cdef int _write(self, object key, object value, bint delete) except -1:
         cdef StorageTransaction storage = self._open_handle().begin(True)
-        cdef Work work
+        cdef TransactionState state
         try:
-            work = Work.__new__(Work, storage)
-            table = InTransaction(work, self._open(work))
+            state = TransactionState.__new__(TransactionState, storage)
+            table = InTransaction(state, self._own(state.find(self._name)))
             if delete:
                 del table[key]
             else:
                 table[key] = value
-            work.commit()
+            state.commit()
         finally:
             storage.end()
         return 0
 
-    cdef Version _version(self, StorageTransaction storage):
-        return self._own(record.find(storage, self._name))
+    cdef TableView _view_in(self, StorageTransaction storage):
+        return self._own(catalog.find(storage, self._name))
 
     cdef object _find(self, object key, object default, bint want_value):
         """First try the newest commit without registering as its reader.
@@ -226,13 +231,13 @@ cdef class Direct(Lookups):
         whatever came of the lookup is dropped. Only what real readers have loaded is used.
         """
         cdef Cursor cursor = self._open_handle().peek()
-        cdef Version version = None if cursor is None else cursor.memo.get(self._name)
+        cdef TableView view = None if cursor is None else cursor.memo.get(self._name)
         cdef bytes raw = None
-        if version is not None and version.id == self._id:
-            raw = version.route.keys.pack(key)
-        if raw is not None and epoch_of(version, span_of(raw)).log.is_read():
+        if view is not None and view.schema.id == self._id:
+            raw = view.schema.keys.pack(key)
+        if raw is not None and epoch_of(view, span_of(raw)).log.is_read():
             try:
-                value = lookup(cursor, version, raw, default, want_value)
+                value = lookup(cursor, view, raw, default, want_value)
             except Exception:
                 if cursor.is_current():
                     raise
@@ -241,9 +246,9 @@ cdef class Direct(Lookups):
                     return value
         cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            version = self._version(storage)
-            raw = version.route.keys.pack(key)
-            return lookup(storage.cursor, version, raw, default, want_value)
+            view = self._view_in(storage)
+            raw = view.schema.keys.pack(key)
+            return lookup(storage.cursor, view, raw, default, want_value)
         finally:
             storage.end()
 
@@ -251,8 +256,8 @@ cdef class Direct(Lookups):
         cdef Scan scan
         cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            version = self._version(storage)
-            scan = Scan.over(storage.cursor, version, low, high, reverse, mode, just_one)
+            view = self._view_in(storage)
+            scan = Scan.over(storage.cursor, view, low, high, reverse, mode, just_one)
             scan.storage, scan.ends_storage = storage, True
             return scan
         except BaseException:
@@ -262,13 +267,13 @@ cdef class Direct(Lookups):
     def _count(self, bytes low not None, bytes high):
         cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            return positions.count(storage.cursor, self._version(storage), low, high)
+            return positions.count(storage.cursor, self._view_in(storage), low, high)
         finally:
             storage.end()
 
     def _item_at(self, index):
         cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            return item_at(storage.cursor, self._version(storage), index)
+            return item_at(storage.cursor, self._view_in(storage), index)
         finally:
             storage.end()

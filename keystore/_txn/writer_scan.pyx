@@ -3,7 +3,8 @@
 cimport cython
 
 from keystore._tables.scan cimport Iterator, Scan
-from keystore._txn.open_table cimport OpenTable
+from keystore._tables.writer cimport TableWriter
+from keystore._txn.state cimport TransactionState
 
 from keystore._errors import InvalidError
 
@@ -12,18 +13,19 @@ from keystore._errors import InvalidError
 cdef class WriterScan(Iterator):
     """Starts again after the last key whenever something ahead of it may have changed."""
 
-    cdef OpenTable table
-    cdef object work
+    cdef TableWriter table
+    cdef TransactionState state
     cdef bytes low, high
     cdef bint reverse, just_one, finished, failed
     cdef int mode
     cdef Scan scan
-    cdef Py_ssize_t flushes, pending_bytes, writes  # the table's and the records', when last seen
+    cdef Py_ssize_t flushes, buffer_bytes, change_count  # as the writer last had them
 
     def __cinit__(
-        self, work, OpenTable table not None, bytes low not None, bytes high, bint reverse, int mode
+        self, state, TableWriter table not None, bytes low not None, bytes high, bint reverse,
+        int mode,
     ):
-        self.work, self.table = work, table
+        self.state, self.table = state, table
         self.low, self.high, self.reverse, self.mode = low, high, reverse, mode
 
     def __next__(self):
@@ -40,13 +42,14 @@ cdef class WriterScan(Iterator):
         raise StopIteration
 
     cdef Scan _current(self):
-        cdef OpenTable table = self.table
+        cdef TableWriter table = self.table
         cdef bint is_intact
         if self.scan is not None:
-            is_intact = table.flushes == self.flushes and table.storage.change_count == self.writes
-            if is_intact and table.pending_bytes == self.pending_bytes:
+            is_intact = table.flushes == self.flushes
+            is_intact &= table.storage.change_count == self.change_count
+            if is_intact and table.buffer_bytes == self.buffer_bytes:
                 return self.scan
-            self.pending_bytes, last = table.pending_bytes, self.scan.last_key()
+            self.buffer_bytes, last = table.buffer_bytes, self.scan.last_key()
             if is_intact and (table.lowest >= last if self.reverse else table.highest <= last):
                 return self.scan
             if self.reverse:
@@ -54,10 +57,11 @@ cdef class WriterScan(Iterator):
             else:
                 self.low = last + b"\0"
             self.scan, self.just_one = None, True  # the next write may come as soon
-        if not table.flush_few():
-            self.work.flush(table)
+        self.state.flush(table)
         self.scan = Scan.over(
-            table.cursor, table.version, self.low, self.high, self.reverse, self.mode, self.just_one
+            table.storage.cursor, table.view, self.low, self.high, self.reverse, self.mode,
+            self.just_one,
         )
-        self.flushes, self.writes, self.pending_bytes = table.flushes, table.storage.change_count, 0
+        self.flushes, self.change_count = table.flushes, table.storage.change_count
+        self.buffer_bytes = 0
         return self.scan

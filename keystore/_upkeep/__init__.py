@@ -1,1 +1,1 @@
-"""Jobs over a whole store: compacting, backing up and verifying."""
+"""The upkeep that writes pay for: sweeping the log, training new models, and moving entries."""

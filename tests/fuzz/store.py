@@ -8,13 +8,13 @@ from contextlib import contextmanager, suppress
 import pytest
 
 import keystore
+from keystore._admin import verify
 from keystore._blocks import writer
-from keystore._epochs import move, schedule, sweep
 from keystore._support.progress import Progress
 from keystore._support.seal import crc32c, seal
 from keystore._tables import layout
-from keystore._txn.work import Work
-from keystore._upkeep import verify
+from keystore._txn.state import TransactionState
+from keystore._upkeep import move, schedule
 
 from .. import keysets
 from ..blocks import oracle
@@ -41,7 +41,7 @@ class DamagedStore:
         self.records, self.seeds, self.in_memory = [], [], []
         for name in self.keys:
             with self.db.table(name).transaction() as txn:
-                self.in_memory += state(txn).loaded.snapshots  # as loading them is slow
+                self.in_memory += txn._view.schema.epochs  # as loading their snapshots is slow
                 for key, body in self.candidates(txn):
                     self.seeds.append(bytes([len(self.records)]) + body)
                     self.records.append((name, key))
@@ -78,7 +78,7 @@ class DamagedStore:
         with self.db._handle.begin(write=True) as records:
             records.cache.clear()  # so that each input meets the same store
             self.replace(records, name, key, body)
-            work = Work(records)
+            work = TransactionState(records)
             yield keystore.TransactionTable(work, work.table(name, {}))
 
     def __call__(self, data):
@@ -102,14 +102,14 @@ class DamagedStore:
             lambda table: table.update((key, LARGE) for key in keys[9::25]),
             lambda table: table.range(low, high).delete(),
             lambda table: move.move(state(table), 1 << 20),
-            lambda table: [e.sweep(state(table).storage, 1) for e in state(table).version.epochs],
+            lambda table: [e.sweep(state(table).storage, 1) for e in state(table).view.epochs],
         ):
             with self.damaged(name, key, body) as table, suppress(keystore.CorruptionError):
                 change(table)
-                sweep.keep_up(state(table))
+                schedule.keep_up(state(table))
                 state(table).save()
         with self.damaged(name, key, body) as table:
-            verify._TableCheck(state(table), Progress(None, 0)).run()
+            verify._TableCheck(table._state.storage, table._view, Progress(None, 0)).run()
 
 
 class Store(DamagedStore):
@@ -147,7 +147,7 @@ class Tables(DamagedStore):
 
     def candidates(self, txn):
         key = layout.table_key(txn.name)
-        return [(key, txn._work.storage.cursor.get(key)[4:])]
+        return [(key, txn._state.storage.cursor.get(key)[4:])]
 
     def replace(self, records, name, key, body):
         records.put(key, seal(key, body))
@@ -176,17 +176,17 @@ class Logs(DamagedStore):
                 del txn[key + key[-1:]]
                 txn.range(keys[17], keys[18]).delete()
             with table.transaction(write=True) as txn:
-                state(txn).version.new.sweep(state(txn).storage, 1)
-                state(txn).version.dirty = True
+                state(txn).view.new.sweep(state(txn).storage, 1)
+                state(txn).dirty = True
 
     def candidates(self, txn):
-        prefix = layout.log_prefix(state(txn).setup.epochs[0].run)
-        found = list(txn._work.storage.between(prefix, prefix + b"\xff" * 9))
+        prefix = layout.log_prefix(state(txn).view.new.epoch.run.number)
+        found = list(txn._state.storage.between(prefix, prefix + b"\xff" * 9))
         return [(prefix, b"".join(record[4:] for _, record in reversed(found)))]
 
     def replace(self, records, name, key, stream):
         operations, cursor = logs.parse(stream), records.cursor
-        loaded = logs.read_afresh(records, name, cursor.get(layout.table_key(name))[4:]).loaded
+        loaded = logs.read_afresh(records, name, cursor.get(layout.table_key(name))[4:]).schema
         body = logs.install(records, loaded, stream, len(operations or ()))
         log = logs.read_afresh(records, name, body).new.log
         waiting = attempt(log.between, cursor, b"", None)

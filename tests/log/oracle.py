@@ -6,8 +6,9 @@ from sortedcontainers import SortedDict
 
 from keystore._blocks.entries import DELETED
 from keystore._support.seal import crc32c, seal
-from keystore._tables import catalog, layout
-from keystore._tables.version import Version, setup_of
+from keystore._tables import layout
+from keystore._tables.schema import TableSchema
+from keystore._tables.view import TableView, schema_of
 from tests.blocks.oracle import varint
 from tests.store.states import EPOCHS_AT
 
@@ -89,19 +90,19 @@ def record_key(run, index):
     return layout.log_prefix(run) + (2**64 - 1 - index).to_bytes(8, "big")
 
 
-def install(records, loaded, stream, count):
+def install(records, schema, stream, count):
     """Make a stream the whole log of a table's newest epoch. Return the table record's new body."""
-    run = loaded.setup.epochs[0].run
+    run = schema.epochs[0].run.number
     records.delete_range(layout.log_prefix(run), record_key(run, 0) + b"\0")
     for at in range(0, len(stream), BODY):
         key = record_key(run, at // BODY)
         records.put(key, seal(key, stream[at : at + BODY]))
-    body = bytearray(records.cursor.get(loaded.key)[4:])
+    body = bytearray(records.cursor.get(schema.key)[4:])
     struct.pack_into("<9Q", body, EPOCHS_AT + 8, *[0] * 6, len(stream), count, crc32c(b"", stream))
-    records.put(loaded.key, seal(loaded.key, bytes(body)))
+    records.put(schema.key, seal(schema.key, bytes(body)))
     return bytes(body)
 
 
 def read_afresh(records, name, body):
-    """A version of a table that shares nothing with what this process has read."""
-    return Version(catalog.load(records, name, setup_of(body), None), body)
+    """A view of a table that shares nothing with what this process has read."""
+    return TableView(TableSchema(records.cursor, name, schema_of(body)), body)

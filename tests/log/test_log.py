@@ -10,9 +10,9 @@ from contextlib import contextmanager
 import pytest
 
 import keystore
-from keystore._epochs import sweep
 from keystore._storage import portable
 from keystore._tables import layout
+from keystore._upkeep import schedule, sweep
 from tests.blocks.rows import rows_of
 from tests.keysets import noise
 from tests.store.processes import PATIENCE, Child, at_call, contents, in_child, in_thread, isolated
@@ -34,8 +34,8 @@ def db(open_store):
 
 def log_records(txn):
     """Oldest first."""
-    prefix = layout.log_prefix(state(txn).setup.epochs[0].run)
-    return list(txn._work.storage.between(prefix, prefix + b"\xff" * 9))[::-1]
+    prefix = layout.log_prefix(state(txn).view.new.epoch.run.number)
+    return list(txn._state.storage.between(prefix, prefix + b"\xff" * 9))[::-1]
 
 
 @contextmanager
@@ -65,11 +65,11 @@ def test_the_stored_log_replays_to_what_its_writer_has_in_memory(db):
             if turn % 20 == 0:
                 txn.range(prefix=key[:1]).delete()
         with db.transaction() as txn:
-            (log,), cursor = logs(txn), txn._work.storage.cursor
+            (log,), cursor = logs(txn), txn._state.storage.cursor
             stream = b"".join(record[4:] for _, record in log_records(txn))
             operations = oracle.parse(stream[log.start.offset % oracle.BODY :])
             assert (len(oracle.encode(operations)), len(operations)) == (log.size, log.operations)
-            waiting = rows_of(state(txn).version.new.log.between(cursor, b"", None))
+            waiting = rows_of(state(txn).view.new.log.between(cursor, b"", None))
             assert waiting == oracle.Overlay().apply(operations).between(b"", None)
             numbers |= {number for number, _, _ in operations}
     assert numbers == set(range(8))
@@ -223,7 +223,7 @@ def test_sequential_keys_mostly_go_past_the_log(db):
     for i in range(0, 3000, 10):
         db.update((b"\xff\xff\xff%06d" % n, b"") for n in range(i, i + 10))
         with db.transaction() as txn:
-            assert len(state(txn).version.new.log.between(txn._work.storage.cursor, b"", None)) < 64
+            assert len(state(txn).view.new.log.between(txn._state.storage.cursor, b"", None)) < 64
 
 
 @pytest.mark.parametrize("take", ["first", "last"])
@@ -233,7 +233,7 @@ def test_a_queues_deletions_do_not_pile_up(db, take):
         with db.transaction(write=True) as txn:
             assert getattr(txn, take)()[0] == key
             del txn[key]
-            assert len(state(txn).version.new.log.between(txn._work.storage.cursor, b"", None)) < 64
+            assert len(state(txn).view.new.log.between(txn._state.storage.cursor, b"", None)) < 64
 
 
 @pytest.mark.parametrize("error", [MemoryError, keystore.Error, KeyboardInterrupt])
@@ -264,7 +264,7 @@ def test_a_commit_that_raises_was_not_made_even_if_sweeps_were_to_follow(
         db.close()
         return passed[0], len(held)
 
-    followed = spy(sweep, "catch_up")
+    followed = spy(schedule, "catch_up")
     calls, _ = commit("whole", 0)
     assert followed
     early = range(1, calls // 12, 7)

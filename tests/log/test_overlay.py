@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 
 from keystore import CorruptionError
-from keystore._tables.version import Version
+from keystore._tables.view import TableView
 from tests.blocks.rows import rows_of
 from tests.store.writing import state
 
@@ -68,8 +68,8 @@ def test_each_commits_overlay_stays_as_it_was_while_later_ones_build_on_it(table
     for size in [3, 30, 100, 5000, 3, 500, 3, 3, 2000, 30, 3, 3]:
         stream += oracle.encode(add_operations(rng, model, CODES[codes], count, size))
         count += size
-        body = oracle.install(table.storage, table.loaded, stream, count)
-        log = Version(table.loaded, body).new.log
+        body = oracle.install(table.storage, table.view.schema, stream, count)
+        log = TableView(table.view.schema, body).new.log
         check(rng, log, cursor, model)
         check(rng, oracle.read_afresh(table.storage, "", body).new.log, cursor, model)
         kept.append((log, copy.copy(model)))
@@ -86,8 +86,8 @@ def test_a_lookup_finds_each_waiting_code_and_no_other(table):
     codes += [make(rng, i) for make in CODES.values() for i in range(600)]
     stored = {code: b"%d" % i for i, code in enumerate(codes) if i % 2}
     stream = oracle.encode((0, *pair) for pair in stored.items())
-    body = oracle.install(table.storage, table.loaded, stream, len(stored))
-    epoch = Version(table.loaded, body).new
+    body = oracle.install(table.storage, table.view.schema, stream, len(stored))
+    epoch = TableView(table.view.schema, body).new
     assert [epoch.raw_value(table.storage.cursor, code) for code in codes] == [
         stored.get(code) for code in codes
     ]
@@ -96,7 +96,7 @@ def test_a_lookup_finds_each_waiting_code_and_no_other(table):
 def test_overlays_give_all_their_memory_back(table):
     rng, model = random.Random(0), oracle.Overlay()
     operations = add_operations(rng, model, CODES["random"], 0, 3000)
-    body = oracle.install(table.storage, table.loaded, oracle.encode(operations), 3000)
+    body = oracle.install(table.storage, table.view.schema, oracle.encode(operations), 3000)
 
     def use_one():
         log = oracle.read_afresh(table.storage, "", body).new.log
@@ -125,7 +125,9 @@ def test_overlays_give_all_their_memory_back(table):
     ],
 )
 def test_a_malformed_log_is_refused_each_time(table, stream, count):
-    log = Version(table.loaded, oracle.install(table.storage, table.loaded, stream, count)).new.log
+    log = TableView(
+        table.view.schema, oracle.install(table.storage, table.view.schema, stream, count)
+    ).new.log
     for _ in range(2):
         with pytest.raises(CorruptionError, match="the log"):
             log.between(table.storage.cursor, b"", None)

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import keystore
-from keystore._epochs import sweep
 from keystore._storage import folder
+from keystore._upkeep import sweep
 
 from ..store.processes import (
     PATIENCE,
@@ -148,7 +148,7 @@ def test_a_commit_stands_whatever_stops_the_sweep_that_follows_it(on_failing_dis
 
 
 def test_a_commit_stands_if_the_sweep_that_follows_it_lacks_memory(tmp_path, monkeypatch):
-    content, steps, step = make(tmp_path, entries(20_000, size=40)), [], sweep._step
+    content, steps, step = make(tmp_path, entries(20_000, size=40)), [], sweep.step
 
     def only_one_step(*arguments):
         steps.append(None)
@@ -156,7 +156,7 @@ def test_a_commit_stands_if_the_sweep_that_follows_it_lacks_memory(tmp_path, mon
             raise MemoryError
         return step(*arguments)
 
-    monkeypatch.setattr(sweep, "_step", only_one_step)
+    monkeypatch.setattr(sweep, "step", only_one_step)
     with keystore.open(tmp_path, sync=False) as db, db.transaction(write=True) as txn:
         content = write_that_owes_a_sweep(txn, content)
     assert len(steps) == 2

@@ -37,8 +37,8 @@ class LogExtent(NamedTuple):
 def logs(txn):
     """Of the table's epochs as the last commit left them, the newest first. None in format 1."""
     table = state(txn)
-    body = table.storage.cursor.get(table.loaded.key)[4:]
-    starts = [EPOCHS_AT + EPOCH_SIZE * i + 8 for i in range(len(table.setup.epochs))]
+    body = table.storage.cursor.get(table.view.schema.key)[4:]
+    starts = [EPOCHS_AT + EPOCH_SIZE * i + 8 for i in range(len(table.view.schema.epochs))]
     return [
         LogExtent(*(Position(*struct.unpack_from("<3Q", body, at + i)) for i in (0, 24, 48)))
         for at in (starts if body[EPOCHS_AT - 1] == 2 else [])
@@ -52,13 +52,13 @@ def log_of(table):
 
 def pages(txn):
     """The names and records of the table's pages."""
-    runs = [epoch.home.run for epoch in state(txn).version.epochs]
-    return [page for run in runs for page in txn._work.storage.between(run.tag + b"\0", run.end)]
+    runs = [epoch.epoch.run for epoch in state(txn).view.epochs]
+    return [page for run in runs for page in txn._state.storage.between(run.tag + b"\0", run.end)]
 
 
 def large_values(txn):
     """The keys and records of the table's heap, and those of its large values of format 1."""
-    prefix, between = layout.large_values_prefix(state(txn).setup.id), txn._work.storage.between
+    prefix, between = layout.heap_prefix(state(txn).view.schema.id), txn._state.storage.between
     middle = prefix + b"\x80"
     return list(between(middle, prefix + b"\xff" * 9)), list(between(prefix, middle))
 
@@ -77,7 +77,7 @@ def states(txn):
             "reset log": any(log.end.offset and not log.size for log in found),
             "mid-move": len(found) == 2,
             "writes waiting in both epochs": waiting == 2,
-            "kept survey": state(txn).setup.survey_run is not None,
+            "kept survey": state(txn).view.schema.survey_run is not None,
             "labelled pages": any(len(name) > TAG_SIZE + MAX_BOUND for name, _ in held),
             "full pages": sum(0.9 * PAGE < len(record) <= PAGE for _, record in held) > 1,
             "gaps in the heap": any(record[4] > 1 for _, record in heap),

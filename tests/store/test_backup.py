@@ -7,8 +7,8 @@ import lmdb
 import pytest
 
 import keystore
+from keystore._admin import copy
 from keystore._storage import folder
-from keystore._upkeep import copy
 
 from .processes import Child, churn, contents, entries, files, in_child, isolated, make
 
@@ -223,7 +223,7 @@ def test_a_new_epoch_and_a_compaction_remove_what_a_snapshot_knew_of_deleted_key
 
     def bytes_to_spell_it():
         with db.transaction() as txn:
-            (snapshots,) = txn._table.version.loaded.snapshots
+            snapshots = txn._view.new.epoch.snapshots
             assert snapshots.keys.to_bytes() in (tmp_path / "data.mdb").read_bytes()
             return len(snapshots.keys.encode(secret)), snapshots.keys.to_bytes()
 

@@ -12,8 +12,8 @@ import pytest
 
 import keystore
 from keystore._blocks import writer
-from keystore._epochs import schedule, sweep
 from keystore._storage import folder
+from keystore._upkeep import schedule, sweep
 
 from ..fixtures.contents import TABLES
 from .processes import Child, at_call, contents, entries, in_child, make
@@ -50,11 +50,11 @@ def work(path, copy, seed, log):
     def say(word):
         os.write(log, f"{word}\n".encode())
 
-    def announce_and_catch_up(tables, catch_up=sweep.catch_up):
+    def announce_and_catch_up(tables, catch_up=schedule.catch_up):
         say("sweep")
         catch_up(tables)
 
-    sweep.catch_up, rng = announce_and_catch_up, random.Random(seed)
+    schedule.catch_up, rng = announce_and_catch_up, random.Random(seed)
     while True:
         say("open")
         with keystore.open(path, sync=seed % 4 == 0) as db:

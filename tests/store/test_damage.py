@@ -13,11 +13,11 @@ import keystore
 from keystore._blocks import writer
 from keystore._blocks.entries import Entries
 from keystore._blocks.page import PageView
-from keystore._epochs import move, schedule, survey
 from keystore._storage import header
 from keystore._support.seal import seal, unseal
 from keystore._tables import layout
-from keystore._tables.sample import Sample
+from keystore._upkeep import move, schedule, survey
+from keystore._upkeep.sample import Sample
 
 from ..blocks import oracle
 from ..blocks.rows import rows_of
@@ -55,7 +55,7 @@ def make_live_store(path, content, page_size):
             with db.transaction(write=True) as txn:
                 txn.update((key, content[key]) for key in (*keys[:2], *keys[-2:]))
                 del txn[b"y, to be deleted"]
-                state(txn).version.new.sweep(state(txn).storage, 1)
+                state(txn).view.new.sweep(state(txn).storage, 1)
             assert states_of(db) >= {"writes waiting in both epochs", "mid-sweep"}
             assert "gaps in the heap" in states_of(db)
 
@@ -122,7 +122,7 @@ KINDS = {
     "table": (layout.TABLES, "table"),
     "snapshot": (layout.SNAPSHOTS, "snapshot"),
     "log": (layout.SNAPSHOTS, "the log"),
-    "large value": (layout.LARGE_VALUES, "large value"),
+    "large value": (layout.HEAPS, "large value"),
     "page": (RUNS, r"epoch \d.*(page|marker)"),
 }
 
@@ -339,7 +339,7 @@ def miscount(txn, name, held):
 
 
 def add_stray(txn, name, held):
-    txn.put(layout.large_values_prefix(0) + b"\x7f" * 8, b"nobody's")
+    txn.put(layout.heap_prefix(0) + b"\x7f" * 8, b"nobody's")
 
 
 def change_the_log(txn, name, held):
@@ -355,7 +355,7 @@ def lengthen_the_log(txn, name, held):
 
 def leak_a_large_value(txn, name, held):
     address = 2**63 + 2**40
-    key = layout.large_values_prefix(0) + address.to_bytes(8, "big")
+    key = layout.heap_prefix(0) + address.to_bytes(8, "big")
     txn.put(key, seal(key, struct.pack("<HQH", 1, address, 8)) + b"nobody's")
 
 
@@ -460,7 +460,7 @@ def test_deleting_a_range_of_keys_that_are_out_of_order_ends_with_an_error(db):
     db.update({b"a": b"", b"b": b"", b"c": b""})
     with pytest.raises(keystore.CorruptionError, match="out of order"):  # noqa: SIM117
         with db.transaction(write=True) as txn:
-            name, records = txn._table.version.new.home.run.last, txn._work.storage
+            name, records = txn._view.new.epoch.run.last, txn._state.storage
             a, b, c = rows_of(PageView(name, records.cursor.get(name), "").unpack(Entries()))
             records.put(name, oracle.page(name, [[a, c], [b]]))
             txn.range(b"a").delete()

@@ -4,8 +4,8 @@ import pytest
 
 from keystore import Transaction
 from keystore._blocks import writer
-from keystore._epochs import move, schedule
-from keystore._tables.sample import Sample
+from keystore._upkeep import move, review
+from keystore._upkeep.sample import Sample
 from tests.keysets import noise, sentences, urls, uuids, words
 from tests.store.processes import Child, in_child
 from tests.store.writing import batches, pairs, state, write
@@ -122,18 +122,18 @@ def test_another_process_reads_rightly_in_mid_move_and_in_an_older_snapshot(open
 
 
 def test_a_survey_is_kept_from_one_open_to_the_next(open_store, excess, monkeypatch, spy):
-    monkeypatch.setattr(schedule, "SURVEY_PAGES", 1)
+    monkeypatch.setattr(review, "SURVEY_PAGES", 1)
     monkeypatch.setattr(writer, "PAGE_SIZE", 1000)
     with open_store() as db:
         db.update(pairs(uuids(3000)))
         db.range(b"8").delete()
-    places, reviews = set(), spy(schedule, "_review")
+    places, reviews = set(), spy(review, "review")
     for batch in batches(pairs(urls(1200)), 5):
         with open_store() as db:
             db.update(batch)
             with db.transaction() as txn:
-                if state(txn).setup.survey_run is not None:
-                    places.add(state(txn).setup.surveyed)
+                if state(txn).view.schema.survey_run is not None:
+                    places.add(state(txn).view.schema.surveyed)
                     db.verify()
     assert len(places) > 3
     _, sample, entries = reviews[-1]
@@ -152,7 +152,7 @@ def test_steady_or_incompressible_keys_start_no_epoch(db, kind):
 def test_overwriting_reviews_nothing(db, spy):
     keys = words(2000)
     db.update(pairs(keys))
-    reviews = spy(schedule, "_review")
+    reviews = spy(review, "review")
     write(db, keys * 3)
     assert not reviews
 
@@ -189,15 +189,15 @@ def test_keys_that_never_stop_changing_cost_a_constant_a_write(db, moved):
 
 @pytest.mark.parametrize("size", [10_000, 40_000])
 def test_no_commit_does_work_in_proportion_to_the_table(db, size, spy, monkeypatch):
-    monkeypatch.setattr(schedule, "SURVEY_PAGES", 20)
+    monkeypatch.setattr(review, "SURVEY_PAGES", 20)
     monkeypatch.setattr(writer, "PAGE_SIZE", 1000)
     db.update(pairs(uuids(size)))
     commits, reads = spy(Transaction, "commit"), spy(Sample, "seed")
     keys = urls(size // 3)
-    monkeypatch.setattr("keystore._tables.sample.KEY_BYTES", 20_000)
+    monkeypatch.setattr("keystore._upkeep.sample.KEY_BYTES", 20_000)
     for batch in batches(pairs(keys), 20):
         db.update(batch)
-        assert commits.pop()[0]._work.storage.change_count < 150 and len(reads) < 60
+        assert commits.pop()[0]._state.storage.change_count < 150 and len(reads) < 60
         reads.clear()
     assert db.stats().epoch > 1
 

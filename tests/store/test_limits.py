@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 import keystore
+from keystore._admin import copy
 from keystore._storage import folder
 from keystore._support import scratch
-from keystore._tables import staging
-from keystore._upkeep import copy
+from keystore._txn import staging
 
 from .processes import (
     contents,

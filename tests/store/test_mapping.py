@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import keystore
-from keystore._tables import staging
+from keystore._txn import staging
 from keystore._types import options
 from keystore._types.converter import Converter
 from tests.keysets import words

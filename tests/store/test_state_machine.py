@@ -21,10 +21,10 @@ from sortedcontainers import SortedDict
 
 import keystore
 from keystore._blocks import writer
-from keystore._epochs import move, sweep
 from keystore._storage.transaction import PAGE
-from keystore._tables import staging
-from keystore._tables.state import TableState
+from keystore._tables import lifecycle
+from keystore._txn import staging
+from keystore._upkeep import move, schedule
 from keystore.codec import coder
 from tests.fixtures import contents
 from tests.store.processes import Child, at_call
@@ -115,7 +115,9 @@ def copy(models):
 def position(txn):
     """The run of the newest epoch, and where its log starts and ends."""
     log = next(iter(logs(txn)), None)
-    return state(txn).setup.epochs[0].run, *((log.start.offset, log.end.offset) if log else (0, 0))
+    return state(txn).view.new.epoch.run.number, *(
+        (log.start.offset, log.end.offset) if log else (0, 0)
+    )
 
 
 def has_missed_a_sweep(then, now):
@@ -137,8 +139,8 @@ class World:
     """A store beside its oracle. Each step draws what it needs from the `Random` it is given."""
 
     def __init__(self, from_format_1=False):
-        self.home = Path(tempfile.mkdtemp())
-        self.folder, self.orders = self.home / "db", self.home / "orders"
+        self.epoch = Path(tempfile.mkdtemp())
+        self.folder, self.orders = self.epoch / "db", self.epoch / "orders"
         self.names, self.models, self.unchanged = NAMES, {"": SortedDict()}, []
         if from_format_1:
             shutil.copytree(FORMAT_1, self.folder)
@@ -155,7 +157,7 @@ class World:
         if self.other:
             self.other.kill()
         self.db.close()
-        shutil.rmtree(self.home)
+        shutil.rmtree(self.epoch)
 
     @property
     def scope(self):
@@ -224,7 +226,7 @@ class World:
             key = stem + b"%02d" % i
             table[key] = model[key] = b"%d" % i
             assert table.ceiling(key) == (key, model[key])
-            log, cursor = state(table).version.new.log, state(table).storage.cursor
+            log, cursor = state(table).view.new.log, state(table).storage.cursor
             before, waiting = waiting, len(log.between(cursor, b"", None))
             self.reached["crowded fold"] += waiting + 30 < before < 100
 
@@ -492,10 +494,10 @@ RARE_STATES = [
 def test_long_walks_agree_and_reach_the_rare_states(small_limits, spy, monkeypatch):
     calls = {
         "new label": spy(writer, "new_name"),
-        "follow-up commits": spy(sweep, "catch_up"),
+        "follow-up commits": spy(schedule, "catch_up"),
         "external sort": spy(staging.Staging, "_merge"),
         "large value": spy(staging.Staging, "_hold"),
-        "finished move": spy(TableState, "end_old_epoch"),
+        "finished move": spy(lifecycle, "end_old_epoch"),
     }
     reached = Counter()
     for seed in range(WALKS):

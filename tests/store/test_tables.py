@@ -3,7 +3,7 @@
 import pytest
 
 import keystore
-from keystore._txn import access
+from keystore._txn import state as transaction_state
 from tests.keysets import urls, words
 from tests.store.writing import pairs, record_count, state
 
@@ -66,8 +66,8 @@ def test_the_write_buffer_is_bounded_over_all_tables(db, small_limits):
         tables, buffered = [txn.table(str(i)) for i in range(20)], []
         for i, key in enumerate(words(600)):
             tables[i % 20][key] = bytes(200)
-            buffered.append(i + 1 - sum(state(table).version.entries for table in tables))
-    assert 1 < max(buffered) <= access.BUFFER_BYTES // 200
+            buffered.append(i + 1 - sum(state(table).view.entries for table in tables))
+    assert 1 < max(buffered) <= transaction_state.BUFFER_BYTES // 200
     assert sum(len(db.table(name)) for name in db.tables()) == 600
 
 

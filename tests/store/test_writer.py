@@ -7,7 +7,7 @@ import lmdb
 import pytest
 
 from keystore._blocks import labels, writer
-from keystore._epochs import schedule
+from keystore._upkeep import review
 from tests.keysets import urls, uuids
 from tests.store.states import page_sizes
 from tests.store.writing import batches, pairs, record_count, write
@@ -62,7 +62,7 @@ ORDERS = {
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_keys_that_share_more_than_lmdb_holds_cost_few_writes_each(db, spy, monkeypatch, order):
-    monkeypatch.setattr(schedule, "MIN_ENTRIES", 10**9)  # a model would learn the stem away
+    monkeypatch.setattr(review, "MIN_ENTRIES", 10**9)  # a model would learn the stem away
     monkeypatch.setattr(writer, "PAGE_SIZE", 96)
     stem, count = random.Random(0).randbytes(700), 1200
     keys = [stem + i.to_bytes(2, "big") for i in ORDERS[order](count)]
@@ -70,7 +70,7 @@ def test_keys_that_share_more_than_lmdb_holds_cost_few_writes_each(db, spy, monk
     with db.transaction(write=True) as txn:
         for key in keys:
             txn.update({key: key[-50:]})
-        assert txn._work.storage.change_count < 20 * count
+        assert txn._state.storage.change_count < 20 * count
     assert record_count(db) > count / 2
     assert spreads or order in ("ascending", "random")
     assert db.get_many(keys) == [key[-50:] for key in keys]

@@ -1,5 +1,7 @@
 """Ways to write generated keys to a store."""
 
+from keystore._tables.writer import TableWriter
+
 
 def pairs(keys):
     return [(key, key[-4:].ljust(4)) for key in keys]
@@ -17,9 +19,9 @@ def write(table, keys, size=100):
 
 def record_count(db):
     with db.transaction() as txn:
-        return txn._work.storage.count()
+        return txn._state.storage.count()
 
 
 def state(txn):
-    """The inside of a table, as a transaction has it."""
-    return txn._work.state(txn._table)
+    """The inside of a table, as a transaction has it. That of a reader serves only to look."""
+    return txn._writer or TableWriter(txn._state.storage, txn._view)

@@ -1,0 +1,1 @@
+"""A table's large values, which its entries refer to."""

@@ -1,0 +1,316 @@
+"""An epoch at one commit: its pages, with its log laid over them.
+
+Everything here is in codes and stored values. A write waits in the log, unless it is *crowded*:
+so close to many others that rewriting their page costs little for each. That keeps sequential keys
+out of the log, and keeps a queue's reader from wading through its deletions.
+"""
+
+cimport cython
+
+from keystore._blocks.entries cimport DELETED, entry, key_at, push, value_at
+from keystore._blocks.page cimport PageView, fetch_block, find, find_fetched
+from keystore._blocks.run cimport GROUP, Run
+from keystore._log.overlay cimport Item, Overlay, Walk, item_code, item_value, step
+from keystore._support.buffer cimport Buffer, bytes_of, contents, padded, span_of
+
+from keystore._blocks.writer import RunWriter
+from keystore._errors import CorruptionError
+from keystore._tables.layout import Totals
+
+cdef enum:
+    CROWD = 32  # so many writes are crowded if at most twice as many stored codes lie among them
+    CROWD_PAGES = 8
+    LOOK_EVERY = 16  # operations of the log, between looks for a crowd
+    BATCH_LOOK_EVERY = 61  # the same in a batch of CROWD or more. A prime, so that places vary.
+    MAX_OPENED = 64 << 20  # bytes of pages up to which lookups use a page index
+    LOOKUP_BYTES = 2048  # of pages that can be indexed in the time that the index saves a lookup
+    SAMPLES = 16  # places at which a batch is tested for being crowded throughout
+
+# Bounds on memory within one transaction. A log that passes one is folded whole.
+MAX_WAITING = 1 << 21
+MAX_LOG_BYTES = 64 << 20
+FOLD_BATCH = 1 << 16
+
+
+@cython.final
+cdef class EpochView:
+    def __cinit__(self, Epoch epoch not None):
+        self.epoch, self.log = epoch, Log.__new__(Log, epoch.log)
+
+    @property
+    def totals(self):
+        return Totals._make(self.sums)
+
+    @totals.setter
+    def totals(self, totals):
+        self.sums = totals
+
+    @property
+    def entries(self):
+        return self.sums[ENTRIES]
+
+    @property
+    def size(self):
+        return self.packed_size()
+
+    cdef int64_t packed_size(self) noexcept:
+        """A guess at the bytes of its pages. Front coding saves about half of the codes."""
+        cdef int64_t values = min(self.sums[STORED_VALUE_BYTES], 256 * self.sums[ENTRIES])
+        return self.sums[ENTRIES] + self.sums[CODE_BYTES] // 2 + values
+
+    cpdef count(self, Entries entries, int sign):
+        """Add entries to the totals, or take them away. They must know their keys' raw sizes."""
+        cdef int i
+        entries.add_up(self.epoch.coder is not None, sign, self.sums)
+        for i in range(5):
+            if self.sums[i] < 0:
+                raise CorruptionError(f"{self.epoch.run.where}: holds more than its record says")
+
+    cdef int64_t index_memory(self) noexcept:
+        """About what a page index takes."""
+        return min(self.packed_size(), <int64_t>MAX_OPENED) // 16
+
+    cdef PageIndex known_index(self):
+        """The page index, or None if the pages have changed since one was made."""
+        if self.page_index is not None and self.page_index.rewrites == self.rewrites:
+            return self.page_index
+        cdef PageIndex index = self.epoch.page_index
+        if self.is_committed and index is not None and index.rewrites == self.rewrites:
+            return index
+        return None
+
+    cdef PageIndex index(self, Cursor cursor):
+        cdef PageIndex index = self.known_index()
+        if index is None:
+            opened = self.packed_size() < MAX_OPENED
+            index = PageIndex(cursor, self.epoch.run, self.rewrites, opened)
+            if not cursor.is_sound():
+                return index
+            self.page_index = index
+            if self.is_committed:
+                self.epoch.page_index = index
+        return index
+
+    cdef PageIndex index_if_worthwhile(self, Cursor cursor, Py_ssize_t lookups):
+        """Make the index once lookups in unchanged pages have lost as much time as that takes."""
+        cdef PageIndex index = self.known_index()
+        cdef Epoch epoch = self.epoch
+        if index is not None or not self.is_committed:
+            return index
+        if epoch.searched_rewrites != self.rewrites:
+            epoch.searched_rewrites, epoch.searches = self.rewrites, 0
+        epoch.searches += lookups
+        if self.packed_size() >= min((epoch.searches - 64) * LOOKUP_BYTES, <int64_t>MAX_OPENED):
+            return None
+        epoch.searches = 0
+        try:
+            return self.index(cursor)
+        except CorruptionError:
+            return None  # the damaged page is no reason to fail a lookup in another
+
+    cdef object search_pages(self, Cursor cursor, Span code, Page* page, Found* found):
+        """As `Run.lookup`."""
+        cdef PageIndex index = self.index_if_worthwhile(cursor, 1)
+        if index is None or not index.open(code, page):
+            return self.epoch.run.lookup(cursor, code, page, found)
+        find(page, code, found)
+        return index
+
+    cdef list approach(self, Cursor cursor, Span* codes, int count, Page* pages):
+        """As `Run.approach`. Each code is then to be sought by `search_from`."""
+        cdef PageIndex index = self.index_if_worthwhile(cursor, count)
+        cdef Found found
+        cdef int i
+        if index is None or index.pages == NULL:
+            return self.epoch.run.approach(cursor, codes, count, pages)
+        owners = [index]
+        index.open_many(codes, count, pages)
+        for i in range(count):
+            if pages[i].where == NULL:
+                owners.append(self.epoch.run.lookup(cursor, codes[i], pages + i, &found))
+            fetch_block(pages + i, codes[i])
+        return owners
+
+    cdef object search_from(self, Cursor cursor, Span code, Page* likely, Found* found):
+        """Search the pages, the likely one first. If another was needed, return its owner."""
+        cdef Page page
+        find_fetched(likely, code, found)
+        if found.exact or 0 < found.rank < likely.count:
+            return None
+        return self.search_pages(cursor, code, &page, found)
+
+    cdef object find(self, Cursor cursor, Span code, Found* found):
+        """Look a code up. `found` points into the object that comes back, and has no rank."""
+        cdef Overlay overlay = self.log.waiting(cursor)
+        cdef Item* item = NULL if overlay is None else overlay.get(code)
+        cdef Page page
+        if item == NULL:
+            return self.search_pages(cursor, code, &page, found)
+        found.exact, found.kind, found.value = item.kind != DELETED, item.kind, item_value(item)
+        return overlay
+
+    def raw_value(self, Cursor cursor not None, bytes code not None):
+        """The value of a code, or None."""
+        cdef Buffer sought = padded(span_of(code))
+        cdef Found found
+        owner = self.find(cursor, contents(sought), &found)
+        if not found.exact:
+            return None
+        return self.epoch.raw_value(cursor, bytes_of(found.value), found.kind)
+
+    def run_writer(self, storage):
+        """For changing the pages. Nothing may wait in the log for the codes that it changes."""
+        self.rewrites += 1
+        self.page_index = None
+        self.is_committed = False
+        return RunWriter(storage, self.epoch.run)
+
+    cdef Entries write(self, StorageTransaction storage, Entries changes, bint directly):
+        """Apply and count sorted changes. Return the entries that they replaced or deleted."""
+        cdef Cursor cursor = storage.cursor
+        cdef Entries displaced = Entries.__new__(Entries)
+        cdef Overlay overlay
+        cdef Py_ssize_t i
+        if directly or self._is_local(cursor, changes):
+            self.fold(storage, changes.key(0), changes.key(changes.count - 1) + b"\0")
+            self.run_writer(storage).apply(changes, displaced)
+        else:
+            looks = self._add_to_log(cursor, changes, displaced)
+            if looks is not None:
+                for i in looks:
+                    self._fold_if_crowded(storage, key_at(changes, i))
+                overlay = self.log.overlay
+                if overlay is not None and (
+                    overlay.size > MAX_WAITING or self.log.size > MAX_LOG_BYTES
+                ):
+                    self.fold(storage, b"", None)
+        self.count(changes, 1)
+        self.count(displaced, -1)
+        return displaced
+
+    cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced):
+        """Return the indexes of the changes around which to look for a crowd, or None."""
+        cdef list looks = None
+        cdef Span codes[GROUP]
+        cdef Page pages[GROUP]
+        cdef Py_ssize_t start = 0, count, i
+        cdef uint64_t every = LOOK_EVERY if changes.count < CROWD else BATCH_LOOK_EVERY
+        while start < changes.count:
+            count = min(changes.count - start, <Py_ssize_t>GROUP)
+            for i in range(count):
+                codes[i] = key_at(changes, start + i)
+            owners = self.approach(cursor, codes, count, pages)
+            for i in range(count):
+                if self._add_one(cursor, changes, start + i, pages + i, displaced):
+                    if self.log.extent.end.count % every == 0:
+                        looks = looks or []
+                        looks.append(start + i)
+            start += count
+        return looks
+
+    cdef bint _add_one(
+        self, Cursor cursor, Entries changes, Py_ssize_t i, Page* likely, Entries displaced
+    ) except -1:
+        """Log change i, unless it deletes a code that is not there, and say whether it was."""
+        cdef Span code = key_at(changes, i)
+        cdef Overlay overlay = self.log.waiting(cursor)
+        cdef Item* item = NULL if overlay is None else overlay.get(code)
+        cdef Found found
+        cdef bint in_pages
+        if item == NULL:
+            owner = self.search_from(cursor, code, likely, &found)
+            in_pages = found.exact
+        else:
+            found.exact, in_pages = item.kind != DELETED, item.gain <= 0
+            found.kind, found.value = item.kind, item_value(item)
+        if found.exact:
+            push(displaced, code, found.value, found.kind, entry(changes, i).raw_key_size)
+        elif entry(changes, i).kind == DELETED:
+            return False
+        self.log.write(cursor, code, value_at(changes, i), entry(changes, i).kind, in_pages)
+        return True
+
+    cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1:
+        """Whether CROWD writes from `first` to `last` are."""
+        return 0 <= self.epoch.run.distance(cursor, first, last, CROWD_PAGES) <= 2 * CROWD
+
+    cdef bint _is_local(self, Cursor cursor, Entries changes) except -1:
+        """Whether a batch is crowded wherever we look."""
+        cdef Py_ssize_t last = changes.count - CROWD, looks = min(last // CROWD + 1, <int>SAMPLES)
+        cdef Py_ssize_t i, at
+        if last < 0:
+            return False
+        for i in range(looks + 1):
+            at = last * i // looks
+            if not self._are_crowded(cursor, key_at(changes, at), key_at(changes, at + CROWD - 1)):
+                return False
+        return True
+
+    cdef int _fold_if_crowded(self, StorageTransaction storage, Span code) except -1:
+        """If the waiting writes up to a code, or those from it, are crowded, fold their pages."""
+        cdef Cursor cursor = storage.cursor
+        cdef Overlay overlay = self.log.overlay
+        cdef Run run = self.epoch.run
+        cdef Walk walk
+        cdef Span first, last
+        cdef int direction, i
+        if overlay is None or overlay.get(code) == NULL:
+            return 0
+        for direction in (-1, 1):
+            overlay.seek(code, 1, &walk)
+            for i in range(CROWD - 1):
+                if walk.item:
+                    step(&walk, direction)
+            if walk.item == NULL:
+                continue
+            first, last = code, item_code(walk.item)
+            if direction < 0:
+                first, last = last, first
+            if self._are_crowded(cursor, first, last):
+                low, high = bytes_of(first), bytes_of(last)
+                earlier = run.preceding(cursor, run.locate(cursor, low).name)
+                low = b"" if earlier is None else min(run.bound(earlier), low)
+                bound = run.bound(run.locate(cursor, high))
+                self.fold(storage, low, bound and max(bound, high + b"\0"))
+                break
+        return 0
+
+    def fold(self, storage, bytes low not None, bytes high):
+        """Move the waiting writes in [low, high) into the pages. `high` is None for no bound."""
+        cdef Cursor cursor = storage.cursor
+        while changes := self.log.between(cursor, low, high, FOLD_BATCH):
+            self.run_writer(storage).apply(changes)
+            end = changes.key(len(changes) - 1) + b"\0"
+            self.log.folded(cursor, low, end)
+            low = end
+
+    def sweep(self, storage, Py_ssize_t count):
+        """Fold the next `count` waiting writes, in key order. Return whether the sweep ended."""
+        cdef Cursor cursor = storage.cursor
+        position = self.log.sweep_position(cursor)
+        if position is None:
+            return True
+        cdef Entries changes = self.log.between(cursor, position, None, max(count, 1) + 1)
+        end = None
+        if changes.count > max(count, 1):
+            end = changes.key(changes.count - 1)
+            changes.count -= 1
+        self.run_writer(storage).apply(changes)
+        self.log.swept(cursor, end)
+        return end is None
+
+    def batches(self, Cursor cursor not None, Py_ssize_t memory):
+        """All entries, in batches of about `memory` bytes."""
+        cdef Run run = self.epoch.run
+        low = b""
+        cdef PageView page = run.locate(cursor, low)
+        while page is not None:
+            entries = page.unpack(Entries())
+            while page.name != run.last and entries.memory < memory:
+                page = run.following(cursor, page.name)
+                page.unpack(entries)
+            high = run.bound(page)
+            changes = self.log.between(cursor, low, high)
+            entries.merge(0, changes, 0, len(changes), None)
+            yield entries
+            page, low = run.following(cursor, page.name), high

@@ -1,0 +1,35 @@
+from libc.stdint cimport int64_t, uint64_t
+
+cimport cython
+
+from keystore._support.buffer cimport Span, compare, span_of
+from keystore._tables.epoch_view cimport EpochView
+from keystore._tables.schema cimport TableSchema
+
+
+@cython.final
+cdef class TableView:
+    cdef readonly TableSchema schema
+    cdef readonly EpochView new, old  # `old` is None except in mid-move
+    cdef readonly bint is_format_1
+
+    cdef public uint64_t heap_size
+    cdef public int64_t changed  # entries, since the last review
+    cdef public int64_t credit  # entries that may be re-encoded
+    cdef public int64_t key_baseline  # encoded bytes for 65,536 raw ones, as that review expected
+    cdef public int64_t value_baseline
+
+    cdef int set_schema(self, TableSchema schema) except -1
+    cdef bytes pack(self)
+    cdef uint64_t memory(self) noexcept
+    cdef int64_t total(self, int which) noexcept
+    cdef list epochs_of(self, bytes low, bytes high)
+
+
+cpdef bytes schema_of(bytes body)
+
+
+cdef inline EpochView epoch_of(TableView view, Span key):
+    if view.old is None or compare(key, span_of(view.schema.watermark)) < 0:
+        return view.new
+    return view.old

@@ -1,0 +1,157 @@
+"""One write transaction's changes to a table.
+
+Single writes first collect in a buffer. Sorted batches of raw entries come to `write`, which
+encodes them and hands each epoch its part. `save` then stores the table's record.
+"""
+
+cimport cython
+
+from keystore._blocks.entries cimport DELETED, INLINE, LARGE, MAX_INLINE, entry
+from keystore._heap.heap cimport HeapWriter
+from keystore._support.buffer cimport compare, span_of
+from keystore._tables cimport catalog
+from keystore._tables.epoch cimport Epoch
+from keystore._tables.epoch_view cimport CODE_BYTES, ENTRIES
+from keystore._tables.schema cimport TableSchema
+
+from keystore._errors import InvalidError
+from keystore._tables import schema
+
+cdef enum:
+    ENTRY_OVERHEAD = 130  # bytes that a dict and two bytes objects spend on an entry
+
+CREDIT = 3  # entries that may be re-encoded for each changed one
+KEEP = object()  # in place of `fetch`: the values are in their stored form already
+
+
+@cython.final
+cdef class TableWriter:
+    def __cinit__(self, StorageTransaction storage not None, TableView view not None):
+        self.storage, self.view, self.buffer = storage, view, {}
+
+    cpdef check(self):
+        """Raise unless the table can be used now."""
+        self.storage.cursor.check()
+        if self.is_dropped:
+            raise InvalidError("the table has been dropped")
+
+    cdef Py_ssize_t put(self, bytes key, bytes value) except -1:
+        """Buffer a write, and return the memory that it takes. A value of None deletes."""
+        if not self.buffer:
+            self.lowest = self.highest = key
+        elif compare(span_of(key), span_of(self.highest)) > 0:
+            self.highest = key
+        elif compare(span_of(key), span_of(self.lowest)) < 0:
+            self.lowest = key
+        self.buffer[key] = value
+        self.popping = None
+        cdef Py_ssize_t size = ENTRY_OVERHEAD + len(key) + (0 if value is None else len(value))
+        self.buffer_bytes += size
+        return size
+
+    cdef dict take_buffer(self):
+        """Empty the buffer. Call this before any change to the table, as scans watch for it."""
+        taken, self.buffer = self.buffer, {}
+        self.buffer_bytes, self.popping = 0, None
+        self.flushes += 1
+        return taken
+
+    cpdef write(self, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch, bint directly):
+        """Apply the sorted changes raw[low:high], and note the upkeep that they are to pay for.
+
+        `fetch(value, kind)` gives the raw value of a change that is marked as large. With
+        `directly`, the changes go past the log, into the pages.
+        """
+        cdef TableView view = self.view
+        cdef int64_t entries = view.total(ENTRIES), code_bytes = view.total(CODE_BYTES)
+        cdef Py_ssize_t split = high, displaced, deletions = 0, i
+        if view.old is not None:
+            split = raw.lower_bound(span_of(view.schema.watermark), low, high)
+        displaced = self.write_to(view.new, raw, low, split, fetch, directly)
+        if split < high:
+            displaced += self.write_to(view.old, raw, split, high, fetch, directly)
+        for i in range(low, high):
+            deletions += entry(raw, i).kind == DELETED
+            self.unpaid_bytes += entry(raw, i).key_size + entry(raw, i).value_size
+        # Only what is added can suit the model badly: new keys, and new values that are coded.
+        cdef int64_t deleted = min(deletions, displaced)
+        cdef int64_t changed = max(view.total(ENTRIES) - entries + deleted, 0)
+        if view.new.epoch.coder is not None:
+            changed += displaced - deleted
+        # A key whose code is n times as long as the average counts as n changes.
+        cdef double grown = view.total(CODE_BYTES) - code_bytes
+        grown *= view.total(ENTRIES) / <double>max(view.total(CODE_BYTES), 1)
+        self.count_changes(max(changed, <int64_t>grown), high - low)
+
+    cpdef Py_ssize_t write_to(
+        self, EpochView part, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
+        bint directly,
+    ) except -1:
+        """Encode and apply changes in one epoch. Return how many replaced or deleted an entry."""
+        if low >= high:
+            return 0
+        cdef Epoch epoch = part.epoch
+        cdef Entries changes = raw.encoded(epoch.kernel, epoch.fewest_bits, low, high)
+        cdef ValueWriter values
+        self.dirty = True
+        if fetch is not KEEP:
+            values = ValueWriter.__new__(ValueWriter)
+            values.table, values.epoch, values.fetch = self, epoch, fetch
+            changes = changes.converted(values, epoch.coder is not None)
+            if values.heap is not None:
+                values.heap.close()
+                self.view.heap_size = values.heap.size
+        cdef Entries displaced = part.write(self.storage, changes, directly)
+        if displaced.count and (references := displaced.large_values()):
+            epoch.heap.free(self.storage, references)
+        return displaced.count
+
+    cpdef count_changes(self, int64_t changes, int64_t keys):
+        """Note that a write of so many keys has changed so many entries, which earns credit."""
+        cdef TableView view = self.view
+        view.changed += changes
+        view.credit = min(view.credit + <int64_t>CREDIT * changes, 2 * view.total(ENTRIES))
+        self.unpaid_keys += keys
+
+    def change_schema(self, **changes):
+        """Give the table a schema in which these fields differ."""
+        cdef TableSchema before = self.view.schema
+        packed = schema.pack(before.fields | changes)
+        self.view.set_schema(TableSchema(self.storage.cursor, before.name, packed, before))
+        self.dirty = True
+
+    cpdef save(self):
+        """Store what the logs have gained, and the table's record."""
+        self.view.new.log.save(self.storage)
+        if self.view.old is not None:
+            self.view.old.log.save(self.storage)
+        catalog.save(self.storage, self.view)
+
+    cpdef committed(self):
+        """To be called once what `save` wrote has been committed."""
+        cdef EpochView part
+        self.dirty = self.view.is_format_1 = False
+        for part in (self.view.new, self.view.old):
+            if part is not None:
+                part.log.committed()
+                part.is_committed = True
+
+
+@cython.final
+cdef class ValueWriter:
+    """Turns the values of a batch into their stored form."""
+
+    cdef TableWriter table
+    cdef Epoch epoch
+    cdef object fetch
+    cdef HeapWriter heap
+
+    def __call__(self, bytes value, int kind):
+        if kind == LARGE:
+            value = self.fetch(value, LARGE)
+        stored = value if self.epoch.coder is None else self.epoch.coder.encode(value)
+        if len(stored) <= MAX_INLINE:
+            return stored, INLINE
+        if self.heap is None:
+            self.heap = HeapWriter(self.table.storage, self.epoch.heap, self.table.view.heap_size)
+        return self.heap.store(stored, len(value)), LARGE

@@ -1,0 +1,249 @@
+"""The inside of a transaction. Each write goes down to its table from here, and so does upkeep."""
+
+cimport cython
+
+from keystore._blocks.entries cimport DELETED, INLINE, Entries, push
+from keystore._support.buffer cimport span_of
+from keystore._tables cimport catalog
+from keystore._tables.epoch_view cimport ENTRIES
+
+from keystore._errors import Error, InvalidError
+from keystore._tables import epoch_view, layout, lifecycle, ranges
+from keystore._tables.catalog import names
+from keystore._txn.staging import Staging
+from keystore._types.options import DEFAULTS
+from keystore._upkeep import review, schedule, sweep
+
+BUFFER_BYTES = 64 << 20  # of single writes, over all tables, before they are applied
+
+cdef enum:
+    FEW = 8  # buffered writes that are applied without staging, even in an empty table
+    FEW_BYTES = 1 << 20
+
+_HALF_DONE = "another thread or a signal handler called commit() during a write, which rolled back"
+
+
+@cython.final
+cdef class TransactionState:
+    """`with state.changing():` must surround whatever changes records."""
+
+    def __cinit__(self, StorageTransaction storage not None):
+        self.storage, self.writers = storage, {}
+
+    cpdef require_write(self):
+        self.storage.cursor.check()
+        if not self.storage.is_writer:
+            raise InvalidError("this transaction only reads; begin one with write=True")
+
+    def changing(self):
+        self.require_write()
+        return Changing(self)
+
+    cpdef TableView find(self, object name):
+        self.storage.cursor.check()
+        cdef TableWriter table = self.writers.get(name)
+        if table is None:
+            view = catalog.find(self.storage, name)
+            if view is None or not self.storage.is_writer:
+                return view
+            table = TableWriter.__new__(TableWriter, self.storage, view)
+            table = self.writers.setdefault(name, table)
+        return table.view
+
+    def writer(self, name):
+        """Of a table in a write transaction, or None if there is no such table."""
+        return None if self.find(name) is None else self.writers[name]
+
+    def table(self, name, options):
+        """Find a table, or create it in a write transaction. It must have these options."""
+        if view := self.find(name):
+            view.schema.require(options)
+            return view
+        if not self.storage.is_writer:
+            if not name:
+                raise Error(
+                    f"there is no store at {self.storage.path} yet: creating it is under way or "
+                    "was cut short; opening it without readonly finishes that"
+                )
+            raise Error(f"{layout.describe_table(name)} does not exist")
+        options = DEFAULTS | options
+        snapshots = review.untrained(options["key_codec"], options["value_codec"])
+        with self.changing():
+            table = lifecycle.create(self.storage, str.__str__(name), options, snapshots)
+            self.writers[name] = table
+        return table.view
+
+    def table_names(self):
+        return [name for name in names(self.storage) if name]
+
+    def drop(self, name):
+        self.require_write()
+        table = self.writer(name)
+        if table is None:
+            raise Error(f"{layout.describe_table(name)} does not exist")
+        if not name:
+            raise InvalidError("the default table cannot be dropped, but it can be cleared")
+        with self.changing():
+            self._take_buffer(table)
+            lifecycle.drop(table)
+            del self.writers[name]
+
+    def clear(self, TableWriter table not None):
+        fields = table.view.schema.fields
+        snapshots = review.untrained(fields["key_codec"], fields["value_codec"])
+        with self.changing():
+            self._take_buffer(table)
+            lifecycle.clear(table, snapshots)
+
+    cdef int put(self, TableWriter table, bytes key, bytes value) except -1:
+        """Buffer one write. A value of None deletes."""
+        self._buffer_bytes += table.put(key, value)
+        if self._buffer_bytes > BUFFER_BYTES:
+            for table in self.writers.values():
+                self.flush(table)
+        return 0
+
+    cdef dict _take_buffer(self, TableWriter table):
+        self._buffer_bytes -= table.buffer_bytes
+        return table.take_buffer()
+
+    cpdef flush(self, TableWriter table):
+        """Apply a table's buffered writes."""
+        cdef Py_ssize_t count = len(table.buffer), quarter = table.view.total(ENTRIES) // 4
+        if not count:
+            return
+        self._changes_under_way += 1  # as `changing` does, without its cost
+        try:
+            if table.buffer_bytes <= FEW_BYTES and count <= max(<Py_ssize_t>FEW, quarter):
+                table.write(in_order(self._take_buffer(table)), 0, count, None, count > quarter)
+                return
+            with self._staging(table) as staged:
+                staged.read(self._take_buffer(table).items(), None, None)
+                write_staged(table, staged)
+        except BaseException as error:
+            self.storage.end(failure(type(error)))
+            raise
+        finally:
+            self._changes_under_way -= 1
+
+    def _staging(self, TableWriter table not None):
+        return Staging(self.storage.path, table.view.schema.fields["value_codec"] != "none")
+
+    def update(self, TableWriter table not None, pairs):
+        """Return the number of distinct keys."""
+        with self._staging(table) as staged:
+            # If this raises, nothing has changed. The pairs' iterator may use the transaction.
+            staged.read(pairs, table.view.schema.keys, table.view.schema.values)
+            table.check()
+            self.flush(table)
+            with self.changing():
+                self._take_buffer(table)
+                return write_staged(table, staged)
+
+    def delete_range(self, TableWriter table not None, low, high):
+        self.flush(table)
+        with self.changing():
+            self._take_buffer(table)
+            return ranges.delete(table, low, high)
+
+    cpdef commit(self):
+        cdef StorageTransaction storage = self.storage
+        if not storage.is_writer:
+            storage.end()
+            return
+        storage.cursor.check()
+        cdef list changed = []
+        cdef bint is_behind = False
+        cdef TableWriter table
+        if self._changes_under_way:
+            storage.end(_HALF_DONE)
+            raise InvalidError(_HALF_DONE)
+        self._changes_under_way += 1  # for good, as the transaction ends here
+        try:
+            for table in self.writers.values():
+                self.flush(table)
+                if table.dirty:
+                    if may_owe_upkeep(table.view):
+                        is_behind |= schedule.keep_up(table)
+                    table.save()
+                    changed.append(table)
+            if is_behind:
+                storage.commit_and_continue()
+            else:
+                storage.commit()
+        except BaseException as error:
+            storage.end(failure(type(error)))
+            raise
+        try:
+            for table in changed:
+                table.committed()
+            if is_behind:
+                schedule.catch_up(changed)
+        finally:
+            storage.end()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, kind, *rest):
+        try:
+            if kind is None:
+                self.commit()
+        finally:
+            self.storage.end()
+
+
+cdef Entries in_order(dict buffer):
+    cdef Entries raw = Entries.__new__(Entries)
+    cdef bytes key, value
+    for key, value in buffer.items():
+        if value is None:
+            push(raw, span_of(key), span_of(b""), DELETED, len(key))
+        else:
+            push(raw, span_of(key), span_of(value), INLINE, len(key))
+    raw.sort()
+    return raw
+
+
+cdef Py_ssize_t write_staged(TableWriter table, staged) except -1:
+    """Apply a write of any size, and return how many keys it had."""
+    cdef Py_ssize_t keys = 0
+    # A write that would change most pages anyway gains nothing by waiting in the log.
+    directly = staged.changes > min(table.view.total(ENTRIES) // 4, epoch_view.MAX_WAITING)
+    with schedule.large_write(table, staged.puts, staged.size, staged.sample):
+        for entries, low, high in staged.batches():
+            table.write(entries, low, high, staged.fetch, directly)
+            keys += high - low
+    return keys
+
+
+cdef bint may_owe_upkeep(TableView view) except -1:
+    """Most small commits only add to the log. Of those, one in each STRIDE writes runs the upkeep.
+
+    A step of upkeep has a fixed cost, which is then shared by that many writes.
+    """
+    return (
+        view.old is not None or not view.new.is_committed or view.new.log.strides(sweep.STRIDE) > 0
+    )
+
+
+cdef str failure(kind):
+    """Why a transaction has ended: a change that stops half way leaves nothing to build on."""
+    return f"the transaction failed with {kind.__name__}, and was rolled back"
+
+
+cdef class Changing:
+    """Rolls the transaction back if a change stops half way."""
+
+    cdef TransactionState _state
+
+    def __init__(self, state):
+        self._state = state
+
+    def __enter__(self):
+        self._state._changes_under_way += 1
+
+    def __exit__(self, kind, *rest):
+        self._state._changes_under_way -= 1
+        if kind is not None:
+            self._state.storage.end(failure(kind))
