@@ -21,7 +21,7 @@ from keystore._errors import CorruptionError, Error
 _public_names.hide_private_bases(Store, Transaction, Range)
 _public_names.show_as_error()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CorruptionError",
