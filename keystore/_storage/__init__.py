@@ -38,4 +38,21 @@ The inside, from the top down
     write_set     a writer's changes
     pages         reads LMDB's tree in place
     folder, permissions, portable, failures, system: the file system and its differences
+
+Rules that the compiler does not check
+--------------------------------------
+Pointers have owners. A `Record` or a `Commit` is a C struct that points into a map, or into a
+writer's bytes. `seek` returns the object that owns that memory, and the caller keeps it in a
+variable named `owner` for as long as it uses the pointers. Such a variable looks unused. Without
+it, another thread that ends the transaction or outgrows the map would free the memory.
+
+The GIL is the lock. Compiled code loses it only where it waits, calls Python, or drops the last
+reference to an object. Other threads, signal handlers and `__del__` methods run only at those
+points, so the state must be whole at each of them, and be checked again afterwards. The leases, the
+readers' counts, the writers' queue and a file's cached snapshot have no other guard, and a
+free-threaded Python would need locks for them. Only two things have a lock of their own, because
+they call Python half way: the use of LMDB, and opening or replacing a store.
+
+Whoever begins also ends. `open`, `begin_read`, `begin_write` and `take` may raise half way, and
+do not clean up. Their caller follows them with `close`, `end` or `release`, which accept any state.
 """

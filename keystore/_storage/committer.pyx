@@ -98,8 +98,8 @@ cdef class Committer:
         """Open LMDB anew, with a map of at least `size` bytes."""
         cdef Committer other
         self._file.require_in_place()
-        # py-lmdb refuses to open a data file or a lock file twice. Another store has ours open if
-        # the data file has been replaced, moved or linked.
+        # py-lmdb refuses to open a data file or a lock file twice in one process. After a data file
+        # was replaced, moved or linked, another store of ours may have one of them open.
         for other in list(connected):
             if other is not self and (
                 other._file.identity == self._file.identity
@@ -200,7 +200,7 @@ cdef class Committer:
     cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest_read) except -1:
         """The caller holds the writers' lock. No page of `oldest_read` or later is reused."""
         cdef Commit base = changes.base.commit
-        metas = changes.base.metas  # keeps alive the memory that `base` points into
+        owner = changes.base.metas  # `base` points into this map
         cdef Record last
         cdef bytes last_key = b""
         if changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
@@ -215,7 +215,7 @@ cdef class Committer:
                 raise CorruptionError(f"{self._file.path}: one of LMDB's meta pages is damaged")
             self._pinned_for_commit = oldest_read
             if base.number < self._last_number:  # other contents were copied over the file
-                self._map_size = 0  # so that LMDB is opened anew
+                self._map_size = 0  # which makes `_prepare` open LMDB anew
             while True:
                 txn = None
                 try:

@@ -166,7 +166,7 @@ cdef class DataFile:
         return self._snapshot
 
     cdef uint64_t _mapped_pages(self) noexcept:
-        """How many can be read without touching memory beyond the file's end."""
+        """How many pages can be read without touching memory beyond the file's end."""
         return 0 if self._map is None else min(self._size, self._map.size) // self.page_size
 
     cdef bint _covers_file(self) except -1:
@@ -257,7 +257,8 @@ cdef class DataFile:
     cdef void unmap(self) noexcept:
         """The map goes once no transaction reads it. `newest` makes another."""
         cdef Cursor peeker = self._peeker
-        cdef Snapshot snapshot = self._snapshot  # freed on return, as that may run other code
+        # Freeing these may run Python code, so the locals keep them until the fields are cleared.
+        cdef Snapshot snapshot = self._snapshot
         self._peeker = self._snapshot = self._map = None
 
     cdef void close(self) noexcept:

@@ -4,10 +4,10 @@ LMDB reuses the pages of old commits unless a slot names them, and its own calls
 newest. So we let LMDB claim a slot, find it in our own map of the file, and write to it. The layout
 is checked against what LMDB says before anything is written.
 
-LMDB shows that a process is alive by record locks on this file: on byte 0, and on the byte at its
-process id. Those end when the process closes any descriptor of the file, and the second collides
-between containers. Where the system has locks of an open file description, they take over both
-jobs, with a random number for the process id.
+LMDB shows that a process is alive by two record locks on this file: on byte 0, and on the byte at
+its process id. Such locks end when the process closes any descriptor of the file, and two
+containers can have the same process id. So where the system has locks of an open file description,
+we take those instead, and put a random number in place of the process id.
 """
 
 from libc.errno cimport EACCES, EAGAIN, errno
@@ -58,8 +58,8 @@ cdef class LockTable:
         if self._fd < 0:
             self._fd = os.open(LOCK, flags, dir_fd=file.folder_fd)
         if portable.LOCK_KINDS_ARE_APART:
-            # Let one process open at a time. The first resets the table. And until `join` has
-            # ended, each locks the byte at its process id, which two containers may have in common.
+            # Only one process may open at a time. The first one resets the table, and until `join`
+            # has ended each locks the byte at its process id, which two containers may share.
             wait_for_flock(self._fd, LOCK_EX)
         # LMDB would leave the file sparse, and writing to its map on a full disk kills the process.
         portable.allocate(self._fd, FILE_SIZE)

@@ -17,7 +17,7 @@ cdef class Lease:
     cdef size_t handle  # the id of the handle that began it
     cdef Turn turn  # of a writer
     cdef uint64_t number  # of the commit that it began on
-    cdef bint registered, exposed, committing
+    cdef bint registered, committing
     cdef str ended  # why, or None
 
 
@@ -38,6 +38,7 @@ cdef class OpenStore:
     cdef Snapshot newest(self)
     cdef int begin_read(self, Lease lease) except -1
     cdef Snapshot _register(self, Lease lease, Snapshot newest)
+    cdef bint _needs_lock_file(self, Snapshot snapshot) except -1
     cdef void _unregister(self, Lease lease) noexcept
     cdef int begin_write(self, Lease lease, timeout) except -1
     cdef int _start_changes(self, Lease lease) except -1

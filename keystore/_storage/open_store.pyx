@@ -1,7 +1,6 @@
 """What all handles and threads of a process share of one data file, and the life of a transaction.
 
-Compiled code is not interrupted by other threads, signal handlers or Ctrl-C, except where it waits
-or calls Python. The state here is whole at each such point, and so needs no lock.
+The state here has no lock, as it relies on the GIL: see the rules in `__init__.py`.
 """
 
 cimport cython
@@ -68,8 +67,8 @@ cdef class OpenStore:
         """Raise unless the file is a whole store of a version that we read."""
         cdef DataFile file = self.file
         cdef Commit commit
-        # A whole file is short only between a commit whose last pages are free and its writer's
-        # extending the file. So look while no writer is at work.
+        # LMDB does not write free pages at the file's end, so a sound file is too short until its
+        # writer has extended it. We therefore judge its length only while no writer is at work.
         if self.newest().page_count <= self.newest().commit.last_page and (
             flock(file.fd, LOCK_SH | LOCK_NB) == 0
         ):
@@ -121,23 +120,28 @@ cdef class OpenStore:
     cdef int begin_read(self, Lease lease) except -1:
         """`end` must follow, even if this raises."""
         cdef Snapshot newest, snapshot
+        cdef bint exposed
         self.leases.add(lease)
         while True:
             newest = self.newest()
             snapshot = self._register(lease, newest)
-            # A writer that looked for readers before this one was there builds on `snapshot`, and
-            # so spares its pages. That holds unless a later commit can be read by now.
+            exposed = self.readers.exposed and self._needs_lock_file(snapshot)
+            if exposed:
+                self.readers.protect()
+            require_open(lease)
+            # A writer that began before we registered has not seen us. It builds on `snapshot`,
+            # whose pages it therefore keeps, unless a later commit can be read by now.
             if is_newest(&newest.commit) and (
                 snapshot is newest or self.readers.is_hidden(newest.commit.number)
             ):
-                self.readers.upgraded |= not lease.exposed
+                if self.readers.exposed and not exposed:
+                    self.readers.end_exposure()
                 lease.cursor.read_from(snapshot)
                 return 0
             self._unregister(lease)
 
     cdef Snapshot _register(self, Lease lease, Snapshot newest):
         """Count a reader of the newest commit, or of the one before if that is hidden."""
-        cdef Snapshot snapshot = newest
         require_open(lease)
         lease.number = newest.commit.number
         if not self.readers.add(lease.number):
@@ -145,23 +149,23 @@ cdef class OpenStore:
             if not self.readers.add(lease.number):
                 raise Error(f"another program has locked {folder.data_file(self.file.path)}")
         lease.registered = True
-        if lease.number != newest.commit.number:
-            snapshot = newest.previous()
-        if self.readers.is_exposed(snapshot):
-            require_open(lease)
-            self.readers.add_exposed(lease.number)
-            lease.exposed = True
-            self.readers.protect_exposed()
-        require_open(lease)
-        return snapshot
+        return newest if lease.number == newest.commit.number else newest.previous()
+
+    cdef bint _needs_lock_file(self, Snapshot snapshot) except -1:
+        """Whether a writer may come that cannot see a reader's lock on the data file."""
+        if not self.file.description_locks:
+            return True
+        cdef Cursor cursor = Cursor.__new__(Cursor)
+        cursor.read_from(snapshot)
+        try:
+            return header.read(cursor.get(header.KEY), self.file.path).version == 1
+        except Error:
+            return True  # the page is damaged or has been reused, and the reader will find out
 
     cdef void _unregister(self, Lease lease) noexcept:
         if lease.registered:
             lease.registered = False
             self.readers.remove(lease.number)
-        if lease.exposed:
-            lease.exposed = False
-            self.readers.remove_exposed(lease.number)
 
     cdef int begin_write(self, Lease lease, timeout) except -1:
         """`end` must follow, even if this raises."""
@@ -199,9 +203,9 @@ cdef class OpenStore:
             self.committer.commit(changes, sync, self.readers.oldest(lease.number))
         except BaseException:
             # If LMDB was closed and could not be opened again, our pin in its lock file is gone.
-            if self.readers._exposed and not self.committer.is_connected():
+            if self.readers.exposed and not self.committer.is_connected():
                 for other in list(self.leases):
-                    if (<Lease>other).exposed and (<Lease>other).cursor.closed is None:
+                    if (<Lease>other).registered and (<Lease>other).cursor.closed is None:
                         self.end(<Lease>other, "the reader's snapshot was lost in a failed commit")
             raise
         finally:
@@ -261,7 +265,7 @@ cdef class OpenStore:
 cdef int require_header(Cursor cursor, str path) except -1:
     record = cursor.get(header.KEY)
     if record is None:
-        # Two keys, so that damage to one does not pass for another program's data.
+        # If the header's key is damaged, the key after it still shows that the file is ours.
         if not {*cursor._snapshot.first_keys()[:2]} & {header.KEY, header.FOLLOWING_KEY}:
             raise folder.not_a_store(path)
     header.read(record, path)

@@ -189,7 +189,7 @@ cdef class Snapshot:
     """The tree of one commit. It holds no lock: whoever reads it must keep its pages from reuse."""
 
     cdef Snapshot previous(self):
-        """The commit in the other meta page. It counts only if no later commit has begun by now."""
+        """The commit in the other meta page. The caller must check that none has replaced it."""
         cdef Snapshot other = self._previous
         if other is None:
             other = Snapshot.__new__(Snapshot)
@@ -204,9 +204,9 @@ cdef class Snapshot:
     cdef int seek(self, Span key, int direction, Record* out) except -1:
         """As `Cursor.seek`, but return whether there is such a record.
 
-        The search ends between two records. A damaged key that has misled it is one of those two,
-        or separates their leaves, and so shows as a break in the order there. That check also keeps
-        a scan from skipping records or going in circles.
+        A damaged key could mislead the search. The search ends between two records, and such a key
+        is either one of those two or the separator of their leaves. So we check the order of the
+        keys around that place, which also keeps a scan from skipping records or going in circles.
         """
         if self.commit.root == NO_ROOT:
             return 0
@@ -219,7 +219,7 @@ cdef class Snapshot:
         left = right = page
         while True:
             if page.is_leaf and self.commit.records >= LARGE_TREE:
-                # All at once, since the search would wait for memory at each of its steps.
+                # Fetch the whole leaf, or the search would wait for memory at each of its steps.
                 prefetch_span(page.data + 64, min(page.size, <size_t>4096) - 64)
             index = count_below(&page, key, head, or_equal or direction == 0 and not page.is_leaf)
             if index < 0:
@@ -274,7 +274,7 @@ cdef class Snapshot:
         return self._read(&page, index, out) if 0 <= index < page.count else 0
 
     cdef list first_keys(self):
-        """Those of the first leaf, found without a search that damage could mislead."""
+        """The keys of the first leaf, found without a search that damage could mislead."""
         cdef Page page
         cdef Span key
         if self.commit.root == NO_ROOT:

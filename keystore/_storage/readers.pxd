@@ -4,7 +4,6 @@ cimport cython
 
 from keystore._storage.committer cimport Committer
 from keystore._storage.data_file cimport DataFile
-from keystore._storage.pages cimport Snapshot
 
 
 @cython.final
@@ -12,11 +11,10 @@ cdef class Readers:
     cdef DataFile _file
     cdef Committer _committer
     cdef dict _counts  # of this process's readers, by the number of their commit
-    cdef dict _exposed  # the same, of those whose writers may see only LMDB's lock file
     cdef int _fence  # a descriptor whose shared `flock` makes all writers wait, or -1
     cdef uint64_t _hidden  # the commit that this process's writer hides, or NO_COMMIT
     cdef bint _can_find_locks
-    cdef bint upgraded  # whether a reader has found the store in a later format than 1
+    cdef bint exposed  # whether a writer may come that sees only LMDB's lock file
     cdef bint has_writer  # whether a handle that can write has been opened
 
     cdef bint add(self, uint64_t number) except -1
@@ -24,10 +22,9 @@ cdef class Readers:
     cdef void hide(self, uint64_t number) noexcept
     cdef void reveal(self) noexcept
     cdef bint is_hidden(self, uint64_t number) noexcept
-    cdef bint is_exposed(self, Snapshot snapshot) except -1
-    cdef void add_exposed(self, uint64_t number) noexcept
-    cdef void remove_exposed(self, uint64_t number) noexcept
-    cdef int protect_exposed(self) except -1
+    cdef void _pin(self) noexcept
+    cdef int protect(self) except -1
+    cdef void end_exposure(self) noexcept
     cdef int _raise_fence(self) except -1
     cdef void lower_fence(self) noexcept
     cdef uint64_t oldest(self, uint64_t newest) except? 0

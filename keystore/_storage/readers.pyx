@@ -8,10 +8,11 @@ A durable commit shows in the file before its last flush, and LMDB takes it back
 fails. Its number and its pages then go to the next commit. So until the flush has ended, the writer
 *hides* the commit with an exclusive lock on its byte, and readers take the one before.
 
-Two kinds of writer cannot see these locks: a release that knows only format 1, and any writer on a
-system without locks of an open file description. A reader that is *exposed* to them pins its commit
-in LMDB's lock file too. If it cannot, it raises a *fence*: it takes the writers' lock, shared, so
-that they wait.
+Two kinds of writer cannot see these locks: the first release, which can write only to a store of
+format 1, and any writer on a system without locks of an open file description. While such a writer
+may come, the store is *exposed*, and the process also pins its oldest reader's commit in LMDB's
+lock file. If it may not write to that file, it raises a *fence*: it takes the writers' lock,
+shared, so that writers wait.
 """
 
 from libc.errno cimport EACCES, EAGAIN, errno
@@ -23,26 +24,16 @@ cimport cython
 from keystore._storage.committer cimport Committer
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.lock_table cimport NO_COMMIT
-from keystore._storage.pages cimport Record, Snapshot
 from keystore._storage.system cimport (
     F_RDLCK, F_UNLCK, F_WRLCK, LOCK_SH, LOCK_UN, find_lock_before, flock, is_locked_exclusively,
     lock_byte, raise_errno, wait_for_flock,
 )
-from keystore._support.buffer cimport bytes_of, span_of
 
 from keystore._errors import Error
-from keystore._storage import header, portable
+from keystore._storage import portable
 
-cdef uint64_t LAST_BYTE = (<uint64_t>1 << 62) - 1  # which only a damaged number passes
-
-
-cdef inline Py_ssize_t count(dict counts, number, Py_ssize_t change) noexcept:
-    cdef Py_ssize_t total = <Py_ssize_t>counts.get(number, 0) + change
-    if total > 0:
-        counts[number] = total
-    else:
-        counts.pop(number, None)
-    return total
+# Lock offsets are signed. Only a damaged commit number is larger than this one.
+cdef uint64_t LAST_BYTE = (<uint64_t>1 << 62) - 1
 
 
 @cython.final
@@ -51,7 +42,7 @@ cdef class Readers:
 
     def __cinit__(self, DataFile file, Committer committer):
         self._file, self._committer = file, committer
-        self._counts, self._exposed = {}, {}
+        self._counts, self.exposed = {}, True
         self._fence, self._hidden = -1, NO_COMMIT
         self._can_find_locks = portable.LOCK_KINDS_ARE_APART
 
@@ -60,16 +51,24 @@ cdef class Readers:
         cdef int command = self._file.description_locks
         if command and number not in self._counts:
             if self._hidden != NO_COMMIT and number == self._hidden:
-                return False  # our own lock would give way to the new one
+                return False  # locks of one descriptor do not conflict, so the system cannot tell
             if lock_byte(self._file.fd, command, F_RDLCK, min(number, LAST_BYTE)) < 0:
                 return False if errno in (EAGAIN, EACCES) else raise_errno()
-        count(self._counts, number, 1)
+        self._counts[number] = self._counts.get(number, 0) + 1
+        if self.exposed:
+            self._pin()
         return True
 
     cdef void remove(self, uint64_t number) noexcept:
         cdef int command = self._file.description_locks
-        if count(self._counts, number, -1) == 0 and command and not self._file.is_inherited():
-            lock_byte(self._file.fd, command, F_UNLCK, min(number, LAST_BYTE))
+        cdef Py_ssize_t others = self._counts.pop(number) - 1
+        if others:
+            self._counts[number] = others
+        elif not self._file.is_inherited():
+            if command:
+                lock_byte(self._file.fd, command, F_UNLCK, min(number, LAST_BYTE))
+            if self.exposed:
+                self._pin()
 
     cdef void hide(self, uint64_t number) noexcept:
         """If another program has locked the whole file, the commit goes ahead unhidden."""
@@ -86,30 +85,19 @@ cdef class Readers:
     cdef bint is_hidden(self, uint64_t number) noexcept:
         return is_locked_exclusively(self._file.fd, min(number, LAST_BYTE))
 
-    cdef bint is_exposed(self, Snapshot snapshot) except -1:
-        if not self._file.description_locks:
-            return True
-        if self.upgraded:
-            return False
-        cdef Record record
-        try:
-            if snapshot.seek(span_of(header.KEY), 0, &record):
-                return header.read(bytes_of(record.value), self._file.path).version == 1
-        except Error:
-            pass  # the page is damaged or has been reused, and the reader will find out which
-        return True
+    cdef void _pin(self) noexcept:
+        if self.exposed and self._counts:
+            self._committer.pin_for_readers(min(self._counts))
+        else:
+            self._committer.pin_for_readers(NO_COMMIT)
+            self.lower_fence()
 
-    cdef void add_exposed(self, uint64_t number) noexcept:
-        if count(self._exposed, number, 1) == 1:
-            self._committer.pin_for_readers(min(self._exposed))
+    cdef void end_exposure(self) noexcept:
+        """The store has left format 1, so all its writers see our locks on the data file."""
+        self.exposed = False
+        self._pin()
 
-    cdef void remove_exposed(self, uint64_t number) noexcept:
-        if count(self._exposed, number, -1) == 0 and not self._file.is_inherited():
-            self._committer.pin_for_readers(min(self._exposed) if self._exposed else NO_COMMIT)
-            if not self._exposed:
-                self.lower_fence()
-
-    cdef int protect_exposed(self) except -1:
+    cdef int protect(self) except -1:
         """Make sure that the pin is in LMDB's lock file, or else that the fence is up."""
         if self._fence >= 0 and not self.has_writer:
             return 0
@@ -118,8 +106,10 @@ cdef class Readers:
         except Error:
             if not self.has_writer:
                 return self._raise_fence()
-            if self._file.is_in_place():  # otherwise no writer can come
-                raise  # as the fence would stop this process's own writer too
+            # A fence would stop this process's own writer too. A file that has left its path needs
+            # no protection, since nobody can write to it.
+            if self._file.is_in_place():
+                raise
         self.lower_fence()
         return 0
 
@@ -128,7 +118,8 @@ cdef class Readers:
         if fd >= 0:
             try:
                 wait_for_flock(fd, LOCK_SH)
-                if self._fence < 0 and self._exposed and not self._committer.is_connected():
+                needed = self.exposed and self._counts and not self._committer.is_connected()
+                if needed and self._fence < 0:
                     self._fence, fd = fd, -1
             finally:
                 if fd >= 0:

@@ -43,7 +43,7 @@ cdef class WriterLock:
         return self._wait_for_processes(turn, timeout, deadline)
 
     cdef int _wait_for_threads(self, Turn turn, timeout, double deadline) except -1:
-        """First come, first served: a thread that writes without pause would always win a race."""
+        """Threads queue, as one that writes without pause would always win a race for a lock."""
         wake = threading.Lock()
         wake.acquire()
         if turn._cancelled:
