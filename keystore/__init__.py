@@ -1,5 +1,7 @@
 """An embedded, ordered key-value store with order-preserving key compression."""
 
+import sys as _sys
+
 try:
     from keystore._support import seal as _seal  # noqa: F401
 except ImportError as _error:
@@ -7,6 +9,13 @@ except ImportError as _error:
         f"the compiled modules are missing from {__path__[0]}. A source folder shadows an "
         "installed keystore: run from another folder, or build here with `pip install -e .`"
     ) from _error
+
+# A free-threaded Python has turned the GIL on to import that module, unless it was told not to.
+if not getattr(_sys, "_is_gil_enabled", lambda: True)():
+    raise ImportError(
+        "keystore needs the GIL, as its threads share caches without locks: "
+        "run Python without PYTHON_GIL=0 or -X gil=0"
+    )
 
 from keystore import codec
 from keystore._api import public_names as _public_names

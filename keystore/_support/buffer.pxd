@@ -63,7 +63,7 @@ cdef inline int append_varint(Buffer buffer, uint64_t number) except -1:
     return 0
 
 
-cdef inline uint8_t* put_varint(uint8_t* out, uint64_t number) noexcept:
+cdef inline uint8_t* put_varint(uint8_t* out, uint64_t number) noexcept nogil:
     """Write LEB128, and return its end."""
     while number >= 128:
         out[0] = <uint8_t>(number | 128)
@@ -73,7 +73,7 @@ cdef inline uint8_t* put_varint(uint8_t* out, uint64_t number) noexcept:
     return out + 1
 
 
-cdef inline Py_ssize_t take_varint(const uint8_t** at, const uint8_t* end) noexcept:
+cdef inline Py_ssize_t take_varint(const uint8_t** at, const uint8_t* end) noexcept nogil:
     """Read LEB128 of up to 5 bytes and step over it. -1 if it is longer or runs past `end`."""
     cdef Py_ssize_t number = 0
     cdef int shift = 0
@@ -100,25 +100,25 @@ cdef inline bytes bytes_of(Span span):
     return PyBytes_FromStringAndSize(<const char*>span.data, span.size)
 
 
-cdef inline uint64_t first_word(Span span) noexcept:
+cdef inline uint64_t first_word(Span span) noexcept nogil:
     """The first 8 bytes of a span in a Buffer, padded with zeros, as a big-endian number."""
     cdef int half = 4 * min(span.size, 8)  # of the bits to keep, as no shift may be by 64
     return load_be64(span.data) & ~(~<uint64_t>0 >> half >> half)
 
 
-cdef inline void prefetch_span(const void* start, Py_ssize_t size) noexcept:
+cdef inline void prefetch_span(const void* start, Py_ssize_t size) noexcept nogil:
     """Start to bring so many bytes into the processor's cache. They need not be readable."""
     cdef Py_ssize_t line
     for line in range(0, size, 64):
         prefetch(<const char*>start + line)
 
 
-cdef inline int compare(Span a, Span b) noexcept:
+cdef inline int compare(Span a, Span b) noexcept nogil:
     cdef int order = memcmp(a.data, b.data, min(a.size, b.size))
     return order if order else (a.size > b.size) - (a.size < b.size)
 
 
-cdef inline Py_ssize_t shared_prefix(Span a, Span b) noexcept:
+cdef inline Py_ssize_t shared_prefix(Span a, Span b) noexcept nogil:
     cdef Py_ssize_t i = 0, limit = min(a.size, b.size)
     cdef uint64_t difference
     while i + 8 <= limit:

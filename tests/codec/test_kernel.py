@@ -2,6 +2,7 @@
 
 import random
 from bisect import bisect
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
 import pytest
@@ -9,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keystore import CorruptionError
+from keystore._support.steps import STEP
 from keystore.codec import KeyCodec
-from keystore.codec._keys import training as context_training
-from keystore.codec._keys.key_codec import fit, kernel_of
+from keystore.codec._keys import stored
+from keystore.codec._keys.key_codec import fit, fitting, kernel_of
 from keystore.codec._keys.range_coder import ContextKernel
 from tests import format_reader, keysets
 from tests.codec.test_key_codec import HARD_KEYS, TRAINING, kernels, near, oracle, outcome, trained
@@ -96,7 +98,7 @@ def test_codes_stay_exact_as_the_caches_of_a_large_snapshot_fill_and_turn_over()
     assert codes[::30] == list(map(exact.encode, paths[::30]))
     assert codes == KeyCodec.from_bytes(codec.to_bytes()).encode_many(paths)
     assert codes == list(map(codec.encode, paths))
-    parts = context_training.parts(codec.to_bytes()[6:-4])
+    parts = stored.parts(codec.to_bytes()[6:-4])
     for vectors in (True, False):
         assert ContextKernel(*parts, vectors).decode_many(sorted(codes), True) == sorted(paths)
 
@@ -141,3 +143,42 @@ def test_unsorted_codes_said_to_ascend_give_a_key_each_or_a_corruption_error(tra
         )
         assert keys == twin
         assert keys is None or len(keys) == count
+
+
+@cache
+def large_codec():
+    return fit(keysets.urls(3000) + keysets.words(20_000), "context", 1000).to_bytes()
+
+
+@pytest.mark.parametrize("fewest_bits", [False, True])
+def test_the_first_keys_get_the_exact_codes_before_any_row_is_laid_out(fewest_bits):
+    exact, early = format_reader.key_codec(large_codec()), 0
+    keys = keysets.urls(40, 1) + keysets.words(40, 1) + [key[:40] for key in HARD_KEYS[::3]]
+    for start in range(0, len(keys), 4):
+        kernel = kernel_of(KeyCodec.from_bytes(large_codec()))
+        for key in keys[start : start + 4]:
+            assert kernel.encode(key, fewest_bits) == exact_code(exact, key, fewest_bits)
+            early += not kernel.has_rows
+    assert early > len(keys) // 2
+    assert kernel.decode_many(map(kernel.encode, keys * 9)) == keys * 9 and kernel.has_rows
+
+
+@pytest.mark.parametrize("kind", ["context", "alphabetic"])
+def test_threads_that_code_large_batches_at_once_get_the_codes_of_single_keys(kind):
+    keys = keysets.urls(20_000, 2)
+    codec = KeyCodec.train(keys, kind)
+    batches = [keys, sorted(keys), [key * 20 for key in keys[:1000]]]
+
+    def code(batch):
+        codes = codec.encode_many(batch)
+        return codes == list(map(codec.encode, batch)) and codec.decode_many(codes) == batch
+
+    with ThreadPoolExecutor(3) as pool:
+        assert all(pool.map(code, batches * 2))
+
+
+@pytest.mark.parametrize("kind", ["context", "alphabetic"])
+def test_training_takes_short_steps_whatever_the_size_of_the_sample(kind):
+    small, large = (list(fitting(keysets.urls(count), kind, 100)) for count in (3000, 30_000))
+    assert sum(large) > 2 * sum(small)
+    assert max(small + large) < 3 * STEP

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keystore import CorruptionError, Error
+from keystore._support.steps import finish
 from keystore.codec import KeyCodec
-from keystore.codec._keys import training as _context_training
+from keystore.codec._keys import stored
 from keystore.codec._keys.range_coder import ContextKernel
 from tests import format_reader, keysets
 
@@ -48,7 +49,7 @@ def oracle(kind, training):
 
 
 def kernels(training):
-    parts = _context_training.parts(trained("context", training).to_bytes()[6:-4])
+    parts = stored.parts(trained("context", training).to_bytes()[6:-4])
     return ContextKernel(*parts, vectors=True), ContextKernel(*parts, vectors=False)
 
 
@@ -160,7 +161,7 @@ def test_a_damaged_snapshot_is_refused_or_still_sound(kind, training):
     if kind == "alphabetic":
         sections, join = [saved[6:-4]], b"".join
     else:
-        sections, join = _context_training.parts(saved[6:-4]), _context_training.join
+        sections, join = stored.parts(saved[6:-4]), lambda both: finish(stored.join(*both))
     refused = 0
     for _ in range(60):
         damaged = [bytearray(section) for section in sections]

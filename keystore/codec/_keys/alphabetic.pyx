@@ -10,17 +10,18 @@ its partial sums. Encoding and decoding use only the table.
 """
 
 from libc.stdint cimport uint8_t, uint16_t, uint64_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from keystore._support.buffer cimport (
-    Buffer, Span, append, append_varint, as_bytes, bytes_of, contents, load_be64, room, span_of,
-    store_be64, take_varint,
+    Buffer, Span, append_varint, as_bytes, bytes_of, contents, load_be64, span_of, store_be64,
+    take_varint,
 )
 from keystore.codec._codewords cimport SYMBOLS
-from keystore.codec._keys.kernel cimport KeyKernel
+from keystore.codec._keys.kernel cimport KeyKernel, not_a_code, reserve
 from keystore.codec._trees.splay cimport Codeword, SplayTree, midpoint_codeword
 
 from keystore._errors import CorruptionError
+from keystore._support.steps import STEP
 
 cdef enum:
     TABLE_BITS = 10
@@ -29,12 +30,12 @@ cdef uint64_t MAX_TOTAL = <uint64_t>1 << 35  # keeps a codeword within 37 bits
 
 
 def count_symbols(keys):
-    """Count the keys' symbols in a splay tree, and return the counts as a snapshot."""
+    """Count the keys' symbols in a splay tree, in steps. Return the counts as a snapshot."""
     cdef SplayTree tree = SplayTree()
     cdef Buffer out = Buffer()
     cdef uint64_t counts[SYMBOLS]
     cdef Span span
-    cdef Py_ssize_t i
+    cdef Py_ssize_t i, work = 0, step = STEP
     for key in keys:
         data = as_bytes(key, "a key")
         span = span_of(data)
@@ -43,6 +44,11 @@ def count_symbols(keys):
         for i in range(span.size):
             tree.add(span.data[i] + 1, 1)
         tree.add(0, 1)
+        work += 20 * (span.size + 1)
+        if work >= step:
+            yield work
+            work = 0
+    yield work
     tree.read_counts(counts, SYMBOLS)
     for i in range(SYMBOLS):
         append_varint(out, counts[i])
@@ -79,8 +85,8 @@ cdef class AlphabeticKernel(KeyKernel):
                 symbol += 1
             self.first[top] = symbol
 
-    cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1:
-        cdef uint8_t* at = room(out, 5 * (key.size + 1))
+    cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1 nogil:
+        cdef uint8_t* at = reserve(out, 5 * (key.size + 1))
         cdef uint64_t pending = 0
         cdef int held = 0, symbol
         cdef Py_ssize_t i
@@ -95,20 +101,24 @@ cdef class AlphabeticKernel(KeyKernel):
         out.size = at - out.data + (held > 0)
         return 0
 
-    cdef int decode_spans(self, Span* spans, int count, Buffer scratch, bint ascending) except -1:
+    cdef int decode_spans(
+        self, Span* spans, int count, Buffer scratch, bint ascending
+    ) except -1 nogil:
         cdef Py_ssize_t need = 0
         cdef int i
         for i in range(count):
             need += 9 * spans[i].size + 8  # a padded copy of the code, and a byte for each bit
         scratch.size = 0
-        room(scratch, need)
+        reserve(scratch, need)
         for i in range(count):
-            spans[i] = self._decode(spans[i], scratch)
+            self._decode(spans + i, scratch)
         return 0
 
-    cdef Span _decode(self, Span code, Buffer scratch) except *:
+    cdef int _decode(self, Span* span, Buffer scratch) except -1 nogil:
+        cdef Span code = span[0]
         cdef const uint8_t* padded = scratch.data + scratch.size
-        append(scratch, code)
+        memcpy(scratch.data + scratch.size, code.data, code.size)
+        scratch.size += code.size
         memset(scratch.data + scratch.size, 0, 8)
         cdef uint8_t* key = scratch.data + scratch.size + 8
         cdef Py_ssize_t size = 0, bit = 0
@@ -121,9 +131,10 @@ cdef class AlphabeticKernel(KeyKernel):
                 symbol += 1
             bit += self.lengths[symbol]
             if (window ^ self.words[symbol]) >> (64 - self.lengths[symbol]) or bit > 8 * code.size:
-                raise CorruptionError("not a code of this key codec")
+                not_a_code()
             if symbol == 0:
                 scratch.size += 8 + size
-                return Span(key, size)
+                span[0] = Span(key, size)
+                return 0
             key[size] = symbol - 1
             size += 1

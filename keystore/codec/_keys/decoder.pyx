@@ -16,11 +16,11 @@ write within the `pitch` bytes that its key was given.
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from keystore._support.buffer cimport leading_zeros, room, store_le32, trailing_zeros
-from keystore.codec._keys.kernel cimport LANES
+from keystore._support.buffer cimport leading_zeros, store_le32, trailing_zeros
+from keystore.codec._keys.kernel cimport LANES, not_a_code, reserve
 from keystore.codec._keys.rows cimport END, EXPANSION, UNPADDED, Favourite, Table
 
-from keystore._errors import CorruptionError, InvalidError
+from keystore._errors import InvalidError
 
 cdef extern from "keystore/codec/_keys/decoder.h" nogil:
     enum:
@@ -76,7 +76,7 @@ cdef struct Batch:
 
 cdef int decode(
     Rows rows, Span* spans, int count, Buffer scratch, bint ascending, bint vectors
-) except -1:
+) except -1 nogil:
     """Replace each code by its key, which lives in `scratch`."""
     cdef Batch b
     cdef Step step
@@ -127,11 +127,11 @@ cdef int decode(
     return 0
 
 
-cdef int not_a_code() except -1:
-    raise CorruptionError("not a code of this key codec")
+cdef int too_long() except -1 with gil:
+    raise InvalidError("codes of 2 GiB or more are too long to decode at once")
 
 
-cdef inline int copy_codes(Batch* b, const Span* codes, int count, Buffer scratch) except -1:
+cdef inline int copy_codes(Batch* b, const Span* codes, int count, Buffer scratch) except -1 nogil:
     cdef size_t size = 0, at = 0, middle
     cdef const uint8_t* code
     cdef uint8_t* copy
@@ -139,11 +139,11 @@ cdef inline int copy_codes(Batch* b, const Span* codes, int count, Buffer scratc
     for i in range(count):
         size += codes[i].size + PADDING
     if size >> 31:
-        raise InvalidError("codes of 2 GiB or more are too long to decode at once")
+        too_long()
     b.active = b.round = 0
     b.waiting, b.pitch, b.free = count, FIRST_PITCH, size
     scratch.size = 0
-    b.scratch = room(scratch, size + count * FIRST_PITCH)
+    b.scratch = reserve(scratch, size + count * FIRST_PITCH)
     for i in range(count):
         code, size, copy = codes[i].data, codes[i].size, b.scratch + at
         if 4 <= size <= 16:  # four moves that overlap, where memcpy would branch on the size
@@ -161,7 +161,7 @@ cdef inline int copy_codes(Batch* b, const Span* codes, int count, Buffer scratc
     return 0
 
 
-cdef inline size_t add_lane(Batch* b, size_t first, size_t last, size_t depth) noexcept:
+cdef inline size_t add_lane(Batch* b, size_t first, size_t last, size_t depth) noexcept nogil:
     """A lane for these codes, with room for the first one's key. The caller sets its interval."""
     cdef size_t lane = b.active
     b.active += 1
@@ -175,17 +175,17 @@ cdef inline size_t add_lane(Batch* b, size_t first, size_t last, size_t depth) n
     return lane
 
 
-cdef inline void set_last(Batch* b, size_t lane, size_t last) noexcept:
+cdef inline void set_last(Batch* b, size_t lane, size_t last) noexcept nogil:
     b.lanes.last[lane] = last
     b.lanes.far[lane], b.lanes.far_end[lane] = b.codes[last], b.codes[last + 1] - PADDING
 
 
-cdef inline size_t depth_of(const Batch* b, size_t lane) noexcept:
+cdef inline size_t depth_of(const Batch* b, size_t lane) noexcept nogil:
     """How many bytes of its key a lane had decoded before this round."""
     return b.lanes.out[lane] + b.round - b.keys[b.lanes.first[lane]]
 
 
-cdef inline void part(Batch* b, size_t start, size_t k, const Step* step) noexcept:
+cdef inline void part(Batch* b, size_t start, size_t k, const Step* step) noexcept nogil:
     """Give new lanes to the codes that lane `start + k` has left behind in this step."""
     cdef size_t lane = start + k, depth = depth_of(b, lane)
     cdef size_t kept = b.lanes.first[lane], last = b.lanes.last[lane], left = last - kept
@@ -215,7 +215,7 @@ cdef inline void part(Batch* b, size_t start, size_t k, const Step* step) noexce
 cdef inline void branch(
     Batch* b, size_t first, size_t last, const uint8_t* prefix, size_t depth, const Step* step,
     size_t k,
-) noexcept:
+) noexcept nogil:
     """Add a lane that will stand, in the next round, where the step's lane `k` stood before it."""
     cdef uint8_t* key = b.scratch + b.free
     cdef size_t lane = add_lane(b, first, last, depth - 1), copied = 0
@@ -228,7 +228,7 @@ cdef inline void branch(
             break
 
 
-cdef inline int finish(Batch* b, size_t lane, Span* spans) except -1:
+cdef inline int finish(Batch* b, size_t lane, Span* spans) except -1 nogil:
     """Note the size of a key that has ended, and put the last lane in its lane's place."""
     cdef Lanes* l = &b.lanes
     cdef size_t depth = depth_of(b, lane), last = b.active - 1
@@ -242,13 +242,13 @@ cdef inline int finish(Batch* b, size_t lane, Span* spans) except -1:
     return 0
 
 
-cdef inline int check_length(size_t depth, Span code) except -1:
+cdef inline int check_length(size_t depth, Span code) except -1 nogil:
     if depth > UNPADDED and depth > EXPANSION * <size_t>code.size:
         not_a_code()
     return 0
 
 
-cdef int choose_byte(Batch* b, size_t lane, const uint16_t* bounds) except -1:
+cdef int choose_byte(Batch* b, size_t lane, const uint16_t* bounds) except -1 nogil:
     """The second step, in a column of the bytes from bounds[0] up to bounds[1]."""
     cdef Lanes* l = &b.lanes
     cdef uint32_t choices = bounds[1] - bounds[0], unit = l.width[lane] // choices
@@ -261,7 +261,9 @@ cdef int choose_byte(Batch* b, size_t lane, const uint16_t* bounds) except -1:
     return 0
 
 
-cdef inline size_t follow_favourites(Batch* b, size_t lane, const Table* t, size_t most) noexcept:
+cdef inline size_t follow_favourites(
+    Batch* b, size_t lane, const Table* t, size_t most
+) noexcept nogil:
     """Decode up to `most` bytes, while each is its state's likeliest. Return how many.
 
     That needs no division and no search, and the processor can run ahead to the next state.
@@ -292,7 +294,7 @@ cdef inline size_t follow_favourites(Batch* b, size_t lane, const Table* t, size
     return done
 
 
-cdef size_t make_headroom(Batch* b, const Span* codes, Buffer scratch) except 0:
+cdef size_t make_headroom(Batch* b, const Span* codes, Buffer scratch) except 0 nogil:
     """How many bytes every lane may still write. If few, unfinished keys get twice the room."""
     cdef size_t lane, depth, deepest = 0
     for lane in range(b.active):
@@ -302,7 +304,7 @@ cdef size_t make_headroom(Batch* b, const Span* codes, Buffer scratch) except 0:
     if b.pitch - deepest < PIECE:
         b.pitch *= 2
         scratch.size = b.free
-        room(scratch, (b.active + b.waiting) * b.pitch)
+        reserve(scratch, (b.active + b.waiting) * b.pitch)
         b.scratch = scratch.data
         for lane in range(b.active):
             depth = depth_of(b, lane)

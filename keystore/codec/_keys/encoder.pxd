@@ -26,16 +26,21 @@ cdef struct Shortcut:
     uint8_t used  # whether it was taken since another chunk last asked for its place
 
 
+cdef size_t caches_size(size_t rows_size) noexcept nogil
+
+
 @cython.final
 cdef class RangeEncoder:
     cdef Rows rows
     cdef Alphabet alphabet
-    cdef size_t memory, keys_seen
+    cdef size_t keys_seen
     cdef Buffer caches
     cdef Shortcut* shortcuts
     cdef size_t shortcut_count
     cdef uint16_t* hints
 
-    cdef int _make_caches(self) except -1
-    cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1
-    cdef int encode_neighbours(self, Span* spans, int count, Buffer out, bint fewest_bits) except -1
+    cdef int _make_caches(self) except -1 nogil
+    cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1 nogil
+    cdef int encode_neighbours(
+        self, Span* spans, int count, Buffer out, bint fewest_bits
+    ) except -1 nogil

@@ -9,20 +9,21 @@ save steps or waiting. None of them can change a code.
   that a key needs are asked of memory at once, before the first step.
 - *Neighbours.* In a sorted batch, each key resumes where it stops agreeing with the one before.
 
-The caches change as keys are encoded, which is safe only because the GIL is held throughout.
+The caches change as keys are encoded, so an encoder that threads share needs the GIL.
 """
 
 from libc.string cimport memcpy, memset
 
 cimport cython
 
-from keystore._support.buffer cimport GOLDEN, load_be64, load_le64, prefetch, room, shared_prefix
+from keystore._support.buffer cimport GOLDEN, load_be64, load_le64, prefetch, shared_prefix
 from keystore.codec._keys.interval cimport (
     WHOLE, Interval, close, most_bytes, move_window, raise_low, set_width
 )
+from keystore.codec._keys.kernel cimport reserve
 from keystore.codec._keys.rows cimport PER_LINE, Line
 
-cdef extern from *:
+cdef extern from * nogil:
     bint unlikely(bint)
 
 cdef enum:
@@ -44,11 +45,11 @@ cdef struct Mark:  # where a key's encoding stood, before one of its bytes
     uint32_t width, state
 
 
-cdef inline const uint16_t* sums_of(const Alphabet* a, size_t state, size_t byte) noexcept:
+cdef inline const uint16_t* sums_of(const Alphabet* a, size_t state, size_t byte) noexcept nogil:
     return <const uint16_t*>(a.sums[byte] + sizeof(Line) * state)
 
 
-cdef inline bint step(const Alphabet* a, Interval* v, size_t* state, size_t byte) noexcept:
+cdef inline bint step(const Alphabet* a, Interval* v, size_t* state, size_t byte) noexcept nogil:
     """Narrow the interval by a byte. Return whether a carry went into the bytes before `v.at`."""
     cdef const uint16_t* sums = sums_of(a, state[0], byte)
     cdef uint64_t unit = v.width >> 16, start = sums[0], end = sums[1]
@@ -62,19 +63,19 @@ cdef inline bint step(const Alphabet* a, Interval* v, size_t* state, size_t byte
     return carried
 
 
-cdef inline uint64_t end_width(RangeEncoder e, const Interval* v, size_t state) noexcept:
+cdef inline uint64_t end_width(RangeEncoder e, const Interval* v, size_t state) noexcept nogil:
     """The width after end-of-key, whose interval comes first."""
     return (v.width >> 16) * e.rows.table.lines[state].sums[1]
 
 
-cdef inline Shortcut* place_of(RangeEncoder e, uint64_t* hash, const uint8_t* chunk) noexcept:
+cdef inline Shortcut* place_of(RangeEncoder e, uint64_t* hash, const uint8_t* chunk) noexcept nogil:
     """Where a chunk's shortcut belongs. `hash`, of the key so far, takes in the chunk."""
     hash[0] = (hash[0] ^ load_le64(chunk)) * GOLDEN
     hash[0] = ((hash[0] >> 32 | hash[0] << 32) ^ load_le64(chunk + 8)) * GOLDEN
     return e.shortcuts + ((hash[0] >> 32) * e.shortcut_count >> 32)
 
 
-cdef inline bint take(Shortcut* s, Interval* v, size_t* state, const uint8_t* chunk) noexcept:
+cdef inline bint take(Shortcut* s, Interval* v, size_t* state, const uint8_t* chunk) noexcept nogil:
     """Take a shortcut, if it is the one for this chunk, state and width."""
     if (
         s.chunk[0] ^ load_le64(chunk) | s.chunk[1] ^ load_le64(chunk + 8)
@@ -91,7 +92,7 @@ cdef inline bint take(Shortcut* s, Interval* v, size_t* state, const uint8_t* ch
 
 cdef inline void record(
     Shortcut* s, const Alphabet* a, Interval* v, size_t* state, const uint8_t* chunk
-) noexcept:
+) noexcept nogil:
     """Encode a chunk step by step, and keep its effect as a shortcut."""
     cdef uint64_t low = v.low, before = state[0] << 32 | v.width
     cdef const uint8_t* at = v.at
@@ -105,11 +106,11 @@ cdef inline void record(
         s.rise = v.low - (low << 8 * s.moved)
 
 
-cdef inline size_t hint_for(uint64_t recent) noexcept:
+cdef inline size_t hint_for(uint64_t recent) noexcept nogil:
     return recent * (GOLDEN << 64 - 8 * HINT_CONTEXT) >> 64 - HINT_BITS
 
 
-cdef inline void use_hints(RangeEncoder e, Span key, Py_ssize_t done, size_t state) noexcept:
+cdef inline void use_hints(RangeEncoder e, Span key, Py_ssize_t done, size_t state) noexcept nogil:
     """Ask memory for the rows that the key will probably need from byte `done` on."""
     cdef const Line* lines = e.rows.table.lines
     cdef uint16_t* hints = e.hints
@@ -130,6 +131,15 @@ cdef inline void use_hints(RangeEncoder e, Span key, Py_ssize_t done, size_t sta
             at += 1
 
 
+cdef inline size_t shortcuts_for(size_t rows_size) noexcept nogil:
+    return 16 + rows_size // ROWS_PER_SHORTCUT
+
+
+cdef size_t caches_size(size_t rows_size) noexcept nogil:
+    cdef size_t hints = 2 << HINT_BITS if rows_size > CACHED_ROWS else 0
+    return shortcuts_for(rows_size) * sizeof(Shortcut) + hints
+
+
 @cython.final
 cdef class RangeEncoder:
     def __cinit__(self, Rows rows not None):
@@ -142,25 +152,22 @@ cdef class RangeEncoder:
             )
             self.alphabet.others[byte] = rows.first_byte[column + 1] - rows.first_byte[column] - 1
             self.alphabet.rank[byte] = byte - rows.first_byte[column]
-        self.shortcut_count = 16 + rows.size // ROWS_PER_SHORTCUT
-        self.memory = self.shortcut_count * sizeof(Shortcut)
-        if rows.size > CACHED_ROWS:
-            self.memory += 2 << HINT_BITS
+        self.shortcut_count, self.caches = shortcuts_for(rows.size), Buffer()
 
-    cdef int _make_caches(self) except -1:
-        self.caches = Buffer()
-        self.shortcuts = <Shortcut*>room(self.caches, self.memory)
-        memset(self.shortcuts, 0, self.memory)  # no width is 0, so no shortcut fits yet
+    cdef int _make_caches(self) except -1 nogil:
+        cdef size_t size = caches_size(self.rows.size)
+        self.shortcuts = <Shortcut*>reserve(self.caches, size)
+        memset(self.shortcuts, 0, size)  # no width is 0, so no shortcut fits yet
         if self.rows.size > CACHED_ROWS:
             self.hints = <uint16_t*>(self.shortcuts + self.shortcut_count)
         return 0
 
-    cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1:
+    cdef int encode_into(self, Span key, Buffer out, bint fewest_bits) except -1 nogil:
         """Append a key's code to `out`."""
         self.keys_seen += 1
         if unlikely(self.keys_seen == IDLE_KEYS):
             self._make_caches()
-        cdef uint8_t* code = room(out, most_bytes(key))
+        cdef uint8_t* code = reserve(out, most_bytes(key))
         cdef Interval v = Interval(0, WHOLE, code)
         cdef size_t state = self.rows.table.start
         cdef const uint8_t* at = key.data
@@ -188,7 +195,7 @@ cdef class RangeEncoder:
 
     cdef int encode_neighbours(
         self, Span* spans, int count, Buffer out, bint fewest_bits
-    ) except -1:
+    ) except -1 nogil:
         """Append the keys' codes to `out`, and set each span's size to that of its code."""
         cdef Mark trail[TRAIL + 1]
         cdef uint8_t digits[4 * TRAIL + 32]  # the low end of the last key's interval
@@ -217,7 +224,7 @@ cdef class RangeEncoder:
                 mark[0] = Mark(v.low, v.at, v.width, state)
             # After a carry, the digits before a mark may no longer be what they were then.
             previous = Span(NULL, 0) if carried else key
-            code, size = room(out, most_bytes(key)), v.at - digits
+            code, size = reserve(out, most_bytes(key)), v.at - digits
             if size <= 24:
                 memcpy(code, digits, 24)
             else:

@@ -18,14 +18,14 @@ cdef extern from "keystore/codec/_keys/interval.h" nogil:
     void set_width(Interval*, uint64_t width)
 
 
-cdef inline size_t most_bytes(Span key) noexcept:
+cdef inline size_t most_bytes(Span key) noexcept nogil:
     """The room that encoding a key needs. A symbol costs under 25 bits."""
     return 4 * key.size + 32
 
 
 cdef inline Py_ssize_t close(
     Interval* v, uint64_t width, uint8_t* code, Span key, bint fewest_bits
-) noexcept:
+) noexcept nogil:
     """Narrow the interval to the `width` of end-of-key, and choose a point in it as the code.
 
     Return its size. It is moved to `code`, where `v.at` started.

@@ -9,9 +9,11 @@ from typing import Literal
 
 from keystore._errors import CorruptionError, Error, InvalidError
 from keystore._support.buffer import as_bytes
-from keystore.codec._keys import training
+from keystore._support.steps import Steps, finish
+from keystore.codec._keys import stored, training
 from keystore.codec._keys.alphabetic import AlphabeticKernel, count_symbols
 from keystore.codec._keys.kernel import KeyKernel
+from keystore.codec._keys.range_coder import ContextKernel
 
 Kind = Literal["context", "alphabetic"]
 
@@ -53,10 +55,10 @@ class KeyCodec:
         """Learn from `keys`, in one pass and bounded memory: `context` samples a few megabytes."""
         check_kind(kind)
         if kind == "alphabetic":
-            snapshot = count_symbols(keys)
+            snapshot = finish(count_symbols(keys))
         else:
             sample, weight = _sample(keys)
-            snapshot = training.train(sample, weight * _ASSUMED_WEIGHT)
+            snapshot = finish(training.train(sample, weight * _ASSUMED_WEIGHT))
         return cls.from_bytes(_saved_form(kind, snapshot))
 
     @classmethod
@@ -74,8 +76,10 @@ class KeyCodec:
         codec = object.__new__(cls)
         codec._kind = KINDS[kind]
         codec._saved = data
-        load = AlphabeticKernel if codec._kind == "alphabetic" else training.load
-        codec._kernel = load(snapshot)
+        if codec._kind == "alphabetic":
+            codec._kernel = AlphabeticKernel(snapshot)
+        else:
+            codec._kernel = ContextKernel(*stored.parts(snapshot))
         return codec
 
     def to_bytes(self) -> bytes:
@@ -131,10 +135,17 @@ class KeyCodec:
 # The functions below serve the store. `keystore.codec` does not export them.
 
 
-def fit(sample: list[bytes], kind: Kind, weight: float) -> KeyCodec:
+def fitting(sample: list[bytes], kind: Kind, weight: float) -> Steps[KeyCodec]:
     """Train on a sample in which each key stands for `weight` keys, which sizes the model."""
-    snapshot = count_symbols(sample) if kind == "alphabetic" else training.train(sample, weight)
+    steps = count_symbols(sample) if kind == "alphabetic" else training.train(sample, weight)
+    snapshot = yield from steps
+    yield 20 * len(snapshot) + 20_000
     return KeyCodec.from_bytes(_saved_form(kind, snapshot))
+
+
+def fit(sample: list[bytes], kind: Kind, weight: float) -> KeyCodec:
+    """As `fitting`, all at once."""
+    return finish(fitting(sample, kind, weight))
 
 
 def kernel_of(codec: KeyCodec) -> KeyKernel:

@@ -4,4 +4,4 @@ from keystore.codec._keys.encoder cimport RangeEncoder
 
 cdef int encode_in_lockstep(
     RangeEncoder encoder, Span* spans, int count, Buffer out, bint fewest_bits
-) except -1
+) except -1 nogil

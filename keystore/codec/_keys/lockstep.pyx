@@ -8,9 +8,9 @@ narrow the intervals. What is left to do key by key is one addition for each byt
 from libc.stdint cimport uint8_t, uint32_t
 from libc.string cimport memset
 
-from keystore._support.buffer cimport room
 from keystore.codec._keys.encoder cimport Alphabet
 from keystore.codec._keys.interval cimport Interval, close, most_bytes, move_window, raise_low
+from keystore.codec._keys.kernel cimport reserve
 from keystore.codec._keys.rows cimport Table
 
 cdef extern from "keystore/codec/_keys/lockstep.h" nogil:
@@ -29,7 +29,7 @@ cdef enum:
 
 cdef int encode_in_lockstep(
     RangeEncoder encoder, Span* spans, int count, Buffer out, bint fewest_bits
-) except -1:
+) except -1 nogil:
     """Append the keys' codes to `out`, and set each span's size to that of its code."""
     cdef int size, grids = (count + GRID_KEYS - 1) // GRID_KEYS
     while grids:
@@ -39,7 +39,7 @@ cdef int encode_in_lockstep(
     return 0
 
 
-cdef size_t place_keys(const Span* keys, int count, size_t* starts) noexcept:
+cdef size_t place_keys(const Span* keys, int count, size_t* starts) noexcept nogil:
     """Choose each key's first cell. Return the size of the grid, or 0 if one would not pay."""
     cdef size_t total = 0, placed = 0, track = 0, length = 0, longest = 0, size
     cdef int i
@@ -57,7 +57,7 @@ cdef size_t place_keys(const Span* keys, int count, size_t* starts) noexcept:
 
 cdef int encode_grid(
     RangeEncoder encoder, Span* spans, int count, Buffer out, bint fewest_bits
-) except -1:
+) except -1 nogil:
     cdef size_t starts[GRID_KEYS]
     cdef uint32_t last_widths[GRID_KEYS]
     cdef uint8_t alone[GRID_KEYS]  # keys with a byte that takes two steps, which no cell can hold
@@ -70,7 +70,7 @@ cdef int encode_grid(
     for i in range(count):
         need += most_bytes(spans[i])
     # The grid lies in `out`, behind the room for the codes, so that it is seldom allocated anew.
-    cdef uint8_t* code = room(out, need + 64 + 8 * size)
+    cdef uint8_t* code = reserve(out, need + 64 + 8 * size)
     cdef uint32_t* cells = <uint32_t*>(<size_t>(code + need + 64) & ~<size_t>63)
     cdef uint32_t* links = cells + size
     cdef uint32_t* text = links  # which is not needed until the text has been walked
@@ -104,7 +104,7 @@ cdef int encode_grid(
     return 0
 
 
-cdef inline uint8_t write_text(RangeEncoder encoder, Span key, uint32_t* text) noexcept:
+cdef inline uint8_t write_text(RangeEncoder encoder, Span key, uint32_t* text) noexcept nogil:
     """Put a key's columns on its track. The result is 0 if each of them is a single byte."""
     cdef const Alphabet* alphabet = &encoder.alphabet
     cdef const uint8_t* lines = <const uint8_t*>encoder.rows.table.lines
@@ -117,7 +117,9 @@ cdef inline uint8_t write_text(RangeEncoder encoder, Span key, uint32_t* text) n
     return others
 
 
-cdef int encode_alone(RangeEncoder encoder, Span* span, Buffer out, bint fewest_bits) except -1:
+cdef int encode_alone(
+    RangeEncoder encoder, Span* span, Buffer out, bint fewest_bits
+) except -1 nogil:
     cdef Py_ssize_t start = out.size
     encoder.encode_into(span[0], out, fewest_bits)
     span.size = out.size - start

@@ -60,9 +60,11 @@ def _form_tree(forms: list[bytes], alphabet: list[int]) -> Transitions:
             if len(phases) < _MAX_PHASES:
                 phases.setdefault(form[:end], len(phases))
     runs = _digit_runs(alphabet, len(phases))
-    kinds = [_KINDS[byte : byte + 1] for byte in alphabet]
-    tree = [
-        [phases.get(prefix + kind, other) for kind, other in zip(kinds, runs[0], strict=True)]
-        for prefix in phases
-    ]
+    tree = [runs[0].copy() for _ in phases]
+    places: dict[int, list[int]] = {}  # of each kind, in the alphabet
+    for i, byte in enumerate(alphabet):
+        places.setdefault(_KINDS[byte], []).append(i)
+    for prefix, phase in phases.items():
+        for i in places.get(prefix[-1], ()) if prefix else ():
+            tree[phases[prefix[:-1]]][i] = phase
     return tree + runs

@@ -1,4 +1,5 @@
 from keystore.codec._keys.kernel import KeyKernel
 
 class ContextKernel(KeyKernel):
+    has_rows: bool
     def __init__(self, shape: bytes, levels: bytes, vectors: bool = True) -> None: ...

@@ -2,6 +2,8 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t
 
 cimport cython
 
+from keystore.codec._keys.shape cimport Shape
+
 cdef extern from "keystore/codec/_keys/rows.h" nogil:
     enum:
         PER_LINE
@@ -30,11 +32,14 @@ cdef enum:
     EXPANSION = 256
 
 
+cdef size_t rows_size(Shape shape) noexcept
+
+
 @cython.final
 cdef class Rows:
     cdef Table table
     cdef void* allocated
-    cdef size_t size, memory  # in bytes: what the table needs, and what it takes
+    cdef size_t size  # of the table, in bytes
     cdef uint16_t column_of[256]
     cdef uint16_t first_byte[256]  # of each column, and then 256
 

@@ -11,11 +11,10 @@ from libc.string cimport memcpy
 
 cimport cython
 
-from keystore.codec._keys.shape cimport COLUMN_ROOM, Shape
-from keystore.codec._keys.smoothing cimport TOTAL, Smoother
+from keystore.codec._keys.shape cimport COLUMN_ROOM
+from keystore.codec._keys.smoothing cimport Smoother
 
 cdef extern from "keystore/codec/_keys/pages.h":
-    size_t rows_footprint(size_t size)
     void* allocate_rows(size_t size)
     void free_rows(void* rows, size_t size)
 
@@ -23,19 +22,31 @@ cdef enum:
     NO_COLUMN = 65535  # the weight of the columns that fill up the last line: their width is 0
 
 
+cdef inline size_t whole_lines(size_t size) noexcept:
+    return (size + 63) & ~63
+
+
+cdef size_t rows_size(Shape shape) noexcept:
+    """The bytes that a snapshot's table needs."""
+    cdef size_t lines = shape.states * ((shape.columns + PER_LINE - 1) // PER_LINE)
+    return (
+        whole_lines(2 * lines) + whole_lines(shape.states * sizeof(Favourite))
+        + lines * sizeof(Line)
+    )
+
+
 @cython.final
 cdef class Rows:
-    def __cinit__(self, Shape shape not None, bytes levels not None):
+    def __cinit__(self, Shape shape not None, Smoother smoother not None):
         cdef Table* t = &self.table
         cdef int state, column, top, parent = -1
         t.states, t.start = shape.states, shape.start
         t.groups = (shape.columns + PER_LINE - 1) // PER_LINE
         # The small tables are read most, so they come first, where a huge page is likeliest.
         # A search reads 16 group ends, and so runs on into the favourites or the lines.
-        cdef size_t ends = (2 * t.states * t.groups + 63) & ~63
-        cdef size_t favourites = (t.states * sizeof(Favourite) + 63) & ~63
-        self.size = ends + favourites + t.states * t.groups * sizeof(Line)
-        self.memory = rows_footprint(self.size)
+        cdef size_t ends = whole_lines(2 * t.states * t.groups)
+        cdef size_t favourites = whole_lines(t.states * sizeof(Favourite))
+        self.size = rows_size(shape)
         self.allocated = allocate_rows(self.size)
         if self.allocated == NULL:
             raise MemoryError
@@ -52,13 +63,12 @@ cdef class Rows:
                 else END + column
             )
 
-        cdef Smoother smoother = Smoother(shape, levels)
         cdef uint16_t weights[COLUMN_ROOM]
         cdef uint16_t following[COLUMN_ROOM]
         cdef uint16_t parent_weights[COLUMN_ROOM]
         cdef uint16_t parent_following[COLUMN_ROOM]
+        smoother.spread_evenly(parent_weights)
         for column in range(COLUMN_ROOM):
-            parent_weights[column] = (TOTAL - shape.columns) // shape.columns
             weights[column], following[column] = NO_COLUMN, 0
         for state in range(shape.states):
             if state and shape.contexts[state].parent != parent:

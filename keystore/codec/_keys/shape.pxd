@@ -30,4 +30,5 @@ cdef class Shape:
     cdef int _read_columns(self, const uint8_t** at, const uint8_t* end) except -1
     cdef int _read_contexts(self, const uint8_t** at, const uint8_t* end) except -1
     cdef int _child(self, int state, int label) noexcept
+    cdef int follow(self, int state, int column) noexcept
     cdef void link(self, int state, const uint16_t* inherited, uint16_t* following) noexcept

@@ -103,6 +103,16 @@ cdef class Shape:
             left -= half
         return child if self.contexts[child].label == label else state
 
+    cdef int follow(self, int state, int column) noexcept:
+        """What `link` writes for one column that is not end-of-key."""
+        if state <= self.phases:
+            return self._child(1 + self.phase_after[(state - 1) * self.columns + column], column)
+        cdef Context context = self.contexts[state]
+        cdef int inherited = self.follow(context.parent, column)
+        if self.contexts[inherited].depth == context.depth:
+            return self._child(inherited, context.label)
+        return inherited
+
     cdef void link(self, int state, const uint16_t* inherited, uint16_t* following) noexcept:
         """Write the state that follows each column: the longest context that then holds.
 

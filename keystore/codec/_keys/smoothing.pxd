@@ -11,15 +11,14 @@ cdef enum:
 
 @cython.final
 cdef class Smoother:
-    cdef Shape _shape
-    cdef bytes _levels
-    cdef const uint8_t* _at
-    cdef const uint8_t* _end
+    cdef int _columns
     cdef Buffer _memory
     cdef uint8_t* _counted  # the columns that each state counted, state after state
+    cdef uint8_t* _kept  # their levels
     cdef uint32_t* _since  # where each state's list starts in `_counted`
 
-    cdef int weigh(self, int state, const uint16_t* inherited, uint16_t* weights) except -1
+    cdef void spread_evenly(self, uint16_t* weights) noexcept
+    cdef int weigh(self, int state, const uint16_t* inherited, uint16_t* weights) noexcept
 
 
 cdef uint8_t nearest_level(uint64_t count) noexcept

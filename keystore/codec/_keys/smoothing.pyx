@@ -13,7 +13,7 @@ from keystore._support.buffer cimport room, span_of
 from keystore._errors import CorruptionError
 
 cdef enum:
-    LEVELS = 64
+    LEVELS = 64  # a power of two
 
 cdef uint64_t COUNT_AT[LEVELS]
 cdef uint64_t DISCOUNT_AT[LEVELS]  # in sixteenths of a count
@@ -32,46 +32,59 @@ cdef uint8_t nearest_level(uint64_t count) noexcept:
 
 @cython.final
 cdef class Smoother:
-    """Reads the levels of one state after another."""
+    """Checks a snapshot's levels, and then gives the weights of any state."""
 
     def __cinit__(self, Shape shape not None, bytes levels not None):
-        self._shape, self._levels, self._memory = shape, levels, Buffer()
-        self._at = span_of(levels).data
-        self._end = self._at + len(levels)
-        self._since = <uint32_t*>room(
-            self._memory, 4 * (shape.states + 1) + shape.columns + len(levels)
-        )
-        self._counted = <uint8_t*>(self._since + shape.states + 1)
-        for column in range(shape.columns):  # those on offer to the base
-            self._counted[column] = column
-        self._since[0] = shape.columns
+        cdef const uint8_t* at = span_of(levels).data
+        cdef const uint8_t* end = at + len(levels)
+        cdef Py_ssize_t cells = shape.columns + len(levels) + 1
+        self._columns, self._memory = shape.columns, Buffer()
+        cdef uint32_t* since = <uint32_t*>room(self._memory, 4 * (shape.states + 1) + 2 * cells)
+        cdef uint8_t* counted = <uint8_t*>(since + shape.states + 1)
+        cdef uint8_t* kept = counted + cells
+        cdef uint32_t first = 0, last = shape.columns, count = shape.columns, i
+        cdef uint8_t level, all_levels = 0
+        cdef int state, parent
+        self._since, self._counted, self._kept = since, counted, kept
+        for i in range(count):  # those on offer to the base
+            counted[i] = i
+        since[0] = count
+        for state in range(shape.states):
+            if state:
+                parent = shape.contexts[state].parent
+                first, last = since[parent], since[parent + 1]
+            if last - first > end - at:
+                raise CorruptionError("key snapshot: the counts end early")
+            for i in range(first, last):
+                level = at[i - first]
+                counted[count], kept[count] = counted[i], level
+                count += level != 0
+                all_levels |= level
+            at += last - first
+            since[state + 1] = count
+        if at != end:
+            raise CorruptionError("key snapshot: bytes follow the counts")
+        if all_levels >= LEVELS:
+            raise CorruptionError("key snapshot: a count is out of range")
 
-    cdef int weigh(self, int state, const uint16_t* inherited, uint16_t* weights) except -1:
-        """Write the next state's weights, given its parent's. Return the heaviest counted column.
+    cdef void spread_evenly(self, uint16_t* weights) noexcept:
+        """Write the weights that the base inherits."""
+        cdef int column
+        for column in range(self._columns):
+            weights[column] = (TOTAL - self._columns) // self._columns
+
+    cdef int weigh(self, int state, const uint16_t* inherited, uint16_t* weights) noexcept:
+        """Write a state's weights, given its parent's. Return the heaviest counted column.
 
         A column's width is its weight plus 1, so that none is empty. The widths sum to TOTAL.
         """
-        cdef int columns = self._shape.columns, parent = self._shape.contexts[state].parent
-        cdef const uint8_t* levels = self._at
-        cdef const uint8_t* offer = self._counted + (self._since[parent] if state else 0)
-        cdef int offered = self._since[parent + 1] - self._since[parent] if state else columns
-        cdef uint8_t* counted = self._counted + self._since[state]
-        cdef uint8_t kept[256]  # the levels of the counted columns
+        cdef const uint8_t* counted = self._counted + self._since[state]
+        cdef const uint8_t* kept = self._kept + self._since[state]
+        cdef int count = self._since[state + 1] - self._since[state], columns = self._columns
         cdef uint64_t budget = TOTAL - columns, total = 0, freed = 0
         cdef uint16_t share, spent = 0
-        cdef int i, column, count = 0, top = 0
-        if offered > self._end - levels:
-            raise CorruptionError("key snapshot: the counts end early")
-        self._at += offered
-        if state == self._shape.states - 1 and self._at != self._end:
-            raise CorruptionError("key snapshot: bytes follow the counts")
-        for i in range(offered):
-            counted[count], kept[count] = offer[i], levels[i]
-            count += levels[i] != 0
-        self._since[state + 1] = self._since[state] + count
+        cdef int i, column, top = 0
         for i in range(count):
-            if kept[i] >= LEVELS:
-                raise CorruptionError("key snapshot: a count is out of range")
             total += 16 * COUNT_AT[kept[i]]
             freed += DISCOUNT_AT[kept[i]]
 
