@@ -13,8 +13,8 @@ from keystore._blocks.entries import Entries
 from keystore._support.steps import finish
 from keystore._types import tuples
 from keystore.codec import KeyCodec
+from keystore.codec._keys import stored as _stored
 from keystore.codec._keys.key_codec import kernel_of
-from keystore.codec._keys.stored import join, parts
 from keystore.codec._values import snapshot as _values
 
 from .. import keysets
@@ -109,7 +109,7 @@ class Snapshots:
         self.seeds = []
         for keys in ([], keysets.words(150), keysets.uuids(40), [b"ab", b"abab", b"ba"] * 30):
             context, alphabetic = (KeyCodec.train(keys, kind).to_bytes()[6:-4] for kind in KINDS)
-            shape, levels = parts(context)
+            shape, levels = _stored.parts(context)
             inflated = len(shape).to_bytes(2, "little") + shape + levels
             self.seeds += [b"\0" + context, b"\1" + alphabetic, b"\2" + inflated]
 
@@ -117,7 +117,7 @@ class Snapshots:
         form, snapshot = choose(range(3), data)
         if form == 2:  # deflated only here, so that mutations reach the automaton
             middle = 2 + int.from_bytes(snapshot[:2], "little")
-            snapshot = finish(join(snapshot[2:middle], snapshot[middle:]))
+            snapshot = finish(_stored.join(snapshot[2:middle], snapshot[middle:]))
         codec = KeyCodec.from_bytes(with_crc(b"KSKC\1" + bytes([form % 2]) + snapshot))
         check_codec(codec, [*self.probes, data[-8:]])
 
