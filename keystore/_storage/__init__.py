@@ -33,6 +33,7 @@ The inside, from the top down
     readers       which commits are being read, so that their pages are not reused, and which
                   may not be read yet
     committer     gives a write set to LMDB, which is used for nothing else
+    overflow      mends the damaged header of a large value that a commit deletes
     lock_table    our slot in LMDB's lock file
     data_file     the open file, its map, and its newest commit
     write_set     a writer's changes

@@ -15,6 +15,7 @@ cimport cython
 
 from keystore._storage.data_file cimport DataFile, map_size_for
 from keystore._storage.lock_table cimport NO_COMMIT, LockTable
+from keystore._storage.overflow cimport header_repairs
 from keystore._storage.pages cimport Commit, Record, is_newest
 from keystore._storage.system cimport monotonic
 from keystore._storage.write_set cimport Item, WriteSet
@@ -205,6 +206,7 @@ cdef class Committer:
         cdef bytes last_key = b""
         if changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
             last_key = bytes_of(last.key)
+        cdef dict repairs = header_repairs(changes, last_key)
         cdef size_t used = changes.base.page_count * self._file.page_size
         cdef size_t size = used + changes.size
         if changes.size > 4 * LARGE_COMMIT:
@@ -221,6 +223,8 @@ cdef class Committer:
                 try:
                     self._prepare(size, sync)
                     txn = self._begin(&base)
+                    for offset, header in repairs.items():
+                        os.pwrite(self._file.fd, header, offset)
                     apply(changes, txn, last_key)
                     if changes.size > LARGE_COMMIT:
                         self._file.require_in_place()

@@ -1,4 +1,4 @@
-from libc.stdint cimport uint8_t, uint64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 cimport cython
 
@@ -8,12 +8,36 @@ from keystore._support.buffer cimport Span
 # Offsets in a meta page.
 cdef enum:
     META_PAGE_SIZE = 40
+    META_FREE_ROOT = 80  # of the tree that lists the free pages
     META_FLAGS = 92
+    META_PAGE_COUNTS = 96  # of branches, leaves and overflow pages
     META_RECORDS = 120
     META_ROOT = 128
     META_LAST_PAGE = 136
     META_NUMBER = 144
     META_SIZE = 152
+
+cdef enum:
+    PAGE_HEADER = 16
+    NODE_HEADER = 8
+    LARGE_VALUE = 1  # a node's flag
+
+
+cdef extern from *:
+    """
+    /* Volatile, so that the compiler cannot check one load and then use another. */
+    typedef uint16_t __attribute__((aligned(1), may_alias)) loose16;
+    typedef uint32_t __attribute__((aligned(1), may_alias)) loose32;
+    typedef uint64_t __attribute__((aligned(1), may_alias)) loose64;
+    #define load16(at) (*(const volatile loose16 *)(at))
+    #define load32(at) (*(const volatile loose32 *)(at))
+    #define load64(at) (*(const volatile loose64 *)(at))
+    #define NO_ROOT UINT64_MAX
+    """
+    const uint64_t NO_ROOT
+    uint16_t load16(const uint8_t*) noexcept
+    uint32_t load32(const uint8_t*) noexcept
+    uint64_t load64(const uint8_t*) noexcept
 
 
 cdef struct Record:
@@ -49,6 +73,22 @@ cdef class Map:
 
 cdef Map map_file(int fd, size_t size, bint read_ahead)
 cdef void read_newest(Map metas, size_t page_size, Commit* out) noexcept
+cdef Py_ssize_t rank_in(const Page* page, Span key, bint or_equal) noexcept
+
+
+cdef inline const uint8_t* node_at(const Page* page, Py_ssize_t index, Span* key) noexcept:
+    """A node whose header and key lie within the page, or NULL."""
+    cdef size_t offset = load16(page.data + PAGE_HEADER + 2 * index)
+    if offset + NODE_HEADER > page.size:
+        return NULL
+    key.data, key.size = page.data + offset + NODE_HEADER, load16(page.data + offset + 6)
+    return page.data + offset if offset + NODE_HEADER + key.size <= page.size else NULL
+
+
+cdef inline uint64_t pages_in_use(const Commit* commit) noexcept:
+    """How many pages hold a commit's records. Only the newest commit can be asked."""
+    cdef const uint8_t* counts = commit.page + META_PAGE_COUNTS
+    return load64(counts) + load64(counts + 8) + load64(counts + 16)
 
 
 cdef inline bint is_newest(const Commit* commit) noexcept:
@@ -76,7 +116,7 @@ cdef class Snapshot:
     cdef Snapshot previous(self)
     cdef int seek(self, Span key, int direction, Record* out) except -1
     cdef list first_keys(self)
-    cdef inline int _load(self, uint64_t number, Page* page) except -1
-    cdef inline int _step_down(self, Page* page, Py_ssize_t index) except -1
-    cdef inline int _read(self, const Page* leaf, Py_ssize_t index, Record* out) except -1
-    cdef object _damage(self, uint64_t page, str problem)
+    cdef inline int load(self, uint64_t number, Page* page) except -1
+    cdef inline int step_down(self, Page* page, Py_ssize_t index) except -1
+    cdef inline int read(self, const Page* leaf, Py_ssize_t index, Record* out) except -1
+    cdef object damage(self, uint64_t page, str problem)

@@ -34,17 +34,12 @@ cdef extern from *:
     bint likely(bint) noexcept
 
 cdef enum:
-    PAGE_HEADER = 16
-    NODE_HEADER = 8
     BRANCH = 1
     LEAF = 2
     KIND = 0x6F  # the flags that tell what a page is
-    LARGE_VALUE = 1
     MAX_DEPTH = 32  # as in LMDB
     LARGE_TREE = 16384  # records, from which on most leaves are not in the processor's cache
     HEAD = 16  # bytes of a key that are compared as one number
-
-cdef uint64_t NO_ROOT = <uint64_t>-1
 
 cdef uint128_t head_masks[HEAD + 1]
 cdef int length
@@ -94,32 +89,8 @@ cdef void read_meta_page(Commit* commit) noexcept:
     commit.records = load_shared(commit.page + META_RECORDS)
 
 
-cdef extern from *:
-    """
-    /* Volatile, so that the compiler cannot check one load and then use another. */
-    typedef uint16_t __attribute__((aligned(1), may_alias)) loose16;
-    typedef uint32_t __attribute__((aligned(1), may_alias)) loose32;
-    typedef uint64_t __attribute__((aligned(1), may_alias)) loose64;
-    #define load16(at) (*(const volatile loose16 *)(at))
-    #define load32(at) (*(const volatile loose32 *)(at))
-    #define load64(at) (*(const volatile loose64 *)(at))
-    """
-    uint16_t load16(const uint8_t*) noexcept
-    uint32_t load32(const uint8_t*) noexcept
-    uint64_t load64(const uint8_t*) noexcept
-
-
 cdef inline uint128_t load_head(const uint8_t* at) noexcept:
     return (<uint128_t>load_be64(at) << 64) | load_be64(at + 8)
-
-
-cdef inline const uint8_t* node_at(const Page* page, Py_ssize_t index, Span* key) noexcept:
-    """A node whose header and key lie within the page, or NULL."""
-    cdef size_t offset = load16(page.data + PAGE_HEADER + 2 * index)
-    if offset + NODE_HEADER > page.size:
-        return NULL
-    key.data, key.size = page.data + offset + NODE_HEADER, load16(page.data + offset + 6)
-    return page.data + offset if offset + NODE_HEADER + key.size <= page.size else NULL
 
 
 cdef inline uint128_t head_of(const Page* page, Span key) noexcept:
@@ -174,6 +145,11 @@ cdef inline Py_ssize_t count_below(
     return low
 
 
+cdef Py_ssize_t rank_in(const Page* page, Span key, bint or_equal) noexcept:
+    """As `count_below`, for other modules."""
+    return count_below(page, key, padded_head(key), or_equal)
+
+
 cdef inline bint in_order(
     const Page* page, Py_ssize_t index, const Page* other, Py_ssize_t other_index, bint or_equal
 ) noexcept:
@@ -215,7 +191,7 @@ cdef class Snapshot:
         cdef Py_ssize_t index, left_index = -1, right_index = -1
         cdef bint or_equal = direction > 0
         page.depth = 0
-        self._load(self.commit.root, &page)
+        self.load(self.commit.root, &page)
         left = right = page
         while True:
             if page.is_leaf and self.commit.records >= LARGE_TREE:
@@ -223,14 +199,14 @@ cdef class Snapshot:
                 prefetch_span(page.data + 64, min(page.size, <size_t>4096) - 64)
             index = count_below(&page, key, head, or_equal or direction == 0 and not page.is_leaf)
             if index < 0:
-                raise self._damage(page.number, "has a node outside it")
+                raise self.damage(page.number, "has a node outside it")
             if page.is_leaf:
                 break
             if index > 1:
                 left, left_index = page, index - 2
             if index < page.count:
                 right, right_index = page, index
-            self._step_down(&page, index - 1)
+            self.step_down(&page, index - 1)
         cdef bint ordered = True
         if index > 1:
             ordered = in_order(&page, index - 2, &page, index - 1, False)
@@ -241,37 +217,37 @@ cdef class Snapshot:
         elif right_index >= 0:
             ordered &= in_order(&page, page.count - 1, &right, right_index, False)
         if not ordered:
-            raise self._damage(page.number, "has records out of order")
+            raise self.damage(page.number, "has records out of order")
 
         cdef Span other
         cdef Py_ssize_t last
         if index == 0 and left_index >= 0:
-            self._step_down(&left, left_index)
+            self.step_down(&left, left_index)
             while not left.is_leaf:
-                self._step_down(&left, left.count - 1)
+                self.step_down(&left, left.count - 1)
             last = left.count - 1
             if (
                 node_at(&left, last, &other) == NULL
                 or compare(other, key) >= or_equal
                 or (last > 0 and not in_order(&left, last - 1, &left, last, False))
             ):
-                raise self._damage(left.number, "has records out of order")
+                raise self.damage(left.number, "has records out of order")
             if direction < 0:
-                return self._read(&left, last, out)
+                return self.read(&left, last, out)
         elif index == page.count and right_index >= 0:
-            self._step_down(&right, right_index)
+            self.step_down(&right, right_index)
             while not right.is_leaf:
-                self._step_down(&right, 0)
+                self.step_down(&right, 0)
             if (
                 node_at(&right, 0, &other) == NULL
                 or compare(other, key) < or_equal
                 or (right.count > 1 and not in_order(&right, 0, &right, 1, False))
             ):
-                raise self._damage(right.number, "has records out of order")
+                raise self.damage(right.number, "has records out of order")
             if direction >= 0:
-                return self._read(&right, 0, out)
+                return self.read(&right, 0, out)
         index -= direction < 0
-        return self._read(&page, index, out) if 0 <= index < page.count else 0
+        return self.read(&page, index, out) if 0 <= index < page.count else 0
 
     cdef list first_keys(self):
         """The keys of the first leaf, found without a search that damage could mislead."""
@@ -280,14 +256,14 @@ cdef class Snapshot:
         if self.commit.root == NO_ROOT:
             return []
         page.depth = 0
-        self._load(self.commit.root, &page)
+        self.load(self.commit.root, &page)
         while not page.is_leaf:
-            self._step_down(&page, 0)
+            self.step_down(&page, 0)
         return [bytes_of(key) for i in range(page.count) if node_at(&page, i, &key) != NULL]
 
-    cdef inline int _load(self, uint64_t number, Page* page) except -1:
+    cdef inline int load(self, uint64_t number, Page* page) except -1:
         if not 2 <= number < self.page_count:
-            raise self._damage(number, "lies beyond the end of the file")
+            raise self.damage(number, "lies beyond the end of the file")
         cdef const uint8_t* data = self.map.data + number * self.page_size
         cdef int kind = load16(data + 10) & KIND
         page.data, page.size, page.number, page.is_leaf = data, self.page_size, number, kind == LEAF
@@ -299,41 +275,41 @@ cdef class Snapshot:
             or not 0 < page.count <= <Py_ssize_t>(page.size - PAGE_HEADER) // 2
             or page.depth > MAX_DEPTH
         ):
-            raise self._damage(number, "is no page of the tree")
+            raise self.damage(number, "is no page of the tree")
         return 0
 
-    cdef inline int _step_down(self, Page* page, Py_ssize_t index) except -1:
+    cdef inline int step_down(self, Page* page, Py_ssize_t index) except -1:
         """Replace a branch by one of its children."""
         cdef Span key
         cdef const uint8_t* node = node_at(page, index, &key)
         if node == NULL:
-            raise self._damage(page.number, "has a node outside it")
-        return self._load(load32(node) | <uint64_t>load16(node + 4) << 32, page)
+            raise self.damage(page.number, "has a node outside it")
+        return self.load(load32(node) | <uint64_t>load16(node + 4) << 32, page)
 
-    cdef inline int _read(self, const Page* leaf, Py_ssize_t index, Record* out) except -1:
+    cdef inline int read(self, const Page* leaf, Py_ssize_t index, Record* out) except -1:
         cdef const uint8_t* node = node_at(leaf, index, &out.key)
         cdef uint64_t number = leaf.number
         if node == NULL:
-            raise self._damage(number, "has a node outside it")
+            raise self.damage(number, "has a node outside it")
         out.value.data, out.value.size = out.key.data + out.key.size, load32(node)
         cdef size_t room = leaf.data + leaf.size - out.value.data
         out.is_fixed = False
         if load16(node + 4) & LARGE_VALUE:
             out.is_fixed = self.map.may_be_kept
             if room < 8:
-                raise self._damage(number, "has a node outside it")
+                raise self.damage(number, "has a node outside it")
             number = load64(out.value.data)
             if not 2 <= number < self.page_count:
-                raise self._damage(number, "lies beyond the end of the file")
+                raise self.damage(number, "lies beyond the end of the file")
             # Its header is left unread, as that would cost a miss in the cache, or a read from the
             # disk, for a caller who wants only the key or a part. Values have checksums.
             out.value.data = self.map.data + number * self.page_size + PAGE_HEADER
             room = (self.page_count - number) * self.page_size - PAGE_HEADER
         if <size_t>out.value.size > room:
-            raise self._damage(number, "has a value that runs past its end")
+            raise self.damage(number, "has a value that runs past its end")
         return 1
 
-    cdef object _damage(self, uint64_t page, str problem):
+    cdef object damage(self, uint64_t page, str problem):
         return CorruptionError(
             f"{self.path}: LMDB's pages are damaged or truncated: page {page} {problem}"
         )
