@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 
 from bench import command, sets
-from bench.parts import codecs, growth, loads, ordinary, reads, values, waiting, writes
+from bench.parts import codecs, growth, loads, ordered, ordinary, reads, values, waiting, writes
 
 MIN_KEYS = 400
 
@@ -24,6 +24,7 @@ ON_EACH_SET: command.Parts = {
     "codecs": codecs.codecs,
 }
 ON_GENERATED_KEYS: command.Parts = {
+    "ordered": ordered.ordered,
     "ordinary": ordinary.ordinary,
     "records": values.records,
     "values": values.values,

@@ -5,6 +5,7 @@ import os
 import random
 import struct
 import sysconfig
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
@@ -85,6 +86,32 @@ def ascending_keys() -> Iterator[bytes]:
     for number in count():
         moment += 1 + rng.randrange(10_000)
         yield b"event/%d/%010d" % (moment, number)
+
+
+def _moments() -> Iterator[int]:
+    """Ascending times in µs since 1970, a few milliseconds apart."""
+    rng = random.Random(0)
+    return accumulate((1 + rng.randrange(10_000) for _ in count()), initial=1_735_689_600 * 10**6)
+
+
+def timestamps() -> Iterator[bytes]:
+    """Endless keys in order, as ISO 8601 text."""
+    for moment in _moments():
+        second = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(moment // 10**6))
+        yield f"{second}.{moment % 10**6:06}Z".encode()
+
+
+def counter_keys() -> Iterator[bytes]:
+    """Endless keys in order, as 8 big-endian bytes."""
+    return (number.to_bytes(8, "big") for number in count(1))
+
+
+def uuids_7() -> Iterator[bytes]:
+    """Endless UUIDs of version 7 as 16 bytes, in order, with µs after the milliseconds."""
+    rng = random.Random(1)
+    for moment in _moments():
+        clock = moment // 1000 << 16 | 7 << 12 | moment % 1000 * 4096 // 1000
+        yield (clock << 64 | 2 << 62 | rng.getrandbits(62)).to_bytes(16, "big")
 
 
 def uuids() -> Iterator[bytes]:

@@ -169,6 +169,7 @@ TABLES: dict[str, Callable[[Results], str]] = {
     "reads": lambda results: _beside_lmdb(results.figures("reads")),
     "waiting": _waiting,
     "writes": _writes,
+    "ordered": lambda results: _by_engine(results.figures("ordered"), "Over py-lmdb"),
     "ordinary": lambda results: _beside_lmdb(results.figures("ordinary")),
     "records": lambda results: _by_engine(results.figures("records")),
     "values": lambda results: _by_engine(results.figures("values"), "File over raw data"),

@@ -99,6 +99,26 @@ class Keystore(Engine):
     def delete_range(self, start: bytes, stop: bytes) -> None:
         self.db.range(start, stop).delete()
 
+    def delete_ranges(self, bounds: list[tuple[bytes, bytes]]) -> None:
+        with self.db.transaction(write=True) as txn:
+            for start, stop in bounds:
+                txn.range(start, stop).delete()
+
+    def take_first(self, count: int) -> None:
+        """Read the first keys, and delete them."""
+        with self.db.transaction(write=True) as txn:
+            for key in list(islice(txn, count)):
+                del txn[key]
+
+    def overtaken_gets(self, pairs: list[Pair]) -> list[bytes | None]:
+        """For each pair: begin a reader, commit the pair, and then let the reader get its key."""
+        found = []
+        for key, value in pairs:
+            with self.db.transaction() as reader:
+                self.db[key] = value
+                found.append(reader.get(key))
+        return found
+
     def rotate(self, pairs: list[Pair]) -> list[Pair]:
         """As a queue: put the pairs, and take as many entries from the front."""
         with self.db.transaction(write=True) as txn:

@@ -110,6 +110,38 @@ class Lmdb(Engine):
             while key() < stop and delete():
                 pass
 
+    def delete_ranges(self, bounds: list[tuple[bytes, bytes]]) -> None:
+        with self.env.begin(write=True) as txn:
+            cursor = txn.cursor()
+            key, delete = cursor.key, cursor.delete
+            for start, stop in bounds:
+                cursor.set_range(start)
+                while key() < stop and delete():
+                    pass
+
+    def replace(self, old: list[bytes], new: list[Pair]) -> None:
+        with self.env.begin(write=True) as txn:
+            for key in old:
+                txn.delete(key)
+            txn.cursor().putmulti(new)
+
+    def take_first(self, count: int) -> None:
+        with self.env.begin(write=True) as txn:
+            cursor = txn.cursor()
+            cursor.first()
+            for _ in range(count):
+                cursor.key()
+                cursor.delete()
+
+    def overtaken_gets(self, pairs: list[Pair]) -> list[bytes | None]:
+        found, begin = [], self.env.begin
+        for key, value in pairs:
+            with begin() as reader:
+                with begin(write=True) as txn:
+                    txn.put(key, value)
+                found.append(reader.get(key))
+        return found
+
     def rotate(self, pairs: list[Pair]) -> list[Pair]:
         taken = []
         with self.env.begin(write=True) as txn:
