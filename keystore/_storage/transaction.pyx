@@ -115,6 +115,14 @@ cdef class StorageTransaction:
             raise TypeError("a record's key is bytes, not None")
         self._changes().delete_range(start, stop)
 
+    def savepoint(self):
+        """A writer's changes so far. It can go back to them once, before it commits."""
+        return self._changes().copy()
+
+    def go_back(self, WriteSet savepoint not None):
+        self._changes()
+        self.cursor._changes = savepoint
+
     cpdef adopt(self):
         """Give a write transaction to the calling thread, which is about to finish it."""
         if self.is_writer and self.cursor.closed is None:

@@ -36,6 +36,7 @@ cdef class WriteSet:
     cdef bint is_empty(self) noexcept
     cdef int put(self, bytes key, bytes value) except -1
     cdef int delete_range(self, bytes start, bytes stop) except -1
+    cdef WriteSet copy(self)
     cdef int free_memory(self) except -1
     cdef void _forget(self, Item item) noexcept
     cdef int seek_base(self, Span key, int direction, Record* out) except -1

@@ -173,6 +173,14 @@ cdef class WriteSet:
             self._forget(<Item>item)
         return 0
 
+    cdef WriteSet copy(self):
+        """The two share their items and their scratch file, so only one may be committed."""
+        cdef WriteSet other = new_write_set(self.base, self._folder)
+        other.puts.chunks = [(<list>chunk)[:] for chunk in self.puts.chunks]
+        other.gaps.chunks = [(<list>chunk)[:] for chunk in self.gaps.chunks]
+        other.size, other._in_memory, other._scratch = self.size, self._in_memory, self._scratch
+        return other
+
     cdef int free_memory(self) except -1:
         """If some values are in the scratch file, put the others there too."""
         cdef Item item

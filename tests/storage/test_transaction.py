@@ -184,3 +184,19 @@ def test_the_file_is_as_long_as_its_last_commit_says(tmp_path):
             with plain_lmdb(path, readonly=True) as env:
                 needed = (env.info()["last_pgno"] + 1) * env.stat()["psize"]
             assert (path / "data.mdb").stat().st_size >= needed
+
+
+def test_a_writer_goes_back_to_a_savepoint(handle):
+    write(handle, numbered(2000))
+    expected = numbered(2000) | numbered(1200, b"kept")
+    with handle.begin(write=True) as records:
+        for key, value in numbered(1200, b"kept").items():
+            records.put(key, value)
+        records.delete(min(expected))
+        savepoint = records.savepoint()
+        records.delete_range(b"key 00100", b"key 01900")
+        records.put(b"key 00001", b"undone")
+        records.go_back(savepoint)
+        records.commit()
+    del expected[min(expected)]
+    assert read(handle) == expected
