@@ -28,7 +28,15 @@ class OpenStore(Protocol):
     ) -> Store[bytes, int]: ...
     @overload
     def __call__(self, path: StrPath, *, keys: Literal["bytes"] | None = ...,
+        values: Literal["float"], **rest: Unpack[_Settings]
+    ) -> Store[bytes, float]: ...
+    @overload
+    def __call__(self, path: StrPath, *, keys: Literal["bytes"] | None = ...,
         values: Literal["json"], **rest: Unpack[_Settings]
+    ) -> Store[bytes, Any]: ...
+    @overload
+    def __call__(self, path: StrPath, *, keys: Literal["bytes"] | None = ...,
+        values: Literal["msgpack"], **rest: Unpack[_Settings]
     ) -> Store[bytes, Any]: ...
     @overload
     def __call__(self, path: StrPath, *, keys: Literal["str"],
@@ -44,7 +52,15 @@ class OpenStore(Protocol):
     ) -> Store[str, int]: ...
     @overload
     def __call__(self, path: StrPath, *, keys: Literal["str"],
+        values: Literal["float"], **rest: Unpack[_Settings]
+    ) -> Store[str, float]: ...
+    @overload
+    def __call__(self, path: StrPath, *, keys: Literal["str"],
         values: Literal["json"], **rest: Unpack[_Settings]
+    ) -> Store[str, Any]: ...
+    @overload
+    def __call__(self, path: StrPath, *, keys: Literal["str"],
+        values: Literal["msgpack"], **rest: Unpack[_Settings]
     ) -> Store[str, Any]: ...
     @overload
     def __call__(self, path: StrPath, *, keys: Literal["int"],
@@ -60,7 +76,15 @@ class OpenStore(Protocol):
     ) -> Store[int, int]: ...
     @overload
     def __call__(self, path: StrPath, *, keys: Literal["int"],
+        values: Literal["float"], **rest: Unpack[_Settings]
+    ) -> Store[int, float]: ...
+    @overload
+    def __call__(self, path: StrPath, *, keys: Literal["int"],
         values: Literal["json"], **rest: Unpack[_Settings]
+    ) -> Store[int, Any]: ...
+    @overload
+    def __call__(self, path: StrPath, *, keys: Literal["int"],
+        values: Literal["msgpack"], **rest: Unpack[_Settings]
     ) -> Store[int, Any]: ...
     @overload
     def __call__(self, path: StrPath, *, keys: Literal["tuple"],
@@ -76,7 +100,15 @@ class OpenStore(Protocol):
     ) -> Store[tuple[Any, ...], int]: ...
     @overload
     def __call__(self, path: StrPath, *, keys: Literal["tuple"],
+        values: Literal["float"], **rest: Unpack[_Settings]
+    ) -> Store[tuple[Any, ...], float]: ...
+    @overload
+    def __call__(self, path: StrPath, *, keys: Literal["tuple"],
         values: Literal["json"], **rest: Unpack[_Settings]
+    ) -> Store[tuple[Any, ...], Any]: ...
+    @overload
+    def __call__(self, path: StrPath, *, keys: Literal["tuple"],
+        values: Literal["msgpack"], **rest: Unpack[_Settings]
     ) -> Store[tuple[Any, ...], Any]: ...
     @overload
     def __call__(self, path: StrPath, *, keys: str | None = ...,
@@ -100,7 +132,15 @@ class OpenTable(Protocol):
     ) -> Table[bytes, int]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["bytes"] | None = ...,
+        values: Literal["float"], **rest: Unpack[Codecs]
+    ) -> Table[bytes, float]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["bytes"] | None = ...,
         values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> Table[bytes, Any]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["bytes"] | None = ...,
+        values: Literal["msgpack"], **rest: Unpack[Codecs]
     ) -> Table[bytes, Any]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["str"],
@@ -116,7 +156,15 @@ class OpenTable(Protocol):
     ) -> Table[str, int]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["str"],
+        values: Literal["float"], **rest: Unpack[Codecs]
+    ) -> Table[str, float]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["str"],
         values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> Table[str, Any]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["str"],
+        values: Literal["msgpack"], **rest: Unpack[Codecs]
     ) -> Table[str, Any]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["int"],
@@ -132,7 +180,15 @@ class OpenTable(Protocol):
     ) -> Table[int, int]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["int"],
+        values: Literal["float"], **rest: Unpack[Codecs]
+    ) -> Table[int, float]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["int"],
         values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> Table[int, Any]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["int"],
+        values: Literal["msgpack"], **rest: Unpack[Codecs]
     ) -> Table[int, Any]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["tuple"],
@@ -148,7 +204,15 @@ class OpenTable(Protocol):
     ) -> Table[tuple[Any, ...], int]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["tuple"],
+        values: Literal["float"], **rest: Unpack[Codecs]
+    ) -> Table[tuple[Any, ...], float]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["tuple"],
         values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> Table[tuple[Any, ...], Any]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["tuple"],
+        values: Literal["msgpack"], **rest: Unpack[Codecs]
     ) -> Table[tuple[Any, ...], Any]: ...
     @overload
     def __call__(self, name: str, *, keys: str | None = ...,
@@ -172,7 +236,15 @@ class OpenTransactionTable(Protocol):
     ) -> TransactionTable[bytes, int]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["bytes"] | None = ...,
+        values: Literal["float"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[bytes, float]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["bytes"] | None = ...,
         values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[bytes, Any]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["bytes"] | None = ...,
+        values: Literal["msgpack"], **rest: Unpack[Codecs]
     ) -> TransactionTable[bytes, Any]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["str"],
@@ -188,7 +260,15 @@ class OpenTransactionTable(Protocol):
     ) -> TransactionTable[str, int]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["str"],
+        values: Literal["float"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[str, float]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["str"],
         values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[str, Any]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["str"],
+        values: Literal["msgpack"], **rest: Unpack[Codecs]
     ) -> TransactionTable[str, Any]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["int"],
@@ -204,7 +284,15 @@ class OpenTransactionTable(Protocol):
     ) -> TransactionTable[int, int]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["int"],
+        values: Literal["float"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[int, float]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["int"],
         values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[int, Any]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["int"],
+        values: Literal["msgpack"], **rest: Unpack[Codecs]
     ) -> TransactionTable[int, Any]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["tuple"],
@@ -220,7 +308,15 @@ class OpenTransactionTable(Protocol):
     ) -> TransactionTable[tuple[Any, ...], int]: ...
     @overload
     def __call__(self, name: str, *, keys: Literal["tuple"],
+        values: Literal["float"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[tuple[Any, ...], float]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["tuple"],
         values: Literal["json"], **rest: Unpack[Codecs]
+    ) -> TransactionTable[tuple[Any, ...], Any]: ...
+    @overload
+    def __call__(self, name: str, *, keys: Literal["tuple"],
+        values: Literal["msgpack"], **rest: Unpack[Codecs]
     ) -> TransactionTable[tuple[Any, ...], Any]: ...
     @overload
     def __call__(self, name: str, *, keys: str | None = ...,

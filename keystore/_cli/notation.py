@@ -2,6 +2,7 @@
 
 Text stands for bytes as file names do in Python: it is UTF-8, and a byte that is not UTF-8 is a
 lone surrogate. A tuple is a JSON array, with a one-field object for each thing that JSON lacks.
+A msgpack value is JSON with such objects too, whose names start with a dollar sign.
 """
 
 import json
@@ -13,12 +14,16 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from keystore._errors import InvalidError
+from keystore._errors import CorruptionError, InvalidError
+from keystore._types import messagepack
 from keystore._types.options import MAX_KEY
 
 # Python refuses to convert between decimal text and ints much longer than this.
 _MAX_DECIMAL_BITS = 2048
 _INT = re.compile(r"\s*[-+]?(?:[0-9]+|(0x)[0-9a-fA-F]+)\s*")
+_FLOAT = re.compile(
+    r"\s*[-+]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?|inf(inity)?|nan)\s*", re.I
+)
 
 # Of arrays and objects in JSON input. By default Python's `json` fails at about 1,000, less the
 # calls under way, so a program could not read a deeper value back.
@@ -32,6 +37,7 @@ _TAGS: dict[str, Callable[[str], Any]] = {
     "int": lambda digits: int(digits, 16),
     "uuid": UUID,
 }
+_MSGPACK_TAGS = ("$bytes", "$datetime", "$float", "$map", "$msgpack")
 
 
 class Notation(NamedTuple):
@@ -152,6 +158,53 @@ def _show_int(number: int) -> str:
     return hex(number) if number.bit_length() > _MAX_DECIMAL_BITS else str(number)
 
 
+def _parse_float(text: str) -> float:
+    if not _FLOAT.fullmatch(text):
+        raise InvalidError(f"{excerpt(text)} is not a number, such as 1.5, 2e-3, inf or nan")
+    if math.isinf(number := float(text)) and "inf" not in text.lower():
+        raise InvalidError(f"{excerpt(text)} is too large for a float")
+    return number
+
+
+def msgpack_to_json(item: Any) -> Any:
+    """A msgpack value as an object that JSON can hold."""
+    if isinstance(item, dict):
+        if all(type(name) is str for name in item) and not _is_tagged(item):
+            return dict(zip(item, map(msgpack_to_json, item.values()), strict=True))
+        return {"$map": list(map(msgpack_to_json, item.items()))}
+    if type(item) in (list, tuple):
+        return list(map(msgpack_to_json, item))
+    if item is None or isinstance(item, (str, int, float, bytes, datetime)):
+        written = element_to_json(item)
+        if isinstance(written, dict):
+            return {f"${tag}": text for tag, text in written.items()}
+        return written
+    return {"$msgpack": messagepack.pack(item).hex()}  # an extension type
+
+
+def msgpack_from_json(item: Any) -> Any:
+    """The inverse of `msgpack_to_json`."""
+    if isinstance(item, list):
+        return list(map(msgpack_from_json, item))
+    if not isinstance(item, dict):
+        return item
+    if not _is_tagged(item):
+        return dict(zip(item, map(msgpack_from_json, item.values()), strict=True))
+    ((tag, body),) = item.items()
+    try:
+        if tag == "$map":
+            return {messagepack.as_key(key): value for key, value in msgpack_from_json(body)}
+        if tag == "$msgpack":
+            return messagepack.unpack(bytes.fromhex(body))
+        return _TAGS[tag[1:]](body)
+    except (CorruptionError, TypeError, ValueError):
+        raise InvalidError(f"{excerpt(show_json(item))} is not a valid {tag}") from None
+
+
+def _is_tagged(item: dict[str, Any]) -> bool:
+    return len(item) == 1 and next(iter(item)) in _MSGPACK_TAGS
+
+
 def parse_hex(text: str) -> bytes:
     try:
         return bytes.fromhex(text)
@@ -164,6 +217,11 @@ NOTATIONS = {
     "str": Notation(str, str),
     "int": Notation(_parse_int, _show_int),
     "tuple": Notation(_parse_tuple, lambda key: show_json(element_to_json(key))),
+    "float": Notation(_parse_float, repr),
     "json": Notation(parse_json, show_json),
+    "msgpack": Notation(
+        lambda text: msgpack_from_json(parse_json(text)),
+        lambda value: show_json(msgpack_to_json(value)),
+    ),
 }
 HEX = Notation(parse_hex, bytes.hex)

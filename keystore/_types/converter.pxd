@@ -8,6 +8,7 @@ cdef enum Form:
     AS_UTF8
     AS_ANY_INT
     AS_INT64
+    AS_DOUBLE
     BY_FUNCTIONS
 
 
@@ -26,4 +27,5 @@ cdef class Converter:
 
     cdef bytes _other_bytes(self, object item)
     cdef object _integer(self, object item)
+    cdef double _real(self, object item) except? -1
     cdef object _wrong_type(self, object item)

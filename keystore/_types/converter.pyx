@@ -4,6 +4,7 @@
     str          UTF-8, lone surrogates included
     int key      as an int within a tuple (see `tuples`): 0 is 14, 255 is 15 ff, and -1 is 13 fe
     int value    the number plus 2**63, in 8 bytes, big-endian: 0 is 80 00 00 00 00 00 00 00
+    float value  the IEEE double, big-endian
 
 The bias keeps small values of both signs close together, and so a block packs them in few bits.
 """
@@ -12,6 +13,7 @@ from cpython.long cimport PyLong_AsLongLongAndOverflow, PyLong_FromLongLong
 from cpython.number cimport PyIndex_Check, PyNumber_Index
 from cpython.unicode cimport PyUnicode_AsEncodedString, PyUnicode_DecodeUTF8
 from libc.stdint cimport uint8_t, uint64_t
+from libc.string cimport memcpy
 
 cimport cython
 
@@ -19,7 +21,7 @@ from keystore._support.buffer cimport bytes_of, load_be64, shared_prefix, span_o
 from keystore._types.tuples cimport pack_int, unpack_int
 
 from keystore._errors import CorruptionError, InvalidError
-from keystore._types.buffers import buffer_bytes
+from keystore._types.buffers import buffer_bytes, scalar_kind
 
 cdef uint64_t BIAS = 1ULL << 63
 
@@ -31,12 +33,14 @@ cdef class Converter:
     def __cinit__(self, str name, str what, Py_ssize_t limit, pack=None, unpack=None):
         """`what` is "a key" or "a value".
 
-        The types "bytes", "str" and "int" are built in. Others bring `pack` and `unpack`.
+        The types "bytes", "str", "int" and "float" are built in. Others bring `pack` and `unpack`.
         """
         self.name, self._what, self._limit = name, what, limit
         self._pack, self._unpack = pack, unpack
         if name == "int":
             self._form = AS_ANY_INT if what == "a key" else AS_INT64
+        elif name == "float":
+            self._form = AS_DOUBLE
         else:
             self._form = AS_BYTES if name == "bytes" else AS_UTF8 if name == "str" else BY_FUNCTIONS
 
@@ -52,6 +56,8 @@ cdef class Converter:
             if self.name == "tuple" and not isinstance(item, tuple):
                 raise self._wrong_type(item)
             return self._pack(item)
+        if self._form == AS_DOUBLE:
+            return pack_double(self._real(item))
         number = item if type(item) is int else self._integer(item)
         return pack_int(number) if self._form == AS_ANY_INT else pack_int64(number)
 
@@ -81,6 +87,8 @@ cdef class Converter:
             if span.size != 8:
                 raise CorruptionError(f"an int value has {span.size:,} bytes instead of 8")
             return PyLong_FromLongLong(<long long>(load_be64(span.data) ^ BIAS))
+        if self._form == AS_DOUBLE:
+            return unpack_double(span)
         return unpack_int(span) if self._form == AS_ANY_INT else self._unpack(bytes_of(span))
 
     cdef bytes _other_bytes(self, object item):
@@ -97,17 +105,30 @@ cdef class Converter:
         except TypeError:
             raise self._wrong_type(item) from None
 
+    cdef double _real(self, object item) except? -1:
+        if isinstance(item, float) or scalar_kind(item) == "f":
+            return item
+        try:
+            return float(self._integer(item))
+        except OverflowError:
+            raise InvalidError("an int is too large for a float value") from None
+
     cdef object _wrong_type(self, object item):
         """The error, which names the option that would take `item` if there is one."""
         cdef bint is_key = self._what == "a key"
         message = f"{self._what} must be {self.name}, not {type(item).__name__}"
+        if self.name == "tuple" and isinstance(item, (str, bytes, int, float)):
+            shown = repr(item) if isinstance(item, (str, bytes)) and len(item) <= 40 else "element"
+            return TypeError(f"{message}; a tuple of one element needs a comma: ({shown},)")
         if isinstance(item, str):
             fitting = "str"
         elif isinstance(item, (bytes, bytearray, memoryview)):
             fitting = "bytes"
         elif is_key and isinstance(item, tuple):
             fitting = "tuple"
-        elif not is_key and isinstance(item, (dict, list, tuple, float, bool)):
+        elif not is_key and isinstance(item, float):
+            fitting = "float"
+        elif not is_key and isinstance(item, (dict, list, tuple, bool)):
             fitting = "json"
         elif PyIndex_Check(item) and getattr(item, "ndim", 0) == 0 and self.name != "int":
             fitting = "int"
@@ -125,6 +146,23 @@ cdef bytes pack_int64(object number):
         raise InvalidError("an int value must fit in 64 bits, from -2**63 to 2**63 - 1")
     store_be64(word, <uint64_t>small ^ BIAS)
     return bytes_of(Span(&word[0], 8))
+
+
+cdef bytes pack_double(double number):
+    cdef uint64_t bits
+    cdef uint8_t[8] word
+    memcpy(&bits, &number, 8)
+    store_be64(word, bits)
+    return bytes_of(Span(&word[0], 8))
+
+
+cdef object unpack_double(Span span):
+    if span.size != 8:
+        raise CorruptionError(f"a float value has {span.size:,} bytes instead of 8")
+    cdef uint64_t bits = load_be64(span.data)
+    cdef double number
+    memcpy(&number, &bits, 8)
+    return number
 
 
 def shared_length(bytes a not None, bytes b not None):

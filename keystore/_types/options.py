@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import Any, Literal, TypedDict
 
 from keystore._errors import CorruptionError, InvalidError
-from keystore._types import tuples
+from keystore._types import messagepack, tuples
 from keystore._types.converter import Converter
 from keystore.codec import Coder
 from keystore.codec._keys.key_codec import Kind, check_kind, prefix_end
@@ -55,7 +55,9 @@ VALUE_TYPES = {
     "bytes": Converter("bytes", "a value", MAX_VALUE),
     "str": Converter("str", "a value", MAX_VALUE),
     "int": Converter("int", "a value", MAX_VALUE),
+    "float": Converter("float", "a value", MAX_VALUE),
     "json": Converter("json", "a value", MAX_VALUE, _pack_json, _unpack_json),
+    "msgpack": Converter("msgpack", "a value", MAX_VALUE, messagepack.pack, messagepack.unpack),
 }
 
 
@@ -88,7 +90,7 @@ class Codecs(TypedDict, total=False):
 
 class Options(TypedDict):
     keys: Literal["bytes", "str", "int", "tuple"]
-    values: Literal["bytes", "str", "int", "json"]
+    values: Literal["bytes", "str", "int", "float", "json", "msgpack"]
     key_codec: Kind
     value_codec: str | Coder
 

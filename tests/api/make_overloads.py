@@ -8,7 +8,8 @@ from keystore._types.options import KEY_TYPES, VALUE_TYPES
 
 STUB = Path(keystore.__file__).parent / "_api" / "overloads.pyi"
 
-HINTS = {"tuple": "tuple[Any, ...]", "json": "Any"}  # the other types' names are their hints
+# The other types' names are their hints.
+HINTS = {"tuple": "tuple[Any, ...]", "json": "Any", "msgpack": "Any"}
 
 # Each decorator's call: its first parameter, its other options, and the class that it returns.
 CALLS = {

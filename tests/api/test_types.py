@@ -53,7 +53,7 @@ def test_dates_are_kept_and_selected_by_range(open_store):
         }.items()
         for created in fitting
         for name, item in fitting.items()
-        if created not in (name, "json")
+        if created not in (name, "json", "tuple")
     ],
 )
 def test_a_type_error_names_an_option_that_takes_the_item(db, option, created, item):
@@ -64,3 +64,8 @@ def test_a_type_error_names_an_option_that_takes_the_item(db, option, created, i
     table = db.table("right", **{option: advised})
     table[key] = value
     assert table.first() == (key, value)
+
+
+def test_a_bare_prefix_of_tuples_is_told_of_the_comma(open_store):
+    with pytest.raises(TypeError, match=re.escape("needs a comma: ('user',)")):
+        open_store(keys="tuple").range(prefix="user")

@@ -57,6 +57,7 @@ with keystore.open("p", keys="str", value_codec=coder("dynamic")) as db:
 
 KEYS = {None: "bytes", "bytes": "bytes", "str": "str", "int": "int", "tuple": "tuple[Any, ...]"}
 VALUES = {None: "bytes", "bytes": "bytes", "str": "str", "int": "int", "json": "Any"}
+VALUES |= {"float": "float", "msgpack": "Any"}
 CALLS = {"keystore.open": "Store", "db.table": "Table", "txn.table": "TransactionTable"}
 EVERY_PAIR = "".join(
     f"assert_type({call}('n', {keys=}, {values=}), {result}[{key}, {value}])\n"

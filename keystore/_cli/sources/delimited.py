@@ -235,7 +235,7 @@ class DelimitedSource(TextSource):
 
         def whole_row(row: list[str]) -> Any:
             item = dict(zip(names, row, strict=False)) if names else row
-            return item if values == "json" else parse(show_json(item))
+            return item if values in ("json", "msgpack") else parse(show_json(item))
 
         return whole_row
 

@@ -20,6 +20,8 @@ from typing import Any, BinaryIO
 from keystore._cli.notation import (
     element_from_json,
     element_to_json,
+    msgpack_from_json,
+    msgpack_to_json,
     parse_hex,
     parse_json,
     tuple_from_json,
@@ -27,7 +29,6 @@ from keystore._cli.notation import (
 from keystore._cli.sources.json_records import check_start_of_object
 from keystore._cli.sources.source import Pair, Part, require_types, unpack
 from keystore._cli.sources.text import LONG, Text, TextSource
-from keystore._types import tuples
 from keystore._types.converter import Converter
 from keystore._types.options import DEFAULTS, KEY_TYPES, MAX_VALUE, VALUE_TYPES, check_options
 from keystore.codec import coder
@@ -79,33 +80,40 @@ def write_entries(
 
 def _field(name: bytes, item: Any, converter: Converter) -> bytes:
     try:
-        return b'"%b":%b' % (name, _exact(_to_json(item, converter.name)).encode())
+        return b'"%b":%b' % (name, _exact(_to_json(item, converter)).encode())
     except ValueError:  # bytes that are not UTF-8, a lone surrogate, or a NaN
         return b'"%b_hex":"%b"' % (name, converter.pack(item).hex().encode())
 
 
-def _to_json(item: Any, kind: str) -> Any:
+def _to_json(item: Any, converter: Converter) -> Any:
+    kind = converter.name
     if kind == "bytes":
         return item.decode()
     if kind in ("str", "json"):
         return item
-    written = element_to_json(item)
-    if kind == "tuple" and tuples.pack(tuple_from_json(written)) != tuples.pack(item):
-        raise ValueError("the array loses the sign or payload of a NaN")
+    written = msgpack_to_json(item) if kind == "msgpack" else element_to_json(item)
+    if kind != "int" and converter.pack(_from_json(written, kind, "")) != converter.pack(item):
+        raise ValueError("JSON loses the sign or payload of a NaN")
     return written
 
 
 def _read_field(record: Record, name: str, converter: Converter) -> Any:
-    if name not in record:
-        if not isinstance(digits := record.get(f"{name}_hex"), str):
-            raise ValueError(f"the entry has no {name}")
-        return unpack(parse_hex(digits), converter)
-    item, kind = record[name], converter.name
+    if name in record:
+        return _from_json(record[name], converter.name, name)
+    if not isinstance(digits := record.get(f"{name}_hex"), str):
+        raise ValueError(f"the entry has no {name}")
+    return unpack(parse_hex(digits), converter)
+
+
+def _from_json(item: Any, kind: str, name: str) -> Any:
     if kind == "tuple":
         return tuple_from_json(item)
-    if kind == "int":
-        if type(number := element_from_json(item)) is not int:
-            raise ValueError(f"the {name} must be a whole number")
+    if kind == "msgpack":
+        return msgpack_from_json(item)
+    if kind in ("int", "float"):
+        number = element_from_json(item)
+        if type(number) is not int and not (kind == "float" and type(number) is float):
+            raise ValueError(f"the {name} must be a {'whole ' * (kind == 'int')}number")
         return number
     if kind != "json" and not isinstance(item, str):
         raise ValueError(f"the {name} must be a JSON string")

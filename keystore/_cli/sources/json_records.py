@@ -163,7 +163,7 @@ class JsonSource(TextSource):
                     f"{self.where()}: other fields are left out: --row, in place of --value, "
                     "keeps the whole record as the value"
                 )
-            if values != "json":
+            if values not in ("json", "msgpack"):
                 value = NOTATIONS[values].parse(value if type(value) is str else show_json(value))
             yield key, value
         few = self._entries <= (1 if self._layout.key else _WRAPPER_FIELDS)
