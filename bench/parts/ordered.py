@@ -207,10 +207,10 @@ def ordered(trial: Trial) -> None:
     """Ascending keys, windows, queues and caches, on three shapes of key and at two sizes."""
     if len(trial.among(Keystore, Lmdb)) < 2:
         return
-    largest = trial.data.size * 10 // 3
+    largest = max(trial.data.size * 10 // 3, 2000)
     for shape, keys in SHAPES.items():
         supply = list(islice(zip(keys(), generated.random_values(), strict=False), largest))
-        for pairs in (supply[: max(largest // 10, 400)], supply):
+        for pairs in (supply[: max(largest // 10, 1000)], supply):
             column = f"{shape}, {len(pairs):,}"
             for name in WORKLOADS:
                 ours, size = _run(trial, name, Keystore, pairs)
