@@ -48,7 +48,7 @@ def copies(keys: Iterable[bytes]) -> list[bytes]:
     return list(map(bytes, map(memoryview, keys)))
 
 
-class EpochView(NamedTuple):
+class Contents(NamedTuple):
     """What a store should hold, in key order."""
 
     keys: list[bytes]
@@ -83,13 +83,13 @@ class KeySet:
         place = self._places[number]
         return self.ordered[place], self._values[place]
 
-    def contents(self, start: int, stop: int) -> EpochView:
+    def contents(self, start: int, stop: int) -> Contents:
         if (start, stop) == (0, self.size):
-            return EpochView(self.ordered, self._values)
+            return Contents(self.ordered, self._values)
         chosen = bytearray(self.size)
         for place in self._places[start:stop]:
             chosen[place] = 1
-        return EpochView(list(compress(self.ordered, chosen)), list(compress(self._values, chosen)))
+        return Contents(list(compress(self.ordered, chosen)), list(compress(self._values, chosen)))
 
     def for_load(self, start: int, stop: int) -> tuple[Iterator[Pair], bool]:
         """The pairs, and whether they come in key order."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from bench import process
 from bench.engines import Engine, Keystore, Lmdb, Rocks, RocksSmall, Runs, Sqlite
 from bench.generated import SCRAMBLE
-from bench.sets import LMDB_MAX_KEY, EpochView, copies
+from bench.sets import LMDB_MAX_KEY, Contents, copies
 from bench.timing import batched, check, drain, gather, rotated, seconds, timed
 from bench.trial import Trial, bring_into_cache
 
@@ -65,7 +65,7 @@ class Round(NamedTuple):
 class Questions:
     """Makes the rounds. No key is drawn twice, except by Zipf's distribution."""
 
-    def __init__(self, contents: EpochView, repeats: int, operations: int) -> None:
+    def __init__(self, contents: Contents, repeats: int, operations: int) -> None:
         self.contents, self.size, self.repeats = contents, len(contents.keys), repeats
         self.rng = random.Random(0)
         self.gets = max(1, min(operations, self.size // (8 * repeats)))
@@ -124,7 +124,7 @@ class Questions:
         return Round(method, (arguments,), expected, len(asked))
 
 
-def questions_on(trial: Trial, contents: EpochView) -> Questions:
+def questions_on(trial: Trial, contents: Contents) -> Questions:
     return Questions(contents, trial.settings.repeats, trial.settings.operations)
 
 

@@ -10,7 +10,7 @@ from bench import generated, process
 from bench.engines import Keystore, KeystoreZstd, Lmdb, Rocks, Sqlite
 from bench.generated import Pair
 from bench.parts import loads, reads
-from bench.sets import EpochView
+from bench.sets import Contents
 from bench.timing import batched, check, drain, gather, seconds
 from bench.trial import MB, Trial, bulk_load
 
@@ -23,7 +23,7 @@ UPDATE_LENGTH = 100_000
 def records(trial: Trial) -> None:
     """Size and reads with JSON values of 200 bytes."""
     keys = sorted(key for key, _ in trial.data.pairs(0, trial.data.size))
-    contents = EpochView(keys, list(islice(generated.records(), len(keys))))
+    contents = Contents(keys, list(islice(generated.records(), len(keys))))
     with ExitStack() as stack:
         stores = {}
         for kind in trial.among(Keystore, KeystoreZstd, Lmdb, Rocks, Sqlite):

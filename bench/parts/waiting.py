@@ -7,7 +7,7 @@ from pathlib import Path
 from bench.engines import Engine, Keystore, KeystoreWaiting
 from bench.parts import reads
 from bench.parts.writes import held_back
-from bench.sets import EpochView
+from bench.sets import Contents
 from bench.timing import batched, check, drain, gather, timed
 from bench.trial import Trial
 
@@ -35,9 +35,9 @@ def _keep_fullest_log(trial: Trial, fullest: Path) -> int:
     return slowest[1]
 
 
-def _first_positions(trial: Trial, kind: type[Engine], store: Path, contents: EpochView) -> None:
+def _first_positions(trial: Trial, kind: type[Engine], store: Path, contents: Contents) -> None:
     """The first call after opening and one get, and the first after a commit of ten new keys."""
-    keys, values = contents = EpochView(*map(list, contents))
+    keys, values = contents = Contents(*map(list, contents))
     questions = reads.questions_on(trial, contents)
 
     def ask(engine: Engine, measure: str, when: str) -> None:

@@ -9,11 +9,10 @@ from keystore._storage import header
 from keystore._storage.handle import Handle
 from keystore._storage.transaction import StorageTransaction
 from keystore._support.progress import Progress
-from keystore._support.seal import unseal
-from keystore._tables import catalog, layout, lifecycle
+from keystore._tables import catalog, lifecycle, snapshots
 from keystore._tables.epoch_view import EpochView
 from keystore._tables.view import TableView
-from keystore._tables.writer import TableWriter
+from keystore._tables.writer import PROTECTED_ENTRIES, TableWriter
 
 _BATCH = 8 << 20
 _COMMIT = 32 << 20  # bytes in one commit of a copy, as they are held in memory until then
@@ -59,12 +58,14 @@ class _Copy:
     def begin_table(self, view: TableView) -> TableWriter:
         """Copy a table without its entries."""
         for epoch in view.schema.epochs:
-            for key in layout.snapshot_keys(epoch.run.number)[: 1 + (epoch.coder is not None)]:
-                record = self._source.cursor.get(key)
-                self._wrote(len(unseal(key, record, f"snapshot {key.hex()}")))
-                self._target.put(key, record or b"")
+            records = snapshots.mended_records(self._source.cursor, epoch.fields, epoch.run.where)
+            for key, record in zip(snapshots.record_keys(epoch.fields), records, strict=True):
+                self._wrote(len(record))
+                self._target.put(key, record)
         fields = view.schema.fields | {"survey_run": None, "surveyed": b""}
         twin = lifecycle.save_empty(self._target, view.schema.name, fields)
+        if view.entries >= PROTECTED_ENTRIES:  # now, so that the records lie early in the file
+            snapshots.protect(self._target, view.schema.name, twin.view.schema.fields)
         for counter in ("changed", "credit", "key_baseline", "value_baseline"):
             setattr(twin.view, counter, getattr(view, counter))
         return twin

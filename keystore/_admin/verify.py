@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from keystore._blocks.entries import INLINE, LARGE, Entries
 from keystore._blocks.page import PageView
 from keystore._blocks.run import Run
 from keystore._errors import CorruptionError
 from keystore._heap import heap
+from keystore._storage import header
 from keystore._storage.transaction import StorageTransaction
 from keystore._support.progress import Callback, Progress
 from keystore._support.seal import unseal
-from keystore._tables import catalog, layout, snapshots
+from keystore._tables import catalog, layout, parity, snapshots
 from keystore._tables.epoch_view import EpochView
 from keystore._tables.layout import Totals
 from keystore._tables.view import TableView
+
+_MIXED = "is from another commit than the rest, as in a copy that was made during writes"
 
 
 def verify(storage: StorageTransaction, callback: Callback | None) -> None:
@@ -24,6 +29,9 @@ def verify(storage: StorageTransaction, callback: Callback | None) -> None:
         raise CorruptionError(
             f"the file counts {storage.count():,} records, but the tables account for {accounted:,}"
         )
+    first = header.read(storage.cursor.get(header.KEY), storage.path)
+    if first.version >= 3 and first.table_sum != catalog.table_sum(storage):
+        raise CorruptionError(f"a table's record {_MIXED}")
     progress.finish()
 
 
@@ -37,8 +45,8 @@ class _TableCheck:
     def run(self) -> int:
         schema = self._view.schema
         for part in self._view.epochs:
-            run, epoch = part.epoch.run, part.epoch.fields
-            self._record_count += len(snapshots.read(self._cursor, epoch, run.where).stored())
+            run = part.epoch.run
+            self._check_snapshots(part.epoch.fields, run.where)
             self._record_count += part.log.record_count
             found, recorded = self._check_run(run, part), part.totals
             if found != recorded:
@@ -53,13 +61,24 @@ class _TableCheck:
             )
         return self._record_count + pieces
 
+    def _check_snapshots(self, epoch: dict[str, Any], where: str) -> None:
+        found = [self._cursor.get(key) for key in snapshots.record_keys(epoch)]
+        records = snapshots.checked(found, epoch, where)
+        snapshots.parse(records)
+        self._record_count += len(records)
+        if (stored := self._cursor.get(layout.parity_key(epoch["run"]))) is not None:
+            schema = self._view.schema
+            if stored != parity.of_epoch(schema.name, schema.fields, epoch, records).record():
+                raise CorruptionError(f"{where}: the parity record fails its checksum")
+            self._record_count += 1
+
     def _check_run(self, run: Run, part: EpochView | None) -> Totals:
         unseal(run.tag, self._cursor.get(run.tag), f"{run.where}: the start marker")
         self._record_count += 1
-        totals, name = Totals(), run.tag
+        totals, name, page_sum = Totals(), run.tag, 0
         low: bytes | None = b""
         while low is not None and (page := run.following(self._cursor, name)):
-            name = page.name
+            name, page_sum = page.name, page_sum + page.digest
             self._record_count += 1
             entries = Entries()
             try:
@@ -74,6 +93,8 @@ class _TableCheck:
                     raise
                 raise CorruptionError(f"{run.where}, page {name[:24].hex()}: {error}") from None
             low = high
+        if part is not None and totals == part.totals and page_sum % 2**32 != part.page_sum:
+            raise CorruptionError(f"{run.where}: a page {_MIXED}")
         return totals
 
     def _check_order(self, run: Run, page: PageView, entries: Entries, low: bytes) -> None:

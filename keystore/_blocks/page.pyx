@@ -6,7 +6,9 @@ to itself, so we decide how full it is. A lookup checks and reads only the direc
     seal        4 bytes: CRC-32C of the directory, and then of the page's name
     directory:
       blocks    1 byte
-      marker    the byte 0x40, which a block of format 1 never has in this place
+      marker    the byte 0x41, which a block of format 1 never has in this place
+      origin    the number of the run, and a stamp that is higher in later versions of a page, in
+                4 bytes each. Only salvage reads them. Format 2 has none, and the marker 0x40.
       prefix    varint size, then the bytes that all blocks' first codes start with
       rows      a block: three numbers of 2 bytes, little-endian. Where it starts, after the
                 directory; the entries up to its end; and where its part of `firsts` ends
@@ -40,7 +42,9 @@ cdef extern from *:
     bint unlikely(bint) noexcept
 
 cdef enum:
-    MARKER = 0x40
+    OLD_MARKER = 0x40
+    MARKER = 0x41
+    ORIGIN_SIZE = 8
     HEAD_SIZE = SEAL_SIZE + 2
     ROW_SIZE = 6
     START = 0  # the columns of a row
@@ -74,7 +78,9 @@ cdef int open_page(Span name, Span record, str where, Page* page) except -1:
         damaged(page)
     prefetch_span(record.data + 64, 128)
     cdef uint32_t sealed = load_le32(record.data)
-    if record.data[SEAL_SIZE + 1] != MARKER:
+    if record.data[SEAL_SIZE + 1] == MARKER and record.size >= HEAD_SIZE + ORIGIN_SIZE:
+        at += ORIGIN_SIZE
+    elif record.data[SEAL_SIZE + 1] != OLD_MARKER:
         page.blocks, page.count = -1, record.data[SEAL_SIZE]
         if sealed != checksum(name, Span(record.data + SEAL_SIZE, record.size - SEAL_SIZE)):
             damaged(page)
@@ -222,6 +228,38 @@ cdef class PageView:
         unpack_slice(&self.page, 0, self.page.count, out)
         return out
 
+    def blocks(self):
+        """Each block's first code, and its entries or None if it is damaged."""
+        cdef Span rest
+        cdef int i
+        if self.page.blocks < 0:  # a single block, which has passed its checksum
+            entries = self.unpack(Entries())
+            return [(entries.key(0), entries)] if entries else []
+        found = []
+        for i in range(self.page.blocks):
+            first_code(&self.page, i, &rest)
+            entries = Entries()
+            try:
+                low, high = column(&self.page, i - 1, ENTRIES), column(&self.page, i, ENTRIES)
+                unpack_slice(&self.page, low, high, entries)
+            except CorruptionError:
+                entries = None
+            found.append((bytes_of(self.page.prefix) + bytes_of(rest), entries))
+        return found
+
+    @property
+    def digest(self):
+        """What the page adds to its epoch's page sum: its blocks' seals, or 0 before format 3."""
+        cdef uint32_t total = 0
+        cdef Py_ssize_t start
+        cdef int i
+        if self.page.blocks > 0 and self.page.record.data[SEAL_SIZE + 1] == MARKER:
+            for i in range(self.page.blocks):
+                start = column(&self.page, i, START)
+                if start + SEAL_SIZE <= self.page.body.size:
+                    total += load_le32(self.page.body.data + start)
+        return total
+
     def search(self, bytes code not None):
         """The rank of `code`, and its value and kind if it is there."""
         cdef Buffer sought = padded(span_of(code))
@@ -239,7 +277,10 @@ cdef class PageView:
 
 # Writing
 
-def draft(Entries entries not None, Py_ssize_t low, Py_ssize_t size, Py_ssize_t block_size):
+def draft(
+    Entries entries not None, Py_ssize_t low, Py_ssize_t size, Py_ssize_t block_size,
+    uint32_t run=0, uint32_t stamp=0,
+):
     """Pack a page of at most `size` bytes from entries[low:]. Return it, and where it ends.
 
     It takes one entry at least, and is larger if its first code is long. `named` finishes it.
@@ -267,7 +308,7 @@ def draft(Entries entries not None, Py_ssize_t low, Py_ssize_t size, Py_ssize_t 
         if max(spare, body.size) > MAX_OFFSET:
             break
         spare = size - (
-            HEAD_SIZE + varint_size(shared) + shared + ROW_SIZE * (blocks + 1) + spare
+            HEAD_SIZE + ORIGIN_SIZE + varint_size(shared) + shared + ROW_SIZE * (blocks + 1) + spare
             + body.size + SEAL_SIZE + PADDING
         )
         starts[blocks], firsts[blocks] = body.size, high
@@ -287,19 +328,21 @@ def draft(Entries entries not None, Py_ssize_t low, Py_ssize_t size, Py_ssize_t 
         memset(room(body, PADDING), 0, PADDING)
         body.size += PADDING
     starts[blocks], firsts[blocks] = body.size, high
-    return assemble(entries, blocks, prefix, firsts, starts, body), high
+    return assemble(entries, blocks, prefix, firsts, starts, body, run, stamp), high
 
 
 cdef bytes assemble(
     Entries entries, int blocks, Py_ssize_t prefix, Py_ssize_t* firsts, Py_ssize_t* starts,
-    Buffer body,
+    Buffer body, uint32_t run, uint32_t stamp,
 ):
     cdef Buffer out = Buffer.__new__(Buffer)
     cdef uint8_t* at = room(out, body.size + 1024)
     cdef Py_ssize_t first_end = 0
     cdef Span span
     cdef int i
-    at[SEAL_SIZE], at[SEAL_SIZE + 1], out.size = blocks, MARKER, HEAD_SIZE
+    at[SEAL_SIZE], at[SEAL_SIZE + 1], out.size = blocks, MARKER, HEAD_SIZE + ORIGIN_SIZE
+    store_le32(at + HEAD_SIZE, run)
+    store_le32(at + HEAD_SIZE + 4, stamp)
     append_varint(out, prefix)
     if blocks:
         append(out, Span(key_at(entries, firsts[0]).data, prefix))

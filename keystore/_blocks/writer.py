@@ -7,11 +7,15 @@ one. So it takes in a few pages after it, and spreads its entries evenly over th
 
 from __future__ import annotations
 
+from typing import Protocol
+
 from keystore._blocks.entries import Entries
 from keystore._blocks.labels import new_name
 from keystore._blocks.page import PageView, draft, named
 from keystore._blocks.run import MAX_BOUND, Run
+from keystore._errors import CorruptionError
 from keystore._storage.transaction import PAGE, StorageTransaction
+from keystore._support.report import report_failure
 from keystore._support.seal import seal
 
 PAGE_SIZE = PAGE
@@ -20,97 +24,161 @@ BLOCK_SIZE = 512  # larger blocks save little space, and a lookup checks and sea
 _GOOD_FILL = 0.85
 _THIN = 0.8  # a page that is less full than this joins a streak that starts just after it
 _NEIGHBOURS = 6  # the most unchanged pages that a streak takes in
+_ANY_SIZE = 1 << 20
 _WINDOW = 1 << 18  # bytes of unpacked entries, beyond which a streak's first pages are written
 
 Draft = tuple[bytes, int]  # a page without its name, and the index at which its entries end
 
 
+class Account(Protocol):
+    """What a table's record keeps of a run's pages."""
+
+    rewrites: int  # how often they have changed
+    page_sum: int  # of their digests, modulo 2**32
+
+
 class RunWriter:
     """Writes one run within one transaction."""
 
-    def __init__(self, storage: StorageTransaction, run: Run) -> None:
-        self._storage = storage
-        self._run = run
+    def __init__(
+        self, storage: StorageTransaction, run: Run, account: Account | None = None
+    ) -> None:
+        self.storage, self.run, self._account = storage, run, account
 
     def create(self) -> None:
-        run = self._run
-        self._storage.put(run.tag, seal(run.tag, b""))
-        self._empty_last()
-
-    def _empty_last(self) -> None:
-        self._storage.put(self._run.last, named(self._run.last, _cut(Entries())[0][0]))
+        self.storage.put(self.run.tag, seal(self.run.tag, b""))
+        self.replace(self.run.last, Entries())
 
     def erase(self) -> None:
-        self._storage.delete_range(self._run.tag, self._run.end)
+        self.storage.delete_range(self.run.tag, self.run.end)
 
     def apply(self, changes: Entries, displaced: Entries | None = None) -> None:
         """Apply changes, whose keys are codes. `displaced` gets the entries replaced or deleted."""
         done = 0
         while done < len(changes):
-            done = _Streak(self._storage, self._run, changes, done, displaced).rewrite()
+            done = _Streak(self, changes, done, displaced).rewrite()
+
+    def apply_round_damage(self, changes: Entries, displaced: Entries | None = None) -> Entries:
+        """As `apply`, but leave out and return the changes whose pages cannot be read."""
+        done, left_out = 0, Entries()
+        while done < len(changes):
+            try:
+                streak = _Streak(self, changes, done, displaced)
+            except CorruptionError as error:
+                report_failure(f"{self.storage.path}: writes stay in the log", error)
+                left_out.extend(changes, done, done + 1)
+                done += 1
+            else:
+                done = streak.rewrite()
+        return left_out
 
     def take_first(self, out: Entries) -> bytes | None:
         """Move the first page's entries to `out`. Return its bound, or None if it was the last."""
-        page = self._run.locate(self._storage.cursor, b"")
+        page = self.run.locate(self.storage.cursor, b"")
         page.unpack(out)
-        bound = self._run.bound(page)
-        if bound is None:
-            self._empty_last()
-        else:
-            self._storage.delete(page.name)
+        bound = self.run.bound(page)
+        self.count(page, -1)
+        self.replace(page.name, Entries())
         return bound
+
+    def replace(self, name: bytes, entries: Entries) -> None:
+        """Give a page some of its own entries in place of all. The old page is not counted out."""
+        if entries or name == self.run.last:
+            self.put(name, self.draft(entries, 0, _ANY_SIZE)[0])
+        else:
+            self.storage.delete(name)
+
+    def draft(self, entries: Entries, low: int, size: int) -> Draft:
+        stamp = self._account.rewrites % 2**32 if self._account else 0
+        return draft(entries, low, size, BLOCK_SIZE, self.run.number, stamp)
+
+    def put(self, name: bytes, drafted: bytes) -> None:
+        record = named(name, drafted)
+        self.count(PageView(name, record, self.run.where), 1)
+        self.storage.put(name, record)
+
+    def count(self, page: PageView, sign: int) -> None:
+        if self._account:
+            self._account.page_sum = (self._account.page_sum + sign * page.digest) % 2**32
 
 
 class _Streak:
-    """Of the pages taken so far only the last still has its record, under `_name`."""
+    """Of the pages taken so far only the last still has its record, under `_name`.
+
+    A damaged page is never taken, and a streak ends before one.
+    """
 
     def __init__(
-        self,
-        storage: StorageTransaction,
-        run: Run,
-        changes: Entries,
-        done: int,
-        displaced: Entries | None,
+        self, writer: RunWriter, changes: Entries, done: int, displaced: Entries | None
     ) -> None:
-        self._storage, self._run = storage, run
+        """Read the page of changes[done], and the one before if it is thin. Change nothing yet."""
+        self._writer, self._storage, self._run = writer, writer.storage, writer.run
         self._changes, self._done, self._displaced = changes, done, displaced
         self._entries = Entries()
         self._name = b""
         self._taken = self._written = 0  # pages
+        cursor = self._storage.cursor
+        page = self._run.locate(cursor, changes.key(done))
+        end = max(self._end_of(page), done + 1)
+        try:
+            earlier = self._run.preceding(cursor, page.name)
+            if earlier is not None and earlier.size < _THIN * PAGE_SIZE:
+                earlier.unpack(self._entries)
+            else:
+                earlier = None
+        except CorruptionError:
+            earlier = None
+        self._first = earlier, page, len(self._entries), end
+        page.unpack(self._entries)
 
     def rewrite(self) -> int:
         """Return the index of the first change that lies beyond the streak."""
-        run, cursor, changes = self._run, self._storage.cursor, self._changes
-        page = run.locate(cursor, changes.key(self._done))
-        earlier = run.preceding(cursor, page.name)
-        if earlier is not None and earlier.size < _THIN * PAGE_SIZE:
-            self._take(earlier, self._done)
-        self._take(page, max(self._end_of(page), self._done + 1))
-        while self._done < len(changes):
+        earlier, page, start, end = self._first
+        if earlier is not None:
+            self._take(earlier, 0, self._done)
+        self._take(page, start, end)
+        while self._done < len(self._changes):
             if self._entries.memory > _WINDOW:
                 self._write_all_but_last()
-            following = run.following(cursor, self._name)
-            if following is None or (end := self._end_of(following)) == self._done:
+            following = self._following(self._name)
+            if following is None or not self._take_if_sound(following, only_if_changed=True):
                 break
-            self._take(following, end)
         self._finish()
         return self._done
+
+    def _following(self, name: bytes) -> PageView | None:
+        try:
+            return self._run.following(self._storage.cursor, name)
+        except CorruptionError:
+            return None
+
+    def _take_if_sound(self, page: PageView, only_if_changed: bool) -> bool:
+        try:
+            end = self._end_of(page)
+            if only_if_changed and end == self._done:
+                return False
+            start = len(self._entries)
+            page.unpack(self._entries)
+        except CorruptionError:
+            return False
+        self._take(page, start, end)
+        return True
 
     def _end_of(self, page: PageView) -> int:
         bound = self._run.bound(page)
         return len(self._changes) if bound is None else max(self._changes.bisect(bound), self._done)
 
-    def _take(self, page: PageView, end: int) -> None:
-        """Add a page's entries, with the changes up to `end`."""
-        start = len(self._entries)
-        page.unpack(self._entries).merge(start, self._changes, self._done, end, self._displaced)
+    def _take(self, page: PageView, start: int, end: int) -> None:
+        """Take a page that was unpacked to `start`, and apply the changes up to `end`."""
+        self._entries.merge(start, self._changes, self._done, end, self._displaced)
+        self._writer.count(page, -1)
         if self._name:
             self._storage.delete(self._name)
         self._name, self._done = page.name, end
         self._taken += 1
 
     def _write_all_but_last(self) -> None:
-        drafts = _cut(self._entries)[:-1]
+        drafts = _cut(self._writer, self._entries)[:-1]
         if drafts:
             self._write_before(drafts)
             self._entries = Entries().extend(self._entries, drafts[-1][1], len(self._entries))
@@ -119,16 +187,19 @@ class _Streak:
         if not self._entries and self._name != self._run.last:
             self._storage.delete(self._name)
             return
-        drafts = _cut(self._entries)
+        drafts = _cut(self._writer, self._entries)
         size = sum(len(page) for page, _ in drafts)
         neighbours = self._neighbours(size, len(drafts))
         if neighbours is not None:
             for page in neighbours:
-                self._take(page, self._end_of(page))
+                if not self._take_if_sound(page, only_if_changed=False):
+                    break
                 size += page.size
-            drafts = _cut(self._entries, None if self._name == self._run.last else size)
+            drafts = _cut(
+                self._writer, self._entries, None if self._name == self._run.last else size
+            )
         self._write_before(drafts[:-1])
-        self._storage.put(self._name, named(self._name, drafts[-1][0]))
+        self._writer.put(self._name, drafts[-1][0])
 
     def _neighbours(self, size: int, pages: int) -> list[PageView] | None:
         """The pages to spread the streak over, or None if it is to stay as it was cut."""
@@ -137,9 +208,7 @@ class _Streak:
         has_grown = pages > self._taken
         found: list[PageView] = []
         name = self._name
-        while len(found) < _NEIGHBOURS and (
-            page := self._run.following(self._storage.cursor, name)
-        ):
+        while len(found) < _NEIGHBOURS and (page := self._following(name)):
             found.append(page)
             name, size = page.name, size + page.size
             needed = _pages_for(size)
@@ -155,7 +224,7 @@ class _Streak:
             name = self._run.tag + bound[:MAX_BOUND]
             if len(bound) > MAX_BOUND:
                 name, self._name = new_name(self._storage, self._run, name, self._name)
-            self._storage.put(name, named(name, page))
+            self._writer.put(name, page)
         self._written += len(drafts)
 
 
@@ -163,7 +232,7 @@ def _pages_for(size: int) -> int:
     return size // (PAGE_SIZE - PAGE_SIZE // 32) + 1  # pages are seldom full to the last byte
 
 
-def _cut(entries: Entries, spread: int | None = None) -> list[Draft]:
+def _cut(writer: RunWriter, entries: Entries, spread: int | None = None) -> list[Draft]:
     """Pack entries into full pages, or evenly if their packed size is given as `spread`."""
     drafts: list[Draft] = []
     low, left = 0, _pages_for(spread) if spread else 0
@@ -171,7 +240,7 @@ def _cut(entries: Entries, spread: int | None = None) -> list[Draft]:
         size = PAGE_SIZE
         if spread and left > 1:
             size = max(min(size, spread // left + size // 64), size // 2)
-        page, low = draft(entries, low, size, BLOCK_SIZE)
+        page, low = writer.draft(entries, low, size)
         drafts.append((page, low))
         if spread:
             spread, left = spread - len(page), left - 1

@@ -37,6 +37,7 @@ cdef class Log:
     cdef Buffer unsaved  # the stream's last bytes. None while the overlay is the committed one.
 
     cdef void restore(self, const void* extent) noexcept
+    cdef Log copy(self)
     cpdef uint64_t strides(self, uint64_t stride) noexcept
     cdef bint is_read(self) noexcept
     cdef Overlay waiting(self, Cursor cursor)
@@ -45,5 +46,8 @@ cdef class Log:
     cdef int _add(self, Cursor cursor, int operation, Span code, Span value) except -1
     cdef int write(self, Cursor cursor, Span code, Span value, int kind, bint in_pages) except -1
     cpdef Entries between(self, Cursor cursor, bytes low, bytes high, Py_ssize_t limit=*)
+    cdef int _remove(
+        self, Cursor cursor, int operation, Span code, Span value, Entries kept
+    ) except -1
     cdef int save(self, StorageTransaction storage) except -1
     cdef void committed(self) noexcept

@@ -20,7 +20,7 @@ from libc.string cimport memcpy
 
 cimport cython
 
-from keystore._blocks.entries cimport DELETED, push
+from keystore._blocks.entries cimport DELETED, entry, key_at, push, value_at
 from keystore._log.overlay cimport Walk, item_code, item_value, step
 from keystore._log.stream cimport BODY
 from keystore._support.buffer cimport (
@@ -110,6 +110,13 @@ cdef class Log:
         self.saved = self.extent
         if self.extent.start.offset == self.extent.end.offset:
             self.shared.offer(None, self.extent.end)
+
+    cdef Log copy(self):
+        cdef Log other = Log.__new__(Log, self.shared)
+        other.extent, other.saved, other.overlay = self.extent, self.saved, self.overlay
+        if self.unsaved is not None:
+            other.overlay, other.unsaved = self.overlay.copy(), padded(contents(self.unsaved))
+        return other
 
     @property
     def size(self):
@@ -238,13 +245,28 @@ cdef class Log:
         cdef Overlay overlay = self.waiting(cursor)
         return None if overlay is None else overlay.swept
 
-    def folded(self, Cursor cursor not None, bytes low not None, bytes high):
-        """Note that the waiting writes in [low, high), at least one, are in the pages now."""
-        self._add(cursor, FOLDED, span_of(low), NOTHING if high is None else span_of(high))
+    def folded(self, Cursor cursor not None, bytes low not None, bytes high, Entries kept=None):
+        """Note that the waiting writes in [low, high), at least one, are in the pages now.
 
-    def swept(self, Cursor cursor not None, bytes high):
+        Those among them that are `kept` could not be folded, and go on waiting.
+        """
+        self._remove(cursor, FOLDED, span_of(low), NOTHING if high is None else span_of(high), kept)
+
+    def swept(self, Cursor cursor not None, bytes high, Entries kept=None):
         """Likewise for those from the sweep's position up to `high`."""
-        self._add(cursor, SWEPT, NOTHING if high is None else span_of(high), NOTHING)
+        self._remove(cursor, SWEPT, NOTHING if high is None else span_of(high), NOTHING, kept)
+
+    cdef int _remove(
+        self, Cursor cursor, int operation, Span code, Span value, Entries kept
+    ) except -1:
+        """The kept writes are logged anew, so that the start of the log can still be dropped."""
+        cdef Py_ssize_t i, count = 0 if kept is None else kept.count
+        cdef Overlay overlay = self.waiting(cursor)
+        in_pages = [overlay.get(key_at(kept, i)).gain <= 0 for i in range(count)]
+        self._add(cursor, operation, code, value)
+        for i in range(count):
+            self.write(cursor, key_at(kept, i), value_at(kept, i), entry(kept, i).kind, in_pages[i])
+        return 0
 
     cdef int save(self, StorageTransaction storage) except -1:
         cdef uint64_t start = self.extent.start.offset, offset

@@ -1,7 +1,10 @@
-"""The tables' records: reading and saving one, listing them, and upgrading them from format 1."""
+"""The tables' records: reading and saving one, listing them, and upgrading older ones."""
+
+from libc.stdint cimport uint8_t, uint32_t
+from libc.string cimport memcpy
 
 from keystore._storage.cursor cimport Record
-from keystore._support.buffer cimport Span, bytes_of, compare, span_of
+from keystore._support.buffer cimport Span, bytes_of, compare, load_le32, span_of, store_le32
 from keystore._support.seal cimport SEAL_SIZE, is_sealed, seal
 from keystore._tables.epoch_view cimport EpochView
 from keystore._tables.schema cimport TableSchema
@@ -15,6 +18,10 @@ from keystore._tables.view import upgraded
 
 cdef enum:
     MEMORY_STEP = 1 << 16  # by which a table's memory may differ from what the cache was told
+    HEADER_SIZE = 12  # of the header's body, which a commit to a named table changes in place
+    TABLE_SUM_AT = 8
+
+cdef bytes HEADER = header.KEY
 
 
 cpdef TableView find(StorageTransaction storage, object name):
@@ -66,16 +73,50 @@ cdef bytes read_body(StorageTransaction storage, object name, bytes key):
 
 
 cdef int save(StorageTransaction storage, TableView view) except -1:
-    if view.is_format_1:
+    if view.is_old_format:
         upgrade(storage)
-    storage.put(view.schema.key, seal(view.schema.key, view.pack()))
+    replace(storage, view.schema.key, seal(view.schema.key, view.pack()))
     return remember(storage, view)
 
 
 def remove(StorageTransaction storage not None, TableView view not None):
     upgrade(storage)
-    storage.delete(view.schema.key)
+    replace(storage, view.schema.key, None)
     storage.cache.discard(view.schema.name)
+
+
+cdef int replace(StorageTransaction storage, bytes key, bytes new) except -1:
+    """Store a table's record, or delete it for None, and keep the header's table sum right.
+
+    The sum shows a record from another commit. It leaves out the default table, whose record lies
+    next to the header, in the same page of the file.
+    """
+    cdef Record old
+    cdef uint8_t body[HEADER_SIZE]
+    cdef uint32_t change = 0 if new is None else load_le32(span_of(new).data)
+    if len(key) > 1:
+        owner = storage.cursor.seek(span_of(key), 0, &old)
+        if owner is not None and not compare(old.key, span_of(key)) and old.value.size >= SEAL_SIZE:
+            change -= load_le32(old.value.data)
+        owner = storage.cursor.seek(span_of(HEADER), 0, &old)
+        if owner is None or old.value.size != SEAL_SIZE + HEADER_SIZE or not is_sealed(
+            span_of(HEADER), old.value
+        ):
+            raise CorruptionError(f"{storage.path}: the store's header fails its checksum")
+        memcpy(body, old.value.data + SEAL_SIZE, HEADER_SIZE)
+        store_le32(body + TABLE_SUM_AT, load_le32(body + TABLE_SUM_AT) + change)
+        storage.put(HEADER, seal(HEADER, bytes_of(Span(&body[0], HEADER_SIZE))))
+    if new is None:
+        storage.delete(key)
+    else:
+        storage.put(key, new)
+    return 0
+
+
+def table_sum(StorageTransaction storage not None):
+    """What the header's should be: the sum of the seals of the named tables' records."""
+    records = storage.between(layout.TABLES + b"\0", layout.SNAPSHOTS)
+    return sum([int.from_bytes(record[:SEAL_SIZE], "little") for _, record in records]) % 2**32
 
 
 cdef int remember(StorageTransaction storage, TableView view) except -1:
@@ -111,23 +152,24 @@ def views(StorageTransaction storage not None):
 
 
 cdef object upgrade(StorageTransaction storage):
-    """Make the store one of the present format, before writing to it. Return the next number.
+    """Make the store one of the present format, before writing to it. Return its header.
 
-    Pages and values can stay as they are. But a process of the release before may have the store
+    Pages and values can stay as they are. But a process of an older release may have the store
     open, and does not read the header again. It does read a table's record in each transaction, so
     all of those change now, to a form that it refuses.
     """
-    version, next_number = header.read(storage.cursor.get(header.KEY), storage.path)
-    if version < header.VERSION:
+    found = header.read(storage.cursor.get(HEADER), storage.path)
+    if found.version < header.VERSION:
         for name in names(storage):
             key = layout.table_key(name)
             storage.put(key, seal(key, upgraded(read_body(storage, name, key) or b"")))
-        storage.put(header.KEY, header.pack(next_number))
-    return next_number
+        found = found._replace(table_sum=table_sum(storage))
+        storage.put(HEADER, header.pack(found.next_number, found.table_sum))
+    return found
 
 
 def new_number(StorageTransaction storage not None):
     """A number for a table or a run. A new run sorts last, where adding records is cheapest."""
-    number = upgrade(storage)
-    storage.put(header.KEY, header.pack(number + 1))
-    return number
+    found = upgrade(storage)
+    storage.put(HEADER, header.pack(found.next_number + 1, found.table_sum))
+    return found.next_number

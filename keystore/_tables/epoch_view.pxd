@@ -1,4 +1,4 @@
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t, uint32_t, uint64_t
 
 cimport cython
 
@@ -23,7 +23,8 @@ cdef class EpochView:
     cdef readonly Epoch epoch
     cdef readonly Log log
     cdef int64_t sums[5]  # as layout.Totals
-    cdef uint64_t rewrites  # counts the changes to the pages
+    cdef readonly uint64_t rewrites  # counts the changes to the pages
+    cdef public uint32_t page_sum  # of their digests, which shows a page from another commit
     cdef bint is_committed  # whether the pages are as a commit has them
     cdef PageIndex page_index
     cdef public Py_ssize_t owed  # waiting writes that this transaction has yet to sweep

@@ -163,7 +163,7 @@ cdef class EpochView:
         self.rewrites += 1
         self.page_index = None
         self.is_committed = False
-        return RunWriter(storage, self.epoch.run)
+        return RunWriter(storage, self.epoch.run, self)
 
     cdef Entries write(self, StorageTransaction storage, Entries changes, bint directly):
         """Apply and count sorted changes. Return the entries that they replaced or deleted."""
@@ -171,14 +171,15 @@ cdef class EpochView:
         cdef Entries displaced = Entries.__new__(Entries)
         cdef Overlay overlay
         cdef Py_ssize_t i
+        cdef Entries for_log = changes
         if directly or self._is_local(cursor, changes):
-            self.fold(storage, changes.key(0), changes.key(changes.count - 1) + b"\0")
-            self.run_writer(storage).apply(changes, displaced)
-        else:
-            looks = self._add_to_log(cursor, changes, displaced)
+            if self.fold(storage, changes.key(0), changes.key(changes.count - 1) + b"\0"):
+                for_log = self.run_writer(storage).apply_round_damage(changes, displaced)
+        if for_log.count:
+            looks = self._add_to_log(cursor, for_log, displaced)
             if looks is not None:
                 for i in looks:
-                    self._fold_if_crowded(storage, key_at(changes, i))
+                    self._fold_if_crowded(storage, key_at(for_log, i))
                 overlay = self.log.overlay
                 if overlay is not None and (
                     overlay.size > MAX_WAITING or self.log.size > MAX_LOG_BYTES
@@ -231,8 +232,11 @@ cdef class EpochView:
         return True
 
     cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1:
-        """Whether CROWD writes from `first` to `last` are."""
-        return 0 <= self.epoch.run.distance(cursor, first, last, CROWD_PAGES) <= 2 * CROWD
+        """Whether CROWD writes from `first` to `last` are. Near a damaged page they never are."""
+        try:
+            return 0 <= self.epoch.run.distance(cursor, first, last, CROWD_PAGES) <= 2 * CROWD
+        except CorruptionError:
+            return False
 
     cdef bint _is_local(self, Cursor cursor, Entries changes) except -1:
         """Whether a batch is crowded wherever we look."""
@@ -268,21 +272,29 @@ cdef class EpochView:
                 first, last = last, first
             if self._are_crowded(cursor, first, last):
                 low, high = bytes_of(first), bytes_of(last)
-                earlier = run.preceding(cursor, run.locate(cursor, low).name)
-                low = b"" if earlier is None else min(run.bound(earlier), low)
-                bound = run.bound(run.locate(cursor, high))
+                try:
+                    earlier = run.preceding(cursor, run.locate(cursor, low).name)
+                    low = b"" if earlier is None else min(run.bound(earlier), low)
+                    bound = run.bound(run.locate(cursor, high))
+                except CorruptionError:
+                    break  # the sweep folds what it can here, and reports the damage
                 self.fold(storage, low, bound and max(bound, high + b"\0"))
                 break
         return 0
 
     def fold(self, storage, bytes low not None, bytes high):
-        """Move the waiting writes in [low, high) into the pages. `high` is None for no bound."""
+        """Move the waiting writes in [low, high) into the pages. `high` is None for no bound.
+
+        Those of a damaged page go on waiting. Return whether there were none such.
+        """
         cdef Cursor cursor = storage.cursor
+        cdef bint is_whole = True
         while changes := self.log.between(cursor, low, high, FOLD_BATCH):
-            self.run_writer(storage).apply(changes)
+            kept = self.run_writer(storage).apply_round_damage(changes)
             end = changes.key(len(changes) - 1) + b"\0"
-            self.log.folded(cursor, low, end)
-            low = end
+            self.log.folded(cursor, low, end, kept)
+            low, is_whole = end, is_whole and not kept
+        return is_whole
 
     def sweep(self, storage, Py_ssize_t count):
         """Fold the next `count` waiting writes, in key order. Return whether the sweep ended."""
@@ -295,8 +307,7 @@ cdef class EpochView:
         if changes.count > max(count, 1):
             end = changes.key(changes.count - 1)
             changes.count -= 1
-        self.run_writer(storage).apply(changes)
-        self.log.swept(cursor, end)
+        self.log.swept(cursor, end, self.run_writer(storage).apply_round_damage(changes))
         return end is None
 
     def batches(self, Cursor cursor not None, Py_ssize_t memory):

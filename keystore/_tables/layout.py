@@ -41,6 +41,10 @@ def is_snapshot_key(key: bytes) -> bool:
     return key in snapshot_keys(int.from_bytes(key[1:5], "big"))
 
 
+def parity_key(run: int) -> bytes:
+    return SNAPSHOTS + run.to_bytes(4, "big") + b"p"
+
+
 def log_prefix(run: int) -> bytes:
     """Of the records of an epoch's log, which lie between its two snapshots."""
     return SNAPSHOTS + run.to_bytes(4, "big") + b"l"

@@ -22,3 +22,4 @@ cdef class TableSchema:
     cdef readonly bytes surveyed  # the name of the last page that the survey has seen
     cdef readonly int64_t memory  # that it takes, apart from logs and page indexes
     cdef int64_t counted_memory  # of those, as the cache of schemas was last told
+    cdef bint is_protected  # whether its parity records are known to be committed

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from hashlib import blake2b
 from typing import Any
@@ -10,8 +11,9 @@ from typing import Any
 from keystore._errors import CorruptionError
 from keystore._storage.cursor import Cursor
 from keystore._storage.transaction import StorageTransaction
+from keystore._support.report import report_failure
 from keystore._support.seal import seal, unseal
-from keystore._tables import layout
+from keystore._tables import layout, parity
 from keystore.codec import KeyCodec
 from keystore.codec._values import snapshot
 from keystore.codec._values.snapshot import ValueSnapshot
@@ -52,25 +54,56 @@ def save(storage: StorageTransaction, snapshots: Snapshots, run: int) -> dict[st
 def load(cursor: Cursor, epoch: dict[str, Any], where: str) -> Snapshots:
     """`epoch` is its fields in the table's record."""
     digests = epoch["key_snapshot"], epoch["value_snapshot"]
-    return _loaded.get(digests) or _loaded.setdefault(digests, read(cursor, epoch, where))
+    if not (found := _loaded.get(digests)):
+        found = _loaded.setdefault(digests, parse(mended_records(cursor, epoch, where)))
+    return found
 
 
-def read(cursor: Cursor, epoch: dict[str, Any], where: str) -> Snapshots:
-    """Like `load`, but always from the store."""
+def parse(records: list[bytes]) -> Snapshots:
+    keys, *values = (record[4:] for record in records)
+    return Snapshots(KeyCodec.from_bytes(keys), snapshot.load(values[0]) if values else None)
 
-    def fetch(key: bytes, digest: str, what: str) -> bytes:
-        data = unseal(key, cursor.get(key), f"{where}: the {what} snapshot")
-        if _digest(data) != digest:
-            raise CorruptionError(f"{where}: the {what} snapshot is another epoch's")
-        return data
 
-    for_keys, for_values = layout.snapshot_keys(epoch["run"])
-    keys = KeyCodec.from_bytes(fetch(for_keys, epoch["key_snapshot"], "key"))
-    if epoch["value_snapshot"] is None:
-        return Snapshots(keys, None)
-    return Snapshots(keys, snapshot.load(fetch(for_values, epoch["value_snapshot"], "value")))
+def record_keys(epoch: dict[str, Any]) -> tuple[bytes, ...]:
+    return layout.snapshot_keys(epoch["run"])[: 1 + (epoch["value_snapshot"] is not None)]
+
+
+def checked(found: Sequence[bytes | None], epoch: dict[str, Any], where: str) -> list[bytes]:
+    """What was found under `record_keys`, if it is sound and belongs to the epoch."""
+    for kind, key, record in zip(("key", "value"), record_keys(epoch), found, strict=False):
+        what = f"{where}: the {kind} snapshot"
+        if _digest(unseal(key, record, what)) != epoch[f"{kind}_snapshot"]:
+            raise CorruptionError(f"{what} is another epoch's")
+    return [record or b"" for record in found]
+
+
+def mended_records(cursor: Cursor, epoch: dict[str, Any], where: str) -> list[bytes]:
+    """The records of an epoch's snapshots. Parity makes up for one damaged block."""
+    found = [cursor.get(key) for key in record_keys(epoch)]
+    try:
+        return checked(found, epoch, where)
+    except CorruptionError as error:
+        record = cursor.get(layout.parity_key(epoch["run"]))
+        mended = record and parity.read(record, f"{error}, and its parity record").mend(found)
+        if not mended:
+            raise
+        report_failure("a snapshot was read by its parity, and compact() stores it anew", error)
+        return checked(mended, epoch, where)
+
+
+def protect(storage: StorageTransaction, table: str, schema: dict[str, Any]) -> None:
+    """Give each epoch of a table the parity record that it should have."""
+    for epoch in schema["epochs"]:
+        key = layout.parity_key(epoch["run"])
+        try:
+            records = mended_records(storage.cursor, epoch, layout.describe_table(table))
+            record = parity.of_epoch(table, schema, epoch, records).record()
+            if storage.cursor.get(key) != record:
+                storage.put(key, record)
+        except CorruptionError as error:
+            report_failure(f"{storage.path}: a model is left without parity", error)
 
 
 def erase(storage: StorageTransaction, run: int) -> None:
-    for key in layout.snapshot_keys(run):
+    for key in (*layout.snapshot_keys(run), layout.parity_key(run)):
         storage.delete(key)

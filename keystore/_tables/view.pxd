@@ -11,7 +11,7 @@ from keystore._tables.schema cimport TableSchema
 cdef class TableView:
     cdef readonly TableSchema schema
     cdef readonly EpochView new, old  # `old` is None except in mid-move
-    cdef readonly bint is_format_1
+    cdef readonly bint is_old_format
 
     cdef public uint64_t heap_size
     cdef public int64_t changed  # entries, since the last review
@@ -19,6 +19,10 @@ cdef class TableView:
     cdef public int64_t key_baseline  # encoded bytes for 65,536 raw ones, as that review expected
     cdef public int64_t value_baseline
 
+    cdef int _unpack(self, bytes body) except -1
+    cdef int _unpack_logs(self, bytes body) except -1
+    cdef object savepoint(self)
+    cdef int go_back(self, object savepoint) except -1
     cdef int set_schema(self, TableSchema schema) except -1
     cdef bytes pack(self)
     cdef uint64_t memory(self) noexcept

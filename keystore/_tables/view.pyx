@@ -4,9 +4,11 @@ It holds the part of the table's record that each write changes. Its numbers hav
 
     counters    heap_size, changed, credit, key_baseline, value_baseline
     totals      of the newest epoch and of the old one: five each, as layout.Totals
-    marker      the byte 2. In format 1 the schema starts here, and its readers refuse this byte.
+    marker      one byte, the format. In format 1 the schema starts here. A release that knows
+                only older formats takes this byte for the schema's start, and refuses the record.
     epochs      for each of the two: how often its pages have changed, and then its log's start,
                 mark and end, each as an offset, a count and a checksum
+    page sums   for each of the two. Format 2 has none.
 """
 
 from libc.stdint cimport uint8_t
@@ -24,25 +26,31 @@ cdef enum:
     COUNTERS_SIZE = 40
     TOTALS_SIZE = 40
     FORMAT_1_SIZE = COUNTERS_SIZE + 2 * TOTALS_SIZE
-    MARKER = 2
+    FORMAT = 3
     EPOCH_SIZE = 80
-    SIZE = FORMAT_1_SIZE + 1 + 2 * EPOCH_SIZE
+    FORMAT_2_SIZE = FORMAT_1_SIZE + 1 + 2 * EPOCH_SIZE
+    SIZE = FORMAT_2_SIZE + 2 * 8
 
 
-cdef bint has_format_1(bytes body) except -1:
-    return len(body) <= FORMAT_1_SIZE or body[FORMAT_1_SIZE] != MARKER
+cdef int format_of(bytes body) except -1:
+    if len(body) > FORMAT_1_SIZE and 2 <= body[FORMAT_1_SIZE] <= FORMAT:
+        return body[FORMAT_1_SIZE]
+    return 1
+
+
+cdef inline Py_ssize_t size_in(int format) noexcept:
+    return SIZE if format == FORMAT else FORMAT_2_SIZE if format == 2 else FORMAT_1_SIZE
 
 
 cpdef bytes schema_of(bytes body):
     """The JSON that ends a table's record."""
-    return body[FORMAT_1_SIZE if has_format_1(body) else SIZE :]
+    return body[size_in(format_of(body)) :]
 
 
 def upgraded(bytes body not None):
-    """A table's record in the present format: that of format 1 gets empty logs."""
-    if not has_format_1(body):
-        return body
-    return body[:FORMAT_1_SIZE] + bytes([MARKER]) + bytes(2 * EPOCH_SIZE) + schema_of(body)
+    """A table's record in the present format. The numbers that its own lacks are zeros."""
+    rest = body[FORMAT_1_SIZE + 1 : size_in(format_of(body))].ljust(SIZE - FORMAT_1_SIZE - 1, b"\0")
+    return body[:FORMAT_1_SIZE] + bytes([FORMAT]) + rest + schema_of(body)
 
 
 @cython.final
@@ -50,17 +58,60 @@ cdef class TableView:
     def __cinit__(self, TableSchema schema not None, bytes body):
         """`body` is that of the table's record, or None for a table without entries."""
         self.set_schema(schema)
-        if body is None:
-            return
+        self.is_old_format = body is not None and format_of(body) < FORMAT
+        if body is not None:
+            self._unpack(body)
+            self._unpack_logs(body)
+
+    cdef int _unpack(self, bytes body) except -1:
+        """Take all numbers but those of the logs from the body of the table's record."""
         cdef const uint8_t* at = span_of(body).data
-        self.is_format_1 = has_format_1(body)
-        if len(body) < (FORMAT_1_SIZE if self.is_format_1 else SIZE):
+        cdef int format = format_of(body), i, j
+        cdef EpochView part
+        if len(body) < size_in(format):
             raise CorruptionError(f"{self.new.epoch.run.where}: its table's record is too short")
         self.heap_size, self.changed, self.credit = load_le64(at), count(at + 8), count(at + 16)
         self.key_baseline, self.value_baseline = count(at + 24), count(at + 32)
-        restore(self.new, at, 0, self.is_format_1)
-        if self.old is not None:
-            restore(self.old, at, 1, self.is_format_1)
+        for i in range(1 if self.old is None else 2):
+            part = self.old if i else self.new
+            for j in range(5):
+                part.sums[j] = count(at + COUNTERS_SIZE + i * TOTALS_SIZE + 8 * j)
+            if format > 1:
+                part.rewrites = count(at + FORMAT_1_SIZE + 1 + i * EPOCH_SIZE)
+            if format > 2:
+                part.page_sum = load_le64(at + FORMAT_2_SIZE + 8 * i)
+        return 0
+
+    cdef int _unpack_logs(self, bytes body) except -1:
+        cdef const uint8_t* at
+        cdef EpochView part
+        cdef int i, j
+        # Format 1 has no logs. Its writers change pages without counting that in `rewrites`, so
+        # the pages do not count as committed, and no index of them is shared.
+        for i in range(0 if format_of(body) == 1 else 1 if self.old is None else 2):
+            part = self.old if i else self.new
+            at = span_of(body).data + FORMAT_1_SIZE + 9 + i * EPOCH_SIZE
+            for j in range(<int>sizeof(Extent) // 8):
+                count(at + 8 * j)
+            if load_le64(at) > load_le64(at + 48) or load_le64(at + 8) > load_le64(at + 56):
+                raise CorruptionError("a table's record is malformed: a log ends before it starts")
+            part.log.restore(at)
+            part.is_committed = True
+        return 0
+
+    cdef object savepoint(self):
+        """What `go_back` needs to undo a writer's later changes to this view."""
+        cdef EpochView part
+        parts = [(part, part.log.copy(), part.is_committed) for part in self.epochs]
+        return self.schema, self.pack(), parts
+
+    cdef int go_back(self, object savepoint) except -1:
+        cdef EpochView part
+        self.schema, body, parts = savepoint
+        for part, log, is_committed in parts:
+            part.log, part.is_committed, part.page_index = log, is_committed, None
+        self.new, self.old = parts[0][0], parts[1][0] if len(parts) > 1 else None
+        return self._unpack(body)
 
     cdef int set_schema(self, TableSchema schema) except -1:
         """An epoch that the table had before keeps its view, and a new one starts empty."""
@@ -86,12 +137,13 @@ cdef class TableView:
         store_le64(out + 16, self.credit)
         store_le64(out + 24, self.key_baseline)
         store_le64(out + 32, self.value_baseline)
-        out[FORMAT_1_SIZE] = MARKER
+        out[FORMAT_1_SIZE] = FORMAT
         for i in range(1 if self.old is None else 2):
             part = self.old if i else self.new
             memcpy(out + COUNTERS_SIZE + i * TOTALS_SIZE, part.sums, TOTALS_SIZE)
             store_le64(out + FORMAT_1_SIZE + 1 + i * EPOCH_SIZE, part.rewrites)
             memcpy(out + FORMAT_1_SIZE + 9 + i * EPOCH_SIZE, &part.log.extent, sizeof(Extent))
+            store_le64(out + FORMAT_2_SIZE + 8 * i, part.page_sum)
         return bytes_of(Span(&out[0], SIZE)) + self.schema.packed
 
     @property
@@ -137,20 +189,3 @@ cdef int64_t count(const uint8_t* at) except -1:
     if load_le64(at) >> 60:
         raise CorruptionError("a table's record is malformed: a number is too large")
     return load_le64(at)
-
-
-cdef int restore(EpochView part, const uint8_t* body, int i, bint is_format_1) except -1:
-    cdef const uint8_t* at = body + FORMAT_1_SIZE + 1 + i * EPOCH_SIZE
-    cdef int j
-    for j in range(5):
-        part.sums[j] = count(body + COUNTERS_SIZE + i * TOTALS_SIZE + 8 * j)
-    # A writer of format 1 changes pages without counting, so nothing may be shared of them.
-    part.is_committed = not is_format_1
-    if not is_format_1:
-        for j in range(EPOCH_SIZE // 8):
-            count(at + 8 * j)
-        if load_le64(at + 8) > load_le64(at + 56) or load_le64(at + 16) > load_le64(at + 64):
-            raise CorruptionError("a table's record is malformed: its log ends before it starts")
-        part.rewrites = load_le64(at)
-        part.log.restore(at + 8)
-    return 0

@@ -6,6 +6,7 @@ from keystore._blocks.entries cimport Entries
 from keystore._storage.transaction cimport StorageTransaction
 from keystore._tables.epoch_view cimport EpochView
 from keystore._tables.scan cimport Scan
+from keystore._tables.schema cimport TableSchema
 from keystore._tables.view cimport TableView
 
 
@@ -16,6 +17,7 @@ cdef class TableWriter:
     cdef public bint dirty  # whether the table's record must be saved
     cdef public bint is_dropped
     cdef public int64_t unpaid_keys, unpaid_bytes  # written since the upkeep last ran
+    cdef TableSchema _protected  # whose parity records this transaction has stored or found
 
     cdef readonly dict buffer  # of single writes: raw key -> raw value, or None for a deletion
     cdef Py_ssize_t buffer_bytes

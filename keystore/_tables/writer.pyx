@@ -12,15 +12,15 @@ from keystore._support.buffer cimport compare, span_of
 from keystore._tables cimport catalog
 from keystore._tables.epoch cimport Epoch
 from keystore._tables.epoch_view cimport CODE_BYTES, ENTRIES
-from keystore._tables.schema cimport TableSchema
 
 from keystore._errors import InvalidError
-from keystore._tables import schema
+from keystore._tables import schema, snapshots
 
 cdef enum:
     ENTRY_OVERHEAD = 130  # bytes that a dict and two bytes objects spend on an entry
 
 CREDIT = 3  # entries that may be re-encoded for each changed one
+PROTECTED_ENTRIES = 2000  # from which on a table is worth the pages of its parity records
 KEEP = object()  # in place of `fetch`: the values are in their stored form already
 
 
@@ -120,17 +120,31 @@ cdef class TableWriter:
         self.view.set_schema(TableSchema(self.storage.cursor, before.name, packed, before))
         self.dirty = True
 
+    def savepoint(self):
+        """The table's records and counters as they are now. The buffer must be empty."""
+        return self.storage.savepoint(), self.view.savepoint()
+
+    def go_back(self, savepoint):
+        """Undo all changes since a savepoint, at most once."""
+        self.storage.go_back(savepoint[0])
+        self.view.go_back(savepoint[1])
+
     cpdef save(self):
         """Store what the logs have gained, and the table's record."""
         self.view.new.log.save(self.storage)
         if self.view.old is not None:
             self.view.old.log.save(self.storage)
+        if not self.view.schema.is_protected and self.view.total(ENTRIES) >= PROTECTED_ENTRIES:
+            snapshots.protect(self.storage, self.view.schema.name, self.view.schema.fields)
+            self._protected = self.view.schema
         catalog.save(self.storage, self.view)
 
     cpdef committed(self):
         """To be called once what `save` wrote has been committed."""
         cdef EpochView part
-        self.dirty = self.view.is_format_1 = False
+        self.dirty = self.view.is_old_format = False
+        if self._protected is not None:
+            self._protected.is_protected = True
         for part in (self.view.new, self.view.old):
             if part is not None:
                 part.log.committed()

@@ -32,22 +32,30 @@ _HELD_OUT = 8  # one key in so many judges the fresh snapshots, and does not tra
 _ONE = 1 << 16  # a baseline of no compression
 
 
-def step_if_due(table: TableWriter, keys: int) -> None:
+def step(table: TableWriter, keys: int) -> None:
     """Take a review one step further, after a write of so many keys. The table has one epoch."""
     view = table.view
-    if view.schema.survey_run is not None or _is_due(table):
-        sample, entries = Sample(_codes_values(table)), view.entries
-        if survey(table, sample, max(SURVEY_PAGES, keys)):
-            started = review(table, sample, entries)
-            view.credit = max(0, view.credit - entries // (1 if started else 2))
+    sample, entries = Sample(_codes_values(table)), view.entries
+    if survey(table, sample, max(SURVEY_PAGES, keys)):
+        started = review(table, sample, entries)
+        view.credit = max(0, view.credit - entries // (1 if started else 2))
+
+
+def put_off(table: TableWriter) -> None:
+    """Give up a review that failed, until further writes have paid for another."""
+    lifecycle.end_survey(table)
+    table.view.credit = 0
+    expect(table)
 
 
 def _codes_values(table: TableWriter) -> bool:
     return bool(table.view.schema.fields["value_codec"] != "none")
 
 
-def _is_due(table: TableWriter) -> bool:
+def is_due(table: TableWriter) -> bool:
     view, entries = table.view, table.view.entries
+    if view.schema.survey_run is not None:
+        return True
     if entries < MIN_ENTRIES or view.credit < entries:
         return False
     if view.changed < max(MIN_ENTRIES, entries // 16):

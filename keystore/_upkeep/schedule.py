@@ -7,10 +7,12 @@ There is no background thread. A commit does its share of three jobs: it *review
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 
-from keystore._errors import Error
-from keystore._tables import lifecycle
+from keystore._errors import CorruptionError, Error
+from keystore._support.report import report_failure
+from keystore._tables import layout, lifecycle
 from keystore._tables.writer import TableWriter
 from keystore._upkeep import review, sweep
 from keystore._upkeep.move import move
@@ -28,26 +30,49 @@ def keep_up(table: TableWriter) -> bool:
     """
     keys, size = table.unpaid_keys, table.unpaid_bytes
     table.unpaid_keys = table.unpaid_bytes = 0
-    if keys and table.view.old is None:
-        review.step_if_due(table, keys)
+    is_due = keys and table.view.old is None and review.is_due(table)
+    if is_due and not _attempt(table, "review the model", lambda: review.step(table, keys)):
+        review.put_off(table)
     if keys and table.view.old is not None:
-        move(table, _move_budget(table, size + 24 * keys))
-    return sweep.begin_paying(table)
+        budget = _move_budget(table, size + 24 * keys)
+        _attempt(table, "move entries to the new epoch", lambda: move(table, budget))
+    for part in table.view.epochs:
+        part.owed = sweep.owed(part)
+        if part.owed and not _attempt(table, "sweep the log", partial(sweep.step, table, part)):
+            part.owed = 0
+    return any(part.owed for part in table.view.epochs)
+
+
+def _attempt(table: TableWriter, job: str, action: Callable[[], object]) -> bool:
+    """Do a job whole or not at all, and return which. Its failure is logged, and fails no write."""
+    savepoint = table.savepoint()
+    try:
+        action()
+    except (CorruptionError, MemoryError) as error:
+        table.go_back(savepoint)
+        _report(table, job, error)
+        return False
+    return True
+
+
+def _report(table: TableWriter, job: str, error: BaseException) -> None:
+    name = layout.describe_table(table.view.schema.name)
+    report_failure(f"{table.storage.path}: the upkeep of {name} could not {job}", error)
 
 
 def catch_up(tables: list[TableWriter]) -> None:
-    """Sweep what is still owed after a commit, in further commits.
-
-    The commit stands if they fail. A later write then meets what stopped them, and reports it.
-    """
-    with suppress(Error, MemoryError):
-        for table in tables:
+    """Sweep what is still owed after a commit, in further commits. It stands if those fail."""
+    for table in tables:
+        try:
             for part in table.view.epochs:
                 while part.owed:
                     sweep.step(table, part)
                     table.save()
                     table.storage.commit_and_continue()
                     table.committed()
+        except (Error, MemoryError) as error:
+            _report(table, "sweep the log", error)
+            return
 
 
 @contextmanager
@@ -59,19 +84,23 @@ def large_write(
     One that is twice the size of the table gets its model first, so that it is encoded only once.
     """
     before = table.view.totals
-    if puts < review.MIN_ENTRIES or size < 2 * (before.key_bytes + before.value_bytes):
-        yield
-        table.unpaid_bytes = max(table.unpaid_bytes, size)  # which counts long values in full
-        return
-    move(table, UNBOUNDED)
-    lifecycle.end_survey(table)
-    survey(table, both := sample())
-    is_first = not before.entries and not table.view.key_baseline
-    review.review(table, both, before.entries + puts, force=is_first)
-    move(table, UNBOUNDED)
+
+    def train() -> None:
+        move(table, UNBOUNDED)
+        lifecycle.end_survey(table)
+        survey(table, both := sample())
+        is_first = not before.entries and not table.view.key_baseline
+        review.review(table, both, before.entries + puts, force=is_first)
+        move(table, UNBOUNDED)
+
+    dwarfs = puts >= review.MIN_ENTRIES and size >= 2 * (before.key_bytes + before.value_bytes)
+    has_trained = dwarfs and _attempt(table, "train a model", train)
     yield
-    table.unpaid_keys = table.unpaid_bytes = 0
-    review.expect(table)
+    if has_trained:
+        table.unpaid_keys = table.unpaid_bytes = 0
+        review.expect(table)
+    else:
+        table.unpaid_bytes = max(table.unpaid_bytes, size)  # which counts long values in full
 
 
 def _move_budget(table: TableWriter, written: int) -> int:

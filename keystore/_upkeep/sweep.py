@@ -39,23 +39,17 @@ def _fullness(part: EpochView) -> float:
     return max(part.log.operations / operations, part.log.size / room)
 
 
-def begin_paying(table: TableWriter) -> bool:
-    """Sweep as a commit's writes demand. Return whether more commits must follow for that."""
-    is_behind = False
-    for part in table.view.epochs:
-        strides = part.log.strides(STRIDE)
-        if strides and _fullness(part) >= 1:
-            part.owed = _SPEED * STRIDE * strides
-            is_behind |= step(table, part)
-    return is_behind
+def owed(part: EpochView) -> int:
+    """How many waiting writes a transaction must fold, for those that it has added to the log."""
+    strides = part.log.strides(STRIDE)
+    return _SPEED * STRIDE * strides if strides and _fullness(part) >= 1 else 0
 
 
-def step(table: TableWriter, part: EpochView) -> bool:
-    """Pay as much of what is owed as one commit may. Return whether the rest cannot wait."""
+def step(table: TableWriter, part: EpochView) -> None:
+    """Pay as much of what is owed as one commit may. What stays owed cannot wait."""
     share = max(1 / _STEPS, STEP_PAGES * PAGE / max(part.size, 1))
     count = min(part.owed, max(round(share * part.log.operations), STRIDE))
     part.owed -= count
     part.sweep(table.storage, count)
     if _fullness(part) < _OVERDUE:  # a sweep's end is not enough: it may predate a large write
         part.owed = 0
-    return part.owed > 0

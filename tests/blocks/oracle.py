@@ -70,8 +70,8 @@ def block(rows):
     return first.to_bytes(2, "little") + varint(base) + sized(packed) + values
 
 
-def page(name, groups):
-    """A page with a block for each group of rows."""
+def page(name, groups, origin=bytes(8)):
+    """A page with a block for each group of rows. Without an origin it is one of format 2."""
     blocks = [block(rows) for rows in groups]
     prefix = shared_start([rows[0][0] for rows in groups])
     firsts = [rows[0][0][len(prefix) :] for rows in groups]
@@ -81,7 +81,8 @@ def page(name, groups):
         accumulate(map(len, firsts)),
     )
     table = b"".join(n.to_bytes(2, "little") for row in zip(*columns, strict=True) for n in row)
-    directory = bytes([len(groups), 0x40]) + sized(prefix) + table + b"".join(firsts)
+    directory = bytes([len(groups), 0x41 if origin else 0x40]) + origin
+    directory += sized(prefix) + table + b"".join(firsts)
     body = b"".join(bytes(4) + each for each in blocks) + bytes(8 if blocks else 0)
     return sealed(name, directory + body)
 
@@ -89,7 +90,8 @@ def page(name, groups):
 def _directory(body):
     """Its rows and its size, from a page without its first seal."""
     size = shift = 0
-    for at, byte in enumerate(body[2:7], 3):  # noqa: B007
+    start = 10 if body[1] == 0x41 else 2
+    for at, byte in enumerate(body[start : start + 5], start + 1):  # noqa: B007
         size, shift = size | (byte & 127) << shift, shift + 7
         if byte < 128:
             break
@@ -106,7 +108,7 @@ def block_counts(record):
 
 def sealed(name, body):
     """A record of any bytes, with every checksum right that a reader of pages would look for."""
-    if len(body) < 3 or body[1] != 0x40:
+    if len(body) < 3 or body[1] not in (0x40, 0x41) or (body[1] == 0x41 and len(body) < 11):
         return seal(name, body)
     rows, size = _directory(body)
     directory, out = body[:size], bytearray(body)

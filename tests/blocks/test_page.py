@@ -124,7 +124,7 @@ def test_codes_that_do_not_ascend_are_not_packed(codes):
 def test_an_empty_page_holds_nothing():
     page = named(NAME, draft(Entries(), 0, 4080, 512)[0])
     assert page == oracle.page(NAME, [])
-    for record in (page, oracle.format_1_block(NAME, [])):
+    for record in (page, oracle.page(NAME, [], b""), oracle.format_1_block(NAME, [])):
         assert read(record) == []
         assert view(record).search(b"") == view(record).search(b"a") == (0, None)
 

@@ -11,6 +11,8 @@ class Page:
     format: int
     entries: list = field(default_factory=list)  # (code, value, 1 if large)
     layouts: list = field(default_factory=list)  # of each block's values
+    stamp: int = 0
+    digest: int = 0  # what it adds to the page sum
 
 
 def read_run(records, number):
@@ -30,10 +32,14 @@ def read_run(records, number):
 
 
 def read_page(name, record):
-    if record[5] != 0x40:
+    if record[5] not in (0x40, 0x41):
         return Page(name, 1, block_entries(unseal(name, record)), [record[5] & 127])
-    page, reader = Page(name, 2), Reader(record)
-    seal, (blocks, _), prefix = reader.number(4), reader.take(2), reader.sized()
+    page, reader = Page(name, 2 + record[5] - 0x40), Reader(record)
+    seal, (blocks, _) = reader.number(4), reader.take(2)
+    if page.format == 3:
+        assert reader.number(4) == int.from_bytes(name[1:5], "big") // 2
+        page.stamp = reader.number(4)
+    prefix = reader.sized()
     rows = [(reader.number(2), reader.number(2), reader.number(2)) for _ in range(blocks)]
     firsts = Reader(reader.take(rows[-1][2] if rows else 0))
     directory, body = record[4 : reader.at], reader.rest()
@@ -44,6 +50,7 @@ def read_page(name, record):
         sealed = Reader(body[start : None if is_last else rows[i + 1][0]])
         seal, block = sealed.number(4), sealed.rest()
         assert seal == crc32c(directory + bytes([i]) + block)
+        page.digest += seal if page.format == 3 else 0
         first, count = prefix + firsts.take(first_end - firsts.at), total - len(page.entries)
         page.entries += _entries(Reader(block[:-8] if is_last else block), first, count)
         page.layouts.append(block[0] & 3)

@@ -22,7 +22,10 @@ def read_records(folder):
 
 def tables(records):
     """The tables of a store, by name."""
-    version, next_number = struct.unpack("<II", unseal(b"\0keystore", records[b"\0keystore"]))
+    header = unseal(b"\0keystore", records[b"\0keystore"])
+    version, next_number = struct.unpack_from("<II", header)
+    seals = [int.from_bytes(records[key][:4], "little") for key in records if b"\1" < key < b"\2"]
+    assert header[8:] == (struct.pack("<I", sum(seals) % 2**32) if version == 3 else b"")
     found = {value_of("str", key[1:]): Table(records, key) for key in records if key[0] == 1}
     for table in found.values():
         assert table.format == version
@@ -35,15 +38,19 @@ class Table:
 
     def __init__(self, records, key):
         body = unseal(key, records[key])
-        self.format = {ord("{"): 1, 2: 2}[body[120]]
+        self.format = {ord("{"): 1, 2: 2, 3: 3}[body[120]]
         counters = struct.unpack("<15Q", body[:120])
-        logs = struct.unpack("<20Q", body[121:281] if self.format == 2 else bytes(160))
-        self.setup = json.loads(body[281 if self.format == 2 else 120 :])
+        end = {1: 120, 2: 281, 3: 297}[self.format]
+        *logs, new_sum, old_sum = struct.unpack("<22Q", body[121:end].ljust(176, b"\0"))
+        self.setup = json.loads(body[end:])
         self.heap = Heap(records, self.setup["id"])
         self.epochs = [
             Epoch(records, setup, self.heap, counters[5 + 5 * i :][:5], logs[10 * i :][:10])
             for i, setup in enumerate(self.setup["epochs"])
         ]
+        for epoch, page_sum in zip(self.epochs, (new_sum, old_sum), strict=False):
+            assert sum(page.digest for page in epoch.pages) % 2**32 == page_sum
+            check_parity(records, value_of("str", key[1:]), self.setup, epoch.setup)
         self.entries = [entry for epoch in self.epochs for entry in epoch.entries]
         assert self.heap.size == sum(epoch.large_bytes for epoch in self.epochs)
         assert all(self._home(key) is epoch for epoch in self.epochs for key in epoch.keys)
@@ -62,6 +69,22 @@ class Table:
     def values(self):
         assert not any(epoch.setup["value_snapshot"] for epoch in self.epochs)
         return [value_of(self.setup["values"], value) for _, value in self.entries]
+
+
+def check_parity(records, name, table, epoch):
+    stem = b"\2" + epoch["run"].to_bytes(4, "big")
+    if stem + b"p" in records:
+        body = unseal(stem + b"p", records[stem + b"p"])
+        keys, values = records[stem + b"k"], records.get(stem + b"v", b"")
+        magic, size, *sizes = struct.unpack_from("<4s3I", body)
+        assert (magic, sizes) == (b"KSPA", [len(keys), len(values)])
+        alone = {"epochs": [{"fewest_bits": False} | epoch], "survey_run": None}
+        alone |= {"watermark": "", "surveyed": ""}
+        assert json.loads(body[16 : 16 + size]) == [name, table | alone]
+        parity = bytearray(min(len(keys + values), 4096))
+        for i, byte in enumerate(keys + values):
+            parity[i % 4096] ^= byte
+        assert body == (body[: 16 + size] + parity).ljust(2048, b"\0")
 
 
 class Epoch:

@@ -41,7 +41,7 @@ def logs(txn):
     starts = [EPOCHS_AT + EPOCH_SIZE * i + 8 for i in range(len(table.view.schema.epochs))]
     return [
         LogExtent(*(Position(*struct.unpack_from("<3Q", body, at + i)) for i in (0, 24, 48)))
-        for at in (starts if body[EPOCHS_AT - 1] == 2 else [])
+        for at in (starts if body[EPOCHS_AT - 1] in (2, 3) else [])
     ]
 
 
@@ -66,7 +66,7 @@ def large_values(txn):
 def states(txn):
     """The names of those that a reader finds its table in."""
     found, held, (heap, own_records) = logs(txn), pages(txn), large_values(txn)
-    formats = {2 if record[5] == 0x40 else 1 for _, record in held}
+    formats = {2 if record[5] in (0x40, 0x41) else 1 for _, record in held}
     waiting = sum(log.size > 0 for log in found)
     return {
         name

@@ -139,8 +139,8 @@ class World:
     """A store beside its oracle. Each step draws what it needs from the `Random` it is given."""
 
     def __init__(self, from_format_1=False):
-        self.epoch = Path(tempfile.mkdtemp())
-        self.folder, self.orders = self.epoch / "db", self.epoch / "orders"
+        self.home = Path(tempfile.mkdtemp())
+        self.folder, self.orders = self.home / "db", self.home / "orders"
         self.names, self.models, self.unchanged = NAMES, {"": SortedDict()}, []
         if from_format_1:
             shutil.copytree(FORMAT_1, self.folder)
@@ -157,7 +157,7 @@ class World:
         if self.other:
             self.other.kill()
         self.db.close()
-        shutil.rmtree(self.epoch)
+        shutil.rmtree(self.home)
 
     @property
     def scope(self):

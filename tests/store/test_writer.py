@@ -39,7 +39,8 @@ def test_an_emptied_table_leaves_no_records(db, empty):
     at_first = record_count(db)
     db.update((key, key * (1 if key[0] % 8 else 100)) for key in uuids(3000))
     empty(db)
-    assert record_count(db) == at_first
+    keeps_its_model = db.stats().epoch == 1  # and with that its parity record
+    assert record_count(db) == at_first + keeps_its_model
 
 
 def test_random_writes_take_under_half_of_plain_lmdb(db, tmp_path):
