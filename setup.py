@@ -1,34 +1,61 @@
-"""Compile every .pyx under keystore/. All other settings are in pyproject.toml."""
+"""Compile every .pyx under keystore/ into one library. All other settings are in pyproject.toml.
+
+Each .pyx is still a module of its own. keystore/_support/loader.py imports them from the library,
+which takes much less time than opening a file for each.
+"""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
-HEADERS = [str(path) for path in Path("keystore").rglob("*.h")]
+HEADERS = sorted(Path("keystore").rglob("*.h"))
+CORES = os.cpu_count() or 1
+# GCC 12's SLP vectorizer can give a sum of comparisons the wrong sign. Clang takes the same flags.
+FLAGS = ["-O3", "-g0", "-fno-tree-slp-vectorize"]
 
-kernels = [
-    Extension(
-        ".".join(source.with_suffix("").parts),
-        [str(source)],
-        include_dirs=["."],
-        depends=HEADERS,
-        # GCC 12's SLP vectorizer can give a sum of comparisons the wrong sign. Clang takes
-        # the same flags.
-        extra_compile_args=["-O3", "-g0", "-fno-tree-slp-vectorize"],
-    )
-    for source in sorted(Path("keystore").rglob("*.pyx"))
-]
+
+def initializer(module):
+    """The name of the C function that starts a module. Cython's own is not unique."""
+    return "init_" + module.replace(".", "__")
+
+
+class BuildLibrary(build_ext):
+    def build_extension(self, library):
+        kernels = cythonize(
+            [
+                Extension(".".join(source.with_suffix("").parts), [str(source)])
+                for source in sorted(Path("keystore").rglob("*.pyx"))
+            ],
+            build_dir="build",
+            nthreads=CORES,
+            # Kernels index through pointers and check their own bounds.
+            compiler_directives={"language_level": 3, "cdivision": True, "auto_pickle": False},
+        )
+        with ThreadPoolExecutor(CORES) as pool:
+            library.extra_objects = list(pool.map(self.compile_kernel, kernels))
+        listing = "".join(f'KERNEL("{k.name}", {initializer(k.name)})\n' for k in kernels)
+        Path(self.build_temp, "kernels.inc").write_text(listing)
+        library.include_dirs = [self.build_temp]
+        library.depends = [str(Path(self.build_temp, "kernels.inc"))]
+        super().build_extension(library)
+
+    def compile_kernel(self, kernel):
+        """Return its object file, which is made again only if it is out of date."""
+        (source,) = kernel.sources
+        target = Path(*self.compiler.object_filenames([source], output_dir=self.build_temp))
+        changed = max(path.stat().st_mtime for path in (Path(source), Path(__file__), *HEADERS))
+        if self.force or not target.exists() or target.stat().st_mtime < changed:
+            rename = f"PyInit_{kernel.name.rpartition('.')[2]}", initializer(kernel.name)
+            self.compiler.compile([source], self.build_temp, [rename], ["."], extra_postargs=FLAGS)
+        return str(target)
+
 
 if __name__ == "__main__":  # where Cython's worker processes are spawned, they import this file
     setup(
-        ext_modules=cythonize(
-            kernels,
-            build_dir="build",
-            nthreads=os.cpu_count() or 1,
-            # Kernels index through pointers and check their own bounds.
-            compiler_directives={"language_level": 3, "cdivision": True, "auto_pickle": False},
-        ),
-        options={"build_ext": {"parallel": True}},
+        ext_modules=[Extension("keystore._support.library", ["keystore/_support/library.c"])],
+        cmdclass={"build_ext": BuildLibrary},
     )

@@ -3,7 +3,7 @@
 import sys as _sys
 
 try:
-    from keystore._support import seal as _seal  # noqa: F401
+    from keystore._support import loader as _loader  # noqa: F401
 except ImportError as _error:
     raise ImportError(
         f"the compiled modules are missing from {__path__[0]}. A source folder shadows an "

@@ -19,6 +19,7 @@ from pathlib import Path
 import pytest
 
 import keystore
+from keystore._support.loader import KERNELS
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -29,10 +30,11 @@ WITH_EXAMPLES = [page for page in PAGES if FENCE.search(page.read_text(encoding=
 def docstrings():
     """By name. doctest's own finder would skip the classes that name `keystore` as their module."""
     found = {}
-    for module in pkgutil.walk_packages(keystore.__path__, "keystore."):
-        if module.name.endswith("__main__"):
+    files = [module.name for module in pkgutil.walk_packages(keystore.__path__, "keystore.")]
+    for module in (*files, *sorted(KERNELS)):
+        if module.endswith("__main__"):
             continue
-        for item in vars(importlib.import_module(module.name)).values():
+        for item in vars(importlib.import_module(module)).values():
             if callable(item) and str(getattr(item, "__module__", "")).startswith("keystore"):
                 members = vars(item) if inspect.isclass(item) else ()
                 for part in (item, *(getattr(item, name, None) for name in members)):
