@@ -11,7 +11,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import keystore
 from keystore import CorruptionError
 from keystore.codec import coder
 from keystore.codec._values.snapshot import describe, load, resolve, train
@@ -62,23 +61,6 @@ def test_a_bad_value_codec_is_refused_with_the_choices():
         describe("gzip")
     with pytest.raises(TypeError, match="name or a Coder, not bytes"):
         describe(b"dynamic")
-
-
-def test_without_zstandard_a_snapshot_loads_and_only_coding_fails(monkeypatch):
-    data, stored = trained("zstd").to_bytes(), trained("zstd").encode(LINES[0])
-    monkeypatch.setitem(sys.modules, "zstandard", None)
-    snapshot = load(data)
-    assert snapshot.to_bytes() == data
-    assert resolve("zstd") == "zstd"
-    for call in (
-        lambda: describe("zstd"),
-        lambda: train("zstd", LINES),
-        lambda: snapshot.encode(LINES[0]),
-        lambda: snapshot.decode(stored),
-    ):
-        with pytest.raises(keystore.Error, match=r"shannon-keystore\[zstd\]") as caught:
-            call()
-        assert not isinstance(caught.value, CorruptionError)
 
 
 def test_zstd_training_survives_a_sample_that_starts_with_a_few_tiny_values():

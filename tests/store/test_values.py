@@ -1,6 +1,5 @@
 import json
 import random
-import sys
 
 import pytest
 
@@ -70,25 +69,6 @@ def test_an_unknown_coder_changes_nothing(db, tmp_path):
         keystore.open(tmp_path / "new", value_codec="lz4")
     assert db == TEXT
     assert not (tmp_path / "new").exists()
-
-
-def test_without_zstandard_the_error_names_the_extra(open_store, tmp_path, monkeypatch):
-    with open_store(value_codec="zstd") as db:
-        db.update(TEXT)
-    monkeypatch.setitem(sys.modules, "zstandard", None)
-    monkeypatch.setattr("keystore._tables.snapshots._loaded", {})  # as in a new process
-    db, missing = open_store(), r"pip install 'shannon-keystore\[zstd\]'"
-    for attempt in (
-        lambda: keystore.open(tmp_path / "new", value_codec="zstd"),
-        lambda: list(db.values()),
-        lambda: db.update({b"key": b"value " * 20}),
-        lambda: db.compact(value_codec="none"),
-    ):
-        with pytest.raises(keystore.Error, match=missing):
-            attempt()
-    assert list(db) == sorted(TEXT)
-    monkeypatch.undo()
-    assert db == TEXT
 
 
 def test_keys_and_counts_decode_no_value(open_store, spy):

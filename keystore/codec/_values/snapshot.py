@@ -1,85 +1,37 @@
-"""Value compression for the store: each value is coded alone, from an epoch's snapshot.
-
-A stored value takes one of three forms, so that its raw length can be read without decoding:
-
-    (nothing)                    the empty value
-    0x00, the value              a value that would not shrink
-    LEB128(raw length), body     any other; the body is the coder's
-
-A snapshot is: version (1 byte), spec, a line feed, the coder's payload, CRC-32 of all that.
-"""
+"""The value codecs by name: checking one, training its snapshot, and loading that again."""
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 
 from keystore._errors import CorruptionError, InvalidError
 from keystore._support.buffer import read_varint, varint
+from keystore._support.steps import Steps, finish
 from keystore.codec._coders.coder import NAMES, Coder, from_spec, primed_model, to_spec
 from keystore.codec._coders.model import count_bytes
 from keystore.codec._codewords import BitWriter
-from keystore.codec._values import zstd
+from keystore.codec._values.stored import ValueSnapshot as ValueSnapshot
 
-_VERSION = 1
-_MAX_VALUE = 2**30
+CODEC_NAMES = ("none", *NAMES, "zstd")
+
 # A snapshot's counts are scaled down to about this sum. With a smaller sum a coder would adapt to
 # each value sooner, but the counts of rare bytes would be rounded more coarsely.
 _PRIOR_WEIGHT = 2**14
 
 
-class _Body(Protocol):
-    """Codes the part of a stored value that follows its length."""
-
-    def compress(self, value: bytes, limit: int) -> bytes | None:
-        """May give up, and return None, once the result is sure to pass `limit` bytes."""
-
-    def decompress(self, body: bytes, length: int) -> bytes:
-        """Returns exactly `length` bytes, or raises `CorruptionError`."""
-
-
-@dataclass(frozen=True)
-class ValueSnapshot:
-    """A frozen model of a table's values. Safe to share between threads."""
-
-    spec: str
-    _payload: bytes = field(repr=False)
-    _body: _Body = field(repr=False, compare=False)
-
-    def encode(self, value: bytes) -> bytes:
-        """The stored form: shorter than the value, or one byte longer."""
-        if not value:
-            return b""
-        if len(value) > _MAX_VALUE:
-            raise InvalidError(f"a value of {len(value):,} bytes is over the limit of 1 GiB")
-        header = varint(len(value))
-        limit = len(value) - len(header) - 1
-        body = self._body.compress(bytes(value), limit) if limit > 0 else None
-        return b"\0" + value if body is None or len(body) > limit else header + body
-
-    def decode(self, stored: bytes) -> bytes:
-        """The inverse of `encode`. Raises `CorruptionError` where damage shows."""
-        if not stored:
-            return b""
-        if stored[0] == 0 and len(stored) > 1:
-            return stored[1:]
-        length, start = _checked_varint(stored, 0)
-        if not len(stored) < length <= _MAX_VALUE:
-            raise CorruptionError(f"a value of {len(stored):,} stored bytes claims {length:,}")
-        return self._body.decompress(stored[start:], length)
-
-    def to_bytes(self) -> bytes:
-        data = bytes([_VERSION]) + self.spec.encode("ascii") + b"\n" + self._payload
-        return data + _checksum(data)
-
-
-class _Primed:
+class _Primed(ValueSnapshot):
     """One of the paper's coders, started from 256 counts. The payload is those, in LEB128."""
 
-    def __init__(self, coder: Coder, payload: bytes) -> None:
+    def __init__(self, spec: str, payload: bytes) -> None:
+        super().__init__(spec, payload)
+        coder = from_spec(spec)
         counts, position = [], 0
         for _ in range(256):
-            count, position = _checked_varint(payload, position)
+            count, position = read_varint(payload, position)
+            if count < 0:
+                raise CorruptionError("a count in a value snapshot is cut short or too long")
             counts.append(count)
         if position != len(payload):
             raise CorruptionError("a value snapshot has more than 256 counts")
@@ -115,30 +67,45 @@ def describe(value_codec: str | Coder) -> str:
         return to_spec(value_codec)
     if not isinstance(value_codec, str):
         raise TypeError(f"value_codec must be a name or a Coder, not {type(value_codec).__name__}")
-    names = ("none", *NAMES, "zstd")
-    if value_codec not in names:
-        raise InvalidError(f"unknown value_codec {value_codec!r}; choose from {', '.join(names)}")
-    if value_codec == "zstd":
-        zstd.library()
+    if value_codec not in CODEC_NAMES:
+        choices = ", ".join(CODEC_NAMES)
+        raise InvalidError(f"unknown value_codec {value_codec!r}; choose from {choices}")
+    if value_codec in ("auto", "zstd"):
+        _module("training" if value_codec == "auto" else "zstd")
     return value_codec
 
 
 def resolve(spec: str) -> str | Coder:
     """The inverse of `describe`: a name, or a coder if any option is off its default."""
-    return spec if spec in ("none", *NAMES, "zstd") else from_spec(spec)
+    return spec if spec in CODEC_NAMES else from_spec(spec)
 
 
-def train(spec: str, sample: Sequence[bytes]) -> ValueSnapshot:
-    """A snapshot for values like those of the sample, which may be empty."""
-    return _snapshot(spec, zstd.train(sample) if spec == "zstd" else _Primed.train(sample))
+def training(spec: str, sample: Sequence[bytes], weight: float = 1.0) -> Steps[ValueSnapshot]:
+    """A snapshot for values like the sample's, each of which stands for `weight` values.
+
+    The sample may be empty.
+    """
+    if spec == "auto":
+        payload = yield from _module("training").training(sample, weight)
+    elif spec == "zstd":
+        payload = _module("zstd").train(sample)
+        yield 20 * sum(map(len, sample))
+    else:
+        payload = _Primed.train(sample)
+        yield sum(map(len, sample))
+    return _snapshot(spec, payload)
+
+
+def train(spec: str, sample: Sequence[bytes], weight: float = 1.0) -> ValueSnapshot:
+    return finish(training(spec, sample, weight))
 
 
 def load(data: bytes) -> ValueSnapshot:
-    """The inverse of `ValueSnapshot.to_bytes`. Needs no zstandard, even for a zstd snapshot."""
+    """The inverse of `ValueSnapshot.to_bytes`."""
     data, checksum = data[:-4], data[-4:]
-    if not data or checksum != _checksum(data):
+    if not data or checksum != zlib.crc32(data).to_bytes(4, "little"):
         raise CorruptionError("a value snapshot fails its checksum")
-    if data[0] != _VERSION:
+    if data[0] != 1:
         raise CorruptionError(f"a value snapshot has version {data[0]}; this keystore reads 1")
     spec, _, payload = data[1:].partition(b"\n")
     try:
@@ -148,16 +115,15 @@ def load(data: bytes) -> ValueSnapshot:
 
 
 def _snapshot(spec: str, payload: bytes) -> ValueSnapshot:
-    body = zstd.Dictionary(payload) if spec == "zstd" else _Primed(from_spec(spec), payload)
-    return ValueSnapshot(spec, payload, body)
+    kind: type[ValueSnapshot] = _Primed
+    if spec == "auto":
+        kind = _module("training").AutoSnapshot
+    elif spec == "zstd":
+        kind = _module("zstd").ZstdSnapshot
+    return kind(spec, payload)
 
 
-def _checksum(data: bytes) -> bytes:
-    return zlib.crc32(data).to_bytes(4, "little")
-
-
-def _checked_varint(data: bytes, start: int) -> tuple[int, int]:
-    number, end = read_varint(data, start)
-    if number < 0:
-        raise CorruptionError("a number in a stored value or its snapshot is cut short or too long")
-    return number, end
+@cache
+def _module(name: str) -> ModuleType:
+    """Only programs that use a codec import it. The cache also serves them while Python exits."""
+    return import_module(f"keystore.codec._values.{name}")
