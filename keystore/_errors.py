@@ -1,5 +1,7 @@
 """The package's exceptions."""
 
+from errno import EDQUOT, EFBIG, ENOSPC
+
 
 class Error(Exception):
     """Base of keystore's errors. A missing key is `KeyError`, and a wrong type `TypeError`."""
@@ -11,6 +13,16 @@ class CorruptionError(Error):
     """Stored or encoded data is damaged. The message says where."""
 
     __module__ = "keystore"
+
+
+class DiskFullError(Error):
+    """There is no room to write. `errno` tells a full disk from a quota or `ulimit -f`."""
+
+    CODES = ENOSPC, EDQUOT, EFBIG
+
+    def __init__(self, message: str, errno: int = ENOSPC) -> None:
+        super().__init__(message)
+        self.errno = errno
 
 
 class InvalidError(Error, ValueError):

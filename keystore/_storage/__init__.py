@@ -16,6 +16,7 @@ A record is a key of 1 to 511 bytes and a value. Keys are ordered as bytes.
 
     cursor, between(), count()         read one commit, and in a writer its own changes over it
     put(), delete(), delete_range()    change records, in memory or a scratch file until the commit
+    will_free_space()                  lets the commit use the reserve if the disk is full
     commit(), end(reason)              from any thread. All else of a writer belongs to one thread,
                                        which `adopt()` changes to the caller.
     commit_and_continue()              commits, and begins anew without letting another writer in
@@ -33,6 +34,7 @@ The inside, from the top down
     readers       which commits are being read, so that their pages are not reused, and which
                   may not be read yet
     committer     gives a write set to LMDB, which is used for nothing else
+    disk_space    the reserve for deleting on a full disk, and the space of a failed commit
     overflow      mends the damaged header of a large value that a commit deletes
     lock_table    our slot in LMDB's lock file
     data_file     the open file, its map, and its newest commit

@@ -3,6 +3,7 @@ from libc.stdint cimport uint64_t
 cimport cython
 
 from keystore._storage.data_file cimport DataFile
+from keystore._storage.disk_space cimport Purpose
 from keystore._storage.lock_table cimport LockTable
 from keystore._storage.pages cimport Commit
 from keystore._storage.write_set cimport WriteSet
@@ -15,8 +16,11 @@ cdef class Committer:
     cdef object _env
     cdef LockTable _table
     cdef size_t _map_size
+    cdef uint64_t _ceiling  # that the map may not pass, under `ulimit -f`
     cdef bint _sync, _busy, _folder_is_durable
+    cdef bint _wrote  # whether the commit under way may have added to the file
     cdef uint64_t _pinned_for_commit, _pinned_for_readers, _last_number
+    cdef uint64_t _size_before  # of the file, before that
     cdef double _swept
 
     cdef int enter(self) except -1
@@ -30,8 +34,10 @@ cdef class Committer:
     cdef int give_up_map(self) except -1
     cdef void pin_for_readers(self, uint64_t commit) noexcept
     cdef void _pin(self) noexcept
-    cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest_read) except -1
-    cdef int _prepare(self, size_t size, bint sync) except -1
+    cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest, Purpose purpose) except -1
+    cdef int _write(self, WriteSet changes, bint sync, Purpose purpose) except -1
+    cdef int _give_back(self, bint find_reason) except -1
+    cdef int _prepare(self, size_t size, uint64_t ceiling, bint sync) except -1
     cdef object _begin(self, const Commit* base)
 
 

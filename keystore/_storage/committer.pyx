@@ -5,7 +5,8 @@ commit tried again, and no thread is tied to LMDB's mutex while the caller's tra
 """
 
 from cpython.exc cimport PyErr_CheckSignals
-from libc.stdint cimport uint64_t
+from libc.errno cimport EFBIG, EIO
+from libc.stdint cimport UINT64_MAX, uint64_t
 from posix.fcntl cimport F_SETFD, FD_CLOEXEC, fcntl
 from posix.mman cimport MAP_ANON, MAP_FAILED, MAP_PRIVATE, PROT_NONE, mmap, munmap
 from posix.stat cimport fstat, struct_stat
@@ -14,6 +15,10 @@ from posix.unistd cimport close, dup
 cimport cython
 
 from keystore._storage.data_file cimport DataFile, map_size_for
+from keystore._storage.disk_space cimport (
+    ORDINARY, Purpose, ceiling_for_commits, give_back, keep_reserve, reason_for_short_write,
+    spend_reserve,
+)
 from keystore._storage.lock_table cimport NO_COMMIT, LockTable
 from keystore._storage.overflow cimport header_repairs
 from keystore._storage.pages cimport Commit, Record, is_newest
@@ -27,7 +32,7 @@ import threading
 
 import lmdb
 
-from keystore._errors import CorruptionError, Error
+from keystore._errors import CorruptionError, DiskFullError, Error
 from keystore._storage import failures, folder, portable
 from keystore._storage.lock_table import SLOTS
 
@@ -63,6 +68,7 @@ cdef class Committer:
         self._file = file
         self.lock = threading.RLock()
         self._pinned_for_commit = self._pinned_for_readers = NO_COMMIT
+        self._ceiling = UINT64_MAX
 
     cdef int enter(self) except -1:
         """Take LMDB for this thread. A signal handler or `__del__` that comes meanwhile raises."""
@@ -130,6 +136,7 @@ cdef class Committer:
     cdef int _open(self, size_t map_size, bint sync, bint create) except -1:
         cdef DataFile file = self._file
         cdef LockTable table = LockTable.__new__(LockTable)
+        map_size = min(map_size, max(self._ceiling, file.page_size))
         try:
             table.open(file, create)
             self.disconnect()
@@ -198,69 +205,115 @@ cdef class Committer:
         if self._table is not None:
             self._table.pin(min(self._pinned_for_commit, self._pinned_for_readers))
 
-    cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest_read) except -1:
-        """The caller holds the writers' lock. No page of `oldest_read` or later is reused."""
-        cdef Commit base = changes.base.commit
-        owner = changes.base.metas  # `base` points into this map
-        cdef Record last
-        cdef bytes last_key = b""
-        if changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
-            last_key = bytes_of(last.key)
-        cdef dict repairs = header_repairs(changes, last_key)
-        cdef size_t used = changes.base.page_count * self._file.page_size
-        cdef size_t size = used + changes.size
-        if changes.size > 4 * LARGE_COMMIT:
-            changes.free_memory()  # for LMDB, which takes up to 512 MiB
+    cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest, Purpose purpose) except -1:
+        """The caller holds the writers' lock. No page of the commit `oldest` or later is reused."""
         self.enter()
         try:
-            if base.number & 1 != (base.page > base.other_page):  # commit N belongs in page N & 1
-                raise CorruptionError(f"{self._file.path}: one of LMDB's meta pages is damaged")
-            self._pinned_for_commit = oldest_read
-            if base.number < self._last_number:  # other contents were copied over the file
-                self._map_size = 0  # which makes `_prepare` open LMDB anew
-            while True:
-                txn = None
-                try:
-                    self._prepare(size, sync)
-                    txn = self._begin(&base)
-                    for offset, header in repairs.items():
-                        os.pwrite(self._file.fd, header, offset)
-                    apply(changes, txn, last_key)
-                    if changes.size > LARGE_COMMIT:
-                        self._file.require_in_place()
-                    txn.commit()
-                    break
-                except BaseException as error:
-                    if txn is not None:
-                        txn.abort()
-                    if isinstance(error, (lmdb.MapFullError, lmdb.MapResizedError)):
-                        size = self._map_size + max((self._map_size - used) // 2, <size_t>1 << 20)
-                    elif isinstance(error, NO_MEMORY) and changes.base is not None:
-                        changes.base = None  # give up the readers' map, so that LMDB's fits
-                        self._file.unmap()
-                        give_up_idle_maps()
-                    else:
-                        raise
-            self._last_number = base.number + 1
+            self._pinned_for_commit = oldest
+            self._write(changes, sync, purpose)
             self._file.extend()
+            if purpose != ORDINARY:
+                self._give_back(False)
             if self._pinned_for_readers == NO_COMMIT and (
                 changes.size > LARGE_COMMIT or lacks_address_space(self._file)
             ):
                 self.disconnect()
         except BaseException as error:
             self._map_size = 0  # LMDB refuses all work after some failures, until it is opened anew
+            code = self._give_back(getattr(error, "code", 0) == EIO) if self._wrote else 0
+            if code in DiskFullError.CODES:
+                raise failures.disk_full(self._file.path, code) from None
             raise failures.translate(self._file.path, error) from None
         finally:
-            self._pinned_for_commit = NO_COMMIT
+            self._pinned_for_commit, self._wrote = NO_COMMIT, False
             self._pin()
             self.exit()
         return 0
 
-    cdef int _prepare(self, size_t size, bint sync) except -1:
+    cdef int _write(self, WriteSet changes, bint sync, Purpose purpose) except -1:
+        """Apply the changes in LMDB and commit them, again with a larger map if need be."""
+        cdef DataFile file = self._file
+        cdef Commit base = changes.base.commit
+        owner = changes.base.metas  # `base` points into this map
+        if base.number & 1 != (base.page > base.other_page):  # commit N belongs in page N & 1
+            raise CorruptionError(f"{file.path}: one of LMDB's meta pages is damaged")
+        if base.number < self._last_number:  # other contents were copied over the file
+            self._map_size = 0  # which makes `_prepare` open LMDB anew
+        cdef Record last
+        cdef bytes last_key = b""
+        if changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
+            last_key = bytes_of(last.key)
+        cdef dict repairs = header_repairs(changes, last_key)
+        cdef size_t used = changes.base.page_count * file.page_size, size = used + changes.size
+        cdef uint64_t ceiling = ceiling_for_commits() if purpose == ORDINARY else UINT64_MAX
+        if changes.size > 4 * LARGE_COMMIT:
+            changes.free_memory()  # for LMDB, which takes up to 512 MiB
+        while True:
+            txn = None
+            try:
+                self._prepare(size, ceiling, sync)
+                txn = self._begin(&base)
+                if not self._wrote:
+                    self._wrote, self._size_before = True, file.found_size
+                for offset, header in repairs.items():
+                    os.pwrite(file.fd, header, offset)
+                apply(changes, txn, last_key)
+                if changes.size > LARGE_COMMIT:
+                    file.require_in_place()
+                if purpose == ORDINARY:
+                    keep_reserve(file, self._table, &base, txn, changes.size, ceiling)
+                else:
+                    spend_reserve(file, self._table, &base, txn, purpose)
+                txn.commit()
+                self._last_number = base.number + 1
+                return 0
+            except BaseException as error:
+                if txn is not None:
+                    txn.abort()
+                if isinstance(error, lmdb.MapFullError) and self._map_size >= ceiling:
+                    raise failures.disk_full(file.path, EFBIG) from None
+                if isinstance(error, (lmdb.MapFullError, lmdb.MapResizedError)):
+                    size = max(self._map_size, used)
+                    size += max((size - used) // 2, <size_t>1 << 20)
+                    self._map_size = 0
+                elif isinstance(error, NO_MEMORY) and changes.base is not None:
+                    changes.base = None  # give up the readers' map, so that LMDB's fits
+                    file.unmap()
+                    give_up_idle_maps()
+                else:
+                    raise
+
+    cdef int _give_back(self, bint find_reason) except -1:
+        """Free the space that no commit uses. If asked, return why a write was short.
+
+        After a failed write of the meta page LMDB begins no transaction, so nothing is cut off.
+        That is as it must be, since the disk may hold that meta page after all.
+        """
+        cdef int code = 0
+        if not self.is_connected():
+            return 0
+        try:
+            with self._env.begin(None, None, True):
+                try:
+                    code = reason_for_short_write(self._file) if find_reason else 0
+                finally:
+                    give_back(self._file, self._table, self._size_before)
+        except (lmdb.Error, OSError):
+            pass  # the commit's own outcome is what the caller must learn
+        return code
+
+    cdef int _prepare(self, size_t size, uint64_t ceiling, bint sync) except -1:
         """Have LMDB open on the files that are at the store's path, as this commit needs it."""
-        if self.is_connected() and self._map_size >= size and self._sync == sync:
+        if (
+            self.is_connected()
+            and self._map_size > 0
+            and self._map_size >= min(size, ceiling)
+            and self._sync == sync
+            and self._ceiling == ceiling
+        ):
             self._file.require_in_place()
         else:
+            self._ceiling = ceiling
             self._connect(size, sync, True)
         if sync and not self._folder_is_durable:
             # Whoever put the file there may not have flushed its name.
@@ -284,10 +337,7 @@ cdef class Committer:
             number = txn.id() - 1
             if not is_newest(base):
                 txn.abort()
-                raise Error(
-                    f"another program changed {self._file.path} during this transaction, without "
-                    "keystore's lock, so nothing was written; try again"
-                )
+                raise failures.changed_by_other_program(self._file.path)
             if number == base.number:
                 return txn
             self._table.correct(number, base.number)

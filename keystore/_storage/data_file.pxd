@@ -16,7 +16,9 @@ cdef class DataFile:
     cdef int description_locks  # F_OFD_SETLK, or 0
     cdef object cache
     cdef size_t page_size
-    cdef uint64_t _device, _inode, _size, _last_number
+    cdef uint64_t found_size  # when `is_in_place` last looked
+    cdef uint64_t _size  # a size that the file is known to have, and that no writer cuts it below
+    cdef uint64_t _device, _inode, _last_number
     cdef unsigned long _forks
     cdef bytes _file_path
     cdef Map _metas, _map

@@ -100,8 +100,7 @@ cdef class DataFile:
         self.page_size = (<const uint32_t*>(meta + META_PAGE_SIZE))[0]
         if not 512 <= self.page_size <= 65536 or self.page_size & (self.page_size - 1):
             raise CorruptionError(f"{name}: its first page is damaged")
-        self._size = os.fstat(self.fd).st_size
-        if self._size < 2 * self.page_size:
+        if os.fstat(self.fd).st_size < 2 * self.page_size:
             raise truncated
         signature = folder.LMDB_MAGIC + (1).to_bytes(4, sys.byteorder)
         if head[16:24] != signature or os.pread(self.fd, 8, self.page_size + 16) != signature:
@@ -111,6 +110,7 @@ cdef class DataFile:
         self.read_commit(&commit)
         if (<const uint16_t*>(commit.page + META_FLAGS))[0]:  # another order of keys, or duplicates
             raise folder.not_a_store(self.path)
+        self._covers_file()
         return 0
 
     cdef int open_again(self) except -2:
@@ -171,10 +171,15 @@ cdef class DataFile:
 
     cdef bint _covers_file(self) except -1:
         """Learn the file's size, and return whether all of it is mapped."""
+        cdef Commit commit
+        self.read_commit(&commit)
         cdef long long size = lseek(self.fd, 0, SEEK_END)
         if size < 0:
             raise_errno()
+        # What lies beyond the newest commit may be cut off again, if its commit fails.
         self._size = size
+        if commit.last_page < self._size // self.page_size:
+            self._size = (commit.last_page + 1) * self.page_size
         return self._map is not None and self._size <= self._map.size
 
     cdef int _map_file(self) except -1:
@@ -211,12 +216,14 @@ cdef class DataFile:
 
     cdef bint is_in_place(self) noexcept:
         cdef FileStatus status
-        return (
-            file_status(AT_FDCWD, self._file_path, &status) == 0
-            and status.inode == self._inode
-            and status.device == self._device
-            and status.size >= self._size
-        )
+        if (
+            file_status(AT_FDCWD, self._file_path, &status) < 0
+            or status.inode != self._inode
+            or status.device != self._device
+        ):
+            return False
+        self.found_size = status.size
+        return status.size >= self._size
 
     cdef int require_in_place(self) except -1:
         """Raise unless this is the file that an `open` of the store's path would find."""

@@ -9,9 +9,7 @@ from contextlib import contextmanager
 
 import lmdb
 
-from keystore._errors import CorruptionError, Error
-
-_NO_SPACE = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+from keystore._errors import CorruptionError, DiskFullError, Error
 
 _DAMAGE = (
     lmdb.BadTxnError,
@@ -28,6 +26,17 @@ class AddressSpaceError(Error):
     """A map did not fit. It may, once another map is given up."""
 
 
+def disk_full(path: str, code: int) -> DiskFullError:
+    return DiskFullError(f"{path}: the disk is full ({os.strerror(code)})", code)
+
+
+def changed_by_other_program(path: str) -> Error:
+    return Error(
+        f"another program changed {path} during this transaction, without keystore's lock, so "
+        "nothing was written; try again"
+    )
+
+
 def translate(path: str, error: BaseException) -> BaseException:
     """Our error for one of the system's or py-lmdb's. Any other comes back as it is."""
     if isinstance(error, _DAMAGE):
@@ -40,8 +49,8 @@ def translate(path: str, error: BaseException) -> BaseException:
         return error
     if isinstance(error, lmdb.ReadersFullError):
         return Error(f"{path}: all slots in LMDB's lock file are taken; too many processes use it")
-    if code in _NO_SPACE:
-        return Error(f"{path}: the disk is full ({os.strerror(code)})")
+    if code in DiskFullError.CODES:
+        return disk_full(path, code)
     if code == errno.EIO:  # which is also LMDB's word for a short write
         return Error(f"{path}: the disk is full or failing ({cause})")
     if code == errno.ENOMEM:

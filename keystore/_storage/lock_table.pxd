@@ -3,6 +3,7 @@ from libc.stdint cimport uint32_t, uint64_t
 cimport cython
 
 from keystore._storage.data_file cimport DataFile
+from keystore._storage.system cimport FileStatus
 
 cdef extern from "keystore/_storage/lock_table.h":
     ctypedef struct Slot:
@@ -27,12 +28,16 @@ cdef class LockTable:
     cdef size_t _size
     cdef Slot* _slot
     cdef object _slot_holder
+    cdef uint64_t reserve  # bytes of the disk that the file holds beyond its end
+    cdef bint can_reserve
 
     cdef int open(self, DataFile file, bint create) except -1
     cdef int join(self, env) except -1
     cdef int _claim_slot(self, env) except -1
     cdef int _hold_by_description(self) except -1
+    cdef bint _find(self, FileStatus* status) noexcept
     cdef bint restore_size(self) noexcept
+    cdef void set_reserve(self, uint64_t size) noexcept
     cdef bint is_sound(self) noexcept
     cdef void pin(self, uint64_t commit) noexcept
     cdef bint correct(self, uint64_t wrong, uint64_t right) noexcept

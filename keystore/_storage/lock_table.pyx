@@ -10,7 +10,7 @@ containers can have the same process id. So where the system has locks of an ope
 we take those instead, and put a random number in place of the process id.
 """
 
-from libc.errno cimport EACCES, EAGAIN, errno
+from libc.errno cimport EACCES, EAGAIN, EDQUOT, ENOSPC, errno
 from libc.stdint cimport uint64_t
 from posix.fcntl cimport O_APPEND, O_CLOEXEC, O_CREAT, O_EXCL, O_RDWR
 from posix.mman cimport MAP_FAILED, MAP_SHARED, PROT_READ, PROT_WRITE, mmap, munmap
@@ -20,8 +20,8 @@ cimport cython
 
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.system cimport (
-    F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK, LOCK_EX, LOCK_UN, FileStatus, file_status, flock,
-    load_shared, lock_byte, openat, raise_errno, store_shared, wait_for_flock,
+    F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK, LOCK_EX, LOCK_UN, FileStatus, allocate_beyond_end,
+    file_status, flock, load_shared, lock_byte, openat, raise_errno, store_shared, wait_for_flock,
 )
 
 import os
@@ -34,6 +34,7 @@ SLOTS = 1022
 cdef size_t FILE_SIZE = sizeof(Table) + SLOTS * sizeof(Slot)
 cdef bytes LOCK = os.fsencode(folder.LOCK)
 cdef unsigned MAGIC = 0xBEEFC0DE
+cdef uint64_t BLOCK = 4096
 
 
 @cython.final
@@ -42,6 +43,7 @@ cdef class LockTable:
 
     def __cinit__(self):
         self._fd = -1
+        self.can_reserve = portable.CAN_ALLOCATE
 
     cdef int open(self, DataFile file, bint create) except -1:
         self._file = file
@@ -73,6 +75,7 @@ cdef class LockTable:
         if table == MAP_FAILED:
             raise_errno()
         self._table = <Table*>table
+        self.restore_size()  # which measures the reserve
         env.reader_check()
         self._claim_slot(env)
         if self._file.description_locks:
@@ -122,17 +125,24 @@ cdef class LockTable:
         self._pid = alias
         return 0
 
+    cdef bint _find(self, FileStatus* status) noexcept:
+        """Whether the file is still in its folder. If so, measure the reserve too."""
+        if (
+            file_status(self._file.folder_fd, LOCK, status) < 0
+            or status.inode != self._inode
+            or status.device != self._device
+        ):
+            return False
+        self.reserve = (max(status.allocated, status.size) - status.size) // BLOCK * BLOCK
+        return True
+
     cdef bint restore_size(self) noexcept:
         """Undo a truncation, after which touching the map would kill the process.
 
         Return whether the file is still in its folder, and had its size.
         """
         cdef FileStatus status
-        if (
-            file_status(self._file.folder_fd, LOCK, &status) < 0
-            or status.inode != self._inode
-            or status.device != self._device
-        ):
+        if not self._find(&status):
             return False
         if status.size >= self._size:
             return True
@@ -142,6 +152,32 @@ cdef class LockTable:
                 self._slot = NULL
             close(fd)
         return False
+
+    cdef void set_reserve(self, uint64_t size) noexcept:
+        """Make the reserve `size` bytes, or as many as the disk has."""
+        cdef FileStatus status
+        if not self._find(&status):
+            return
+        cdef int fd = self._fd
+        if fd < 0:
+            fd = openat(self._file.folder_fd, LOCK, O_RDWR | O_CLOEXEC)
+        if fd < 0:
+            return
+        if size < self.reserve and ftruncate(fd, status.size) == 0:
+            self.reserve = 0
+        cdef uint64_t before = self.reserve, held = self.reserve, step = size
+        while self.can_reserve and held < size and step >= BLOCK:
+            step = (min(step, size - held) + BLOCK - 1) // BLOCK * BLOCK
+            if allocate_beyond_end(fd, 0, status.size + held + step) == 0:
+                held += step
+            elif errno in (ENOSPC, EDQUOT):
+                step = step // 2 // BLOCK * BLOCK
+            else:
+                self.can_reserve = False
+        if self._find(&status) and held > before + BLOCK and self.reserve == before:
+            self.can_reserve = False  # this file system accepts the call, and allocates nothing
+        if fd != self._fd:
+            close(fd)
 
     cdef bint is_sound(self) noexcept:
         """Whether this is the file that the next opener would find, and the slot is still ours."""

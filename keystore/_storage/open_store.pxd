@@ -5,8 +5,10 @@ cimport cython
 from keystore._storage.committer cimport Committer
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.data_file cimport DataFile
+from keystore._storage.disk_space cimport Purpose
 from keystore._storage.pages cimport Snapshot
 from keystore._storage.readers cimport Readers
+from keystore._storage.write_set cimport WriteSet
 from keystore._storage.writer_lock cimport Turn, WriterLock
 
 
@@ -18,6 +20,7 @@ cdef class Lease:
     cdef Turn turn  # of a writer
     cdef uint64_t number  # of the commit that it began on
     cdef bint registered, committing
+    cdef bint frees_space  # whether its purpose is to delete
     cdef str ended  # why, or None
 
 
@@ -31,6 +34,7 @@ cdef class OpenStore:
     cdef Py_ssize_t handles
     cdef bint usable  # False before it is open, while its file may be replaced, and once closed
     cdef bint closed
+    cdef uint64_t _empty_commit  # the number of the last one that `_make_room` made
 
     cdef int open(self, str path) except -1
     cdef int _inspect(self) except -1
@@ -43,6 +47,9 @@ cdef class OpenStore:
     cdef int begin_write(self, Lease lease, timeout) except -1
     cdef int _start_changes(self, Lease lease) except -1
     cdef int commit(self, Lease lease, bint sync, bint go_on) except -1
+    cdef int _commit(self, Lease lease, WriteSet changes, bint sync, Purpose purpose) except -1
+    cdef bint _commit_on_full_disk(self, Lease lease, WriteSet changes, bint sync) except -1
+    cdef int _make_room(self, Lease lease, size_t needed, bint sync) except -1
     cdef void end(self, Lease lease, str reason) noexcept
     cdef int end_all(self, size_t handle, str reason) except -1
     cdef int close_if_unused(self) except -1

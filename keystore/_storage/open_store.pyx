@@ -3,12 +3,15 @@
 The state here has no lock, as it relies on the GIL: see the rules in `__init__.py`.
 """
 
+from libc.stdint cimport uint64_t
+
 cimport cython
 
 from keystore._storage.committer cimport Committer, acquire, give_up_idle_maps
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.data_file cimport DataFile
-from keystore._storage.pages cimport Commit, Snapshot, is_newest
+from keystore._storage.disk_space cimport FREES, MAY_FREE, ORDINARY, Purpose
+from keystore._storage.pages cimport Commit, Snapshot, is_newest, pages_in_use
 from keystore._storage.readers cimport Readers
 from keystore._storage.system cimport LOCK_NB, LOCK_SH, LOCK_UN, flock, this_thread
 from keystore._storage.write_set cimport WriteSet, new_write_set
@@ -18,7 +21,7 @@ import os
 import sys
 import threading
 
-from keystore._errors import CorruptionError, Error, InvalidError
+from keystore._errors import CorruptionError, DiskFullError, Error, InvalidError
 from keystore._storage import failures, folder, header
 
 open_stores = set()
@@ -37,6 +40,12 @@ cdef Lease new_lease(size_t handle):
     cdef Lease lease = Lease.__new__(Lease)
     lease.cursor, lease.handle = Cursor.__new__(Cursor), handle
     return lease
+
+
+cdef Cursor cursor_on(Snapshot snapshot):
+    cdef Cursor cursor = Cursor.__new__(Cursor)
+    cursor.read_from(snapshot)
+    return cursor
 
 
 cdef inline int require_open(Lease lease) except -1:
@@ -83,8 +92,7 @@ cdef class OpenStore:
                 flock(file.fd, LOCK_UN)
         cdef Cursor cursor
         while True:  # without a lock, so that opening never waits for a writer
-            cursor = Cursor.__new__(Cursor)
-            cursor.read_from(self.newest())
+            cursor = cursor_on(self.newest())
             try:
                 require_header(cursor, file.path)
             except Error:
@@ -155,10 +163,8 @@ cdef class OpenStore:
         """Whether a writer may come that cannot see a reader's lock on the data file."""
         if not self.file.description_locks:
             return True
-        cdef Cursor cursor = Cursor.__new__(Cursor)
-        cursor.read_from(snapshot)
         try:
-            return header.read(cursor.get(header.KEY), self.file.path).version == 1
+            return header.read(cursor_on(snapshot).get(header.KEY), self.file.path).version == 1
         except Error:
             return True  # the page is damaged or has been reused, and the reader will find out
 
@@ -197,10 +203,12 @@ cdef class OpenStore:
             return 0
         lease.committing = True
         lease.cursor.close("the transaction is being committed")
-        if sync:
-            self.readers.hide(lease.number + 1)
         try:
-            self.committer.commit(changes, sync, self.readers.oldest(lease.number))
+            try:
+                self._commit(lease, changes, sync, ORDINARY)
+            except DiskFullError:
+                if not self._commit_on_full_disk(lease, changes, sync):
+                    raise
         except BaseException:
             # If LMDB was closed and could not be opened again, our pin in its lock file is gone.
             if self.readers.exposed and not self.committer.is_connected():
@@ -209,8 +217,7 @@ cdef class OpenStore:
                         self.end(<Lease>other, "the reader's snapshot was lost in a failed commit")
             raise
         finally:
-            self.readers.reveal()
-            lease.committing = False
+            lease.committing = lease.frees_space = False
         changes = None  # it holds a map, whose room the next one may need
         if go_on:
             try:
@@ -218,6 +225,54 @@ cdef class OpenStore:
             except (Error, MemoryError, OSError) as error:  # the commit stands, so do not raise
                 self.end(lease, f"the transaction could not go on after its commit: {error!r}")
         return 0
+
+    cdef int _commit(self, Lease lease, WriteSet changes, bint sync, Purpose purpose) except -1:
+        if changes.base is None or changes.base.commit.number != lease.number:
+            changes.base = self.newest()  # an earlier try has dropped it, or made an empty commit
+            if changes.base.commit.number != lease.number:
+                raise failures.changed_by_other_program(self.file.path)
+        if sync:
+            self.readers.hide(lease.number + 1)
+        try:
+            return self.committer.commit(changes, sync, self.readers.oldest(lease.number), purpose)
+        finally:
+            self.readers.reveal()
+
+    cdef bint _commit_on_full_disk(self, Lease lease, WriteSet changes, bint sync) except -1:
+        """Try with the pages that the last commit freed, and then with the reserve."""
+        try:
+            if self._make_room(lease, changes.size, sync):
+                self._commit(lease, changes, sync, ORDINARY)
+                return True
+        except DiskFullError:
+            pass
+        try:
+            if lease.frees_space or changes.gaps.chunks:
+                self._commit(lease, changes, sync, FREES if lease.frees_space else MAY_FREE)
+                return True
+        except DiskFullError:
+            pass
+        return False
+
+    cdef int _make_room(self, Lease lease, size_t needed, bint sync) except -1:
+        """Make a commit that changes no record, if that may help. Return whether one was made.
+
+        LMDB reuses the pages that a commit frees only from the second commit after it.
+        """
+        cdef Snapshot base = self.newest()
+        cdef uint64_t free = base.page_count - min(pages_in_use(&base.commit), base.page_count)
+        if (
+            lease.number == self._empty_commit
+            or free * self.file.page_size < needed
+            or self.readers.oldest(lease.number) < lease.number
+        ):
+            return False
+        cdef WriteSet unchanged = new_write_set(base, self.file.short_path)
+        unchanged.put(header.KEY, cursor_on(base).get(header.KEY))
+        base = None  # it holds a map, whose room the commit may need
+        self._commit(lease, unchanged, sync, FREES)
+        self._empty_commit = lease.number = lease.number + 1
+        return True
 
     cdef void end(self, Lease lease, str reason) noexcept:
         """Release what a transaction holds. One that is committing does so itself, afterwards."""

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 # Linux keeps `flock`s and record locks apart. On macOS and the BSDs, those on one file conflict.
 LOCK_KINDS_ARE_APART = sys.platform == "linux"
+CAN_ALLOCATE = hasattr(os, "posix_fallocate")
 
 _LONG_PATH = 4000  # bytes. With the names that we add, it would pass Linux's limit of 4,096.
 
@@ -32,7 +33,7 @@ def allocate(fd: int, size: int) -> None:
     status = os.fstat(fd)
     if status.st_size >= size and status.st_blocks * 512 >= size:
         return
-    if hasattr(os, "posix_fallocate"):
+    if CAN_ALLOCATE:
         os.posix_fallocate(fd, 0, size)
         return
     while (missing := size - os.fstat(fd).st_size) > 0:

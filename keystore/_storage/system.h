@@ -13,7 +13,7 @@
 #endif
 
 typedef struct {
-    uint64_t device, inode, size;
+    uint64_t device, inode, size, allocated;
 } FileStatus;
 
 /* As fstatat. Where it can, it leaves out the times: once they have been read, Linux stamps the
@@ -21,10 +21,11 @@ typedef struct {
 static inline int file_status(int folder, const char *name, FileStatus *out) {
 #if defined(__linux__) && defined(STATX_INO)
     struct statx brief;
-    if (statx(folder, name, 0, STATX_INO | STATX_SIZE, &brief) == 0) {
+    if (statx(folder, name, 0, STATX_INO | STATX_SIZE | STATX_BLOCKS, &brief) == 0) {
         out->device = makedev(brief.stx_dev_major, brief.stx_dev_minor);
         out->inode = brief.stx_ino;
         out->size = brief.stx_size;
+        out->allocated = brief.stx_blocks * 512;
         return 0;
     }
 #endif
@@ -33,6 +34,7 @@ static inline int file_status(int folder, const char *name, FileStatus *out) {
     out->device = full.st_dev;
     out->inode = full.st_ino;
     out->size = full.st_size;
+    out->allocated = full.st_blocks * 512;
     return 0;
 }
 
@@ -46,6 +48,19 @@ static inline int lengthen(int fd, int64_t size) {
     if (result == 0 || errno != EOPNOTSUPP) return result;
 #endif
     return ftruncate(fd, size);
+}
+
+/* Give a file `size` bytes of the disk from `offset` on, without changing its length. */
+static inline int allocate_beyond_end(int fd, int64_t offset, int64_t size) {
+#ifdef __linux__
+    int result;
+    do result = fallocate(fd, FALLOC_FL_KEEP_SIZE, offset, size);
+    while (result < 0 && errno == EINTR);
+    return result;
+#else
+    errno = EOPNOTSUPP;
+    return -1;
+#endif
 }
 
 /* Set a lock of `type` on one byte. `command` chooses between the two kinds of record lock. */

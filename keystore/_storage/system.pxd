@@ -4,12 +4,13 @@ from libc.stdint cimport int64_t, uint64_t
 
 cdef extern from "keystore/_storage/system.h" nogil:
     ctypedef struct FileStatus:
-        uint64_t device, inode, size
+        uint64_t device, inode, size, allocated
 
     enum: AT_FDCWD, F_RDLCK, F_WRLCK, F_UNLCK, F_SETLK
 
     int file_status(int folder, const char* name, FileStatus* out)
     int lengthen(int fd, int64_t size)
+    int allocate_beyond_end(int fd, int64_t offset, int64_t size)
     int lock_byte(int fd, int command, int type, int64_t offset)
     int64_t find_lock_before(int fd, int64_t stop)
     bint is_locked_exclusively(int fd, int64_t offset)

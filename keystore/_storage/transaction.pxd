@@ -24,6 +24,7 @@ cdef class StorageTransaction:
     cpdef put(self, bytes key, bytes value)
     cpdef delete(self, bytes key)
     cpdef delete_range(self, bytes start, bytes stop)
+    cpdef bint must_save_space(self) except -1
     cpdef adopt(self)
     cdef int _commit(self, bint go_on) except -1
     cpdef commit(self)

@@ -2,6 +2,7 @@
 
 cimport cython
 
+from keystore._storage.disk_space cimport is_nearly_full
 from keystore._storage.open_store cimport OpenStore, new_lease
 from keystore._storage.pages cimport Record
 from keystore._storage.system cimport this_thread
@@ -122,6 +123,14 @@ cdef class StorageTransaction:
     def go_back(self, WriteSet savepoint not None):
         self._changes()
         self.cursor._changes = savepoint
+
+    def will_free_space(self):
+        """Say that the transaction deletes, so that on a full disk it may use the reserve."""
+        self._lease.frees_space = True
+
+    cpdef bint must_save_space(self) except -1:
+        """Whether it deletes on a disk that is nearly full, and so should write nothing else."""
+        return self._lease.frees_space and is_nearly_full(self._store.file)
 
     cpdef adopt(self):
         """Give a write transaction to the calling thread, which is about to finish it."""

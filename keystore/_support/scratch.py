@@ -10,7 +10,7 @@ from contextlib import suppress
 from io import FileIO
 from typing import Any
 
-from keystore._errors import Error
+from keystore._errors import DiskFullError, Error
 
 _IN_MEMORY = 4 << 20
 
@@ -72,10 +72,13 @@ class Scratch:
                     written = os.pwrite(self._file.fileno(), rest, offset)
                     rest, offset = rest[written:], offset + written
         except OSError as error:
-            hint = "see ulimit -n" if error.errno == errno.EMFILE else "is the disk full?"
-            raise Error(
-                f"{self._folder}: cannot write a temporary file; {hint} ({error})"
-            ) from error
+            failure = f"{self._folder}: cannot write a temporary file"
+            if error.errno in DiskFullError.CODES:
+                raise DiskFullError(
+                    f"{failure}; the disk is full ({error})", error.errno
+                ) from error
+            hint = "; see ulimit -n" if error.errno == errno.EMFILE else ""
+            raise Error(f"{failure}{hint} ({error})") from error
 
     def close(self) -> None:
         if self._file is not None:

@@ -85,6 +85,7 @@ cdef class TransactionState:
             raise InvalidError("the default table cannot be dropped, but it can be cleared")
         with self.changing():
             self._take_buffer(table)
+            self.storage.will_free_space()
             lifecycle.drop(table)
             del self.writers[name]
 
@@ -93,6 +94,7 @@ cdef class TransactionState:
         snapshots = review.untrained(fields["key_codec"], fields["value_codec"])
         with self.changing():
             self._take_buffer(table)
+            self.storage.will_free_space()
             lifecycle.clear(table, snapshots)
 
     cdef int put(self, TableWriter table, bytes key, bytes value) except -1:
@@ -144,6 +146,7 @@ cdef class TransactionState:
         self.flush(table)
         with self.changing():
             self._take_buffer(table)
+            self.storage.will_free_space()
             return ranges.delete(table, low, high)
 
     cpdef commit(self):
@@ -163,7 +166,7 @@ cdef class TransactionState:
             for table in self.writers.values():
                 self.flush(table)
                 if table.dirty:
-                    if may_owe_upkeep(table.view):
+                    if may_owe_upkeep(table.view) and not only_makes_room(table):
                         is_behind |= schedule.keep_up(table)
                     table.save()
                     changed.append(table)
@@ -225,6 +228,11 @@ cdef bint may_owe_upkeep(TableView view) except -1:
     return (
         view.old is not None or not view.new.is_committed or view.new.log.strides(sweep.STRIDE) > 0
     )
+
+
+cdef bint only_makes_room(TableWriter table) except -1:
+    """A delete on a full disk leaves the upkeep to later writes, as it might not fit."""
+    return table.view.new.log.strides(1) == 0 and table.storage.must_save_space()
 
 
 cdef str failure(kind):

@@ -1,0 +1,110 @@
+"""Keeps a reserve of disk space, so that entries can still be deleted when the disk is full.
+
+LMDB changes no page in place, so even a commit that frees space must first write. The reserve is
+space that is allocated beyond the end of the lock file, where neither other programs nor ordinary
+commits can take it. Under `ulimit -f` it is the last part of the allowed size, and LMDB's map keeps
+ordinary commits below it.
+
+What a commit takes from the reserve stays in the data file, and later becomes free pages there.
+While the reserve is short, ordinary commits must leave that many pages free. So a store can be
+filled and emptied any number of times.
+"""
+
+from libc.errno cimport EFBIG, ENOSPC, errno
+from libc.stdint cimport UINT64_MAX, uint64_t
+from posix.resource cimport RLIM_INFINITY, RLIMIT_FSIZE, getrlimit, rlimit
+from posix.unistd cimport ftruncate, pwrite
+
+from keystore._storage.data_file cimport DataFile
+from keystore._storage.lock_table cimport LockTable
+from keystore._storage.pages cimport Commit, pages_in_use
+from keystore._storage.system cimport allocate_beyond_end
+
+import os
+
+from keystore._storage import failures
+
+cdef enum:
+    FEW_PAGES = 16  # that a delete may add, where it splits pages or writes a fresh model
+
+
+cdef inline uint64_t reserve_for(uint64_t size) noexcept:
+    """A delete rewrites a few whole pages, and writes up to about 2% of the bytes that it frees."""
+    return min(size // 2 + (48 << 10), <uint64_t>256 << 10) + size // 40
+
+
+cdef uint64_t ceiling_for_commits() noexcept:
+    """The size up to which ordinary commits may grow a file under `ulimit -f`, or UINT64_MAX."""
+    cdef rlimit limit
+    if getrlimit(RLIMIT_FSIZE, &limit) < 0 or limit.rlim_cur == RLIM_INFINITY:
+        return UINT64_MAX
+    return limit.rlim_cur - min(reserve_for(limit.rlim_cur), <uint64_t>limit.rlim_cur // 3)
+
+
+cdef bint is_nearly_full(DataFile file) except -1:
+    """Whether the file has too little room to grow for a step of upkeep to be sure to fit."""
+    size, disk = os.fstat(file.fd).st_size, os.fstatvfs(file.fd)
+    room = min(disk.f_bavail * disk.f_frsize, <object>ceiling_for_commits() - size)
+    return room < min(size, 64 << 20) + (1 << 20)
+
+
+cdef uint64_t pages_after(txn) except? 0:
+    counts = txn.stat()
+    return counts["branch_pages"] + counts["leaf_pages"] + counts["overflow_pages"]
+
+
+cdef int keep_reserve(
+    DataFile file, LockTable table, const Commit* base, txn, size_t added, uint64_t ceiling
+) except -1:
+    """Before an ordinary commit of about `added` bytes: fill the reserve, or raise if it must."""
+    cdef uint64_t size = (base.last_page + 1) * file.page_size, wanted = reserve_for(size + added)
+    # Change it in steps, so that few commits pay for that.
+    if table.can_reserve and not wanted <= table.reserve <= 2 * wanted + (16 << 20):
+        table.set_reserve(wanted + wanted // 8)
+    cdef uint64_t on_disk = wanted - min(table.reserve, wanted) if table.can_reserve else 0
+    cdef uint64_t missing = max(on_disk, size - min(size, ceiling))
+    if missing == 0:
+        return 0
+    cdef uint64_t pages = pages_after(txn)
+    if pages > pages_in_use(base) and pages * file.page_size + missing > size:
+        raise failures.disk_full(file.path, ENOSPC if missing == on_disk else EFBIG)
+    return 0
+
+
+cdef int spend_reserve(
+    DataFile file, LockTable table, const Commit* base, txn, Purpose purpose
+) except -1:
+    """Move the reserve to the data file's end, or raise if the commit does not free space."""
+    if pages_after(txn) >= pages_in_use(base) + (FEW_PAGES if purpose == FREES else 0):
+        raise failures.disk_full(file.path, ENOSPC)
+    cdef uint64_t reserve = table.reserve
+    if reserve:
+        table.set_reserve(0)
+        allocate_beyond_end(file.fd, file.found_size, reserve)  # before another program takes it
+    return 0
+
+
+cdef int give_back(DataFile file, LockTable table, uint64_t size_before) except -1:
+    """Cut off what a commit has added and does not use, and put the reserve back.
+
+    The caller has an LMDB transaction open, so not even a plain LMDB program is adding pages.
+    """
+    cdef Commit commit
+    file.read_commit(&commit)
+    cdef uint64_t size = max((commit.last_page + 1) * file.page_size, size_before)
+    if size <= <uint64_t>os.fstat(file.fd).st_size and ftruncate(file.fd, size) < 0:
+        return 0
+    cdef uint64_t wanted = reserve_for(size)
+    if table.can_reserve and not wanted <= table.reserve <= 2 * wanted:
+        table.set_reserve(wanted + wanted // 8)
+    return 0
+
+
+cdef int reason_for_short_write(DataFile file) except -1:
+    """LMDB reports a short write as EIO. One more write gets the system's own error, or 0."""
+    cdef bytes page = bytes(file.page_size)
+    cdef uint64_t end = os.fstat(file.fd).st_size
+    for offset in (end, end + file.page_size):  # the first write may be short too
+        if pwrite(file.fd, <const char*>page, len(page), offset) < 0:
+            return errno
+    return 0
