@@ -5,6 +5,11 @@ import sys as _sys
 try:
     from keystore._support import loader as _loader  # noqa: F401
 except ImportError as _error:
+    if "interpreter" in str(_error).lower():
+        raise ImportError(
+            "keystore does not support sub-interpreters, so only one interpreter of a process can "
+            "import it. Under mod_wsgi, set `WSGIApplicationGroup %{GLOBAL}`."
+        ) from _error
     raise ImportError(
         f"the compiled modules are missing from {__path__[0]}. A source folder shadows an "
         "installed keystore: run from another folder, or build here with `pip install -e .`"

@@ -4,7 +4,7 @@ The interface
 -------------
 A record is a key of 1 to 511 bytes and a value. Keys are ordered as bytes.
 
-`handle.Handle(path, readonly, sync, create)` is one `open` of a store:
+`handle.Handle(path, readonly, sync, create, lock, readahead)` is one `open` of a store:
 
     begin(write=False, timeout=None)   a `StorageTransaction`. One writer works at a time.
     peek()                             a `Cursor` on the newest commit that costs no lock, or None.
@@ -31,6 +31,7 @@ The inside, from the top down
     registry      finds the open store for a path; compaction's sole use of it; `fork`
     open_store    what a process's handles share of one store, and the life of a transaction
     writer_lock   one writer at a time
+    lock_wait     a wait for that lock which can time out
     readers       which commits are being read, so that their pages are not reused, and which
                   may not be read yet
     committer     gives a write set to LMDB, which is used for nothing else
@@ -40,6 +41,7 @@ The inside, from the top down
     data_file     the open file, its map, and its newest commit
     write_set     a writer's changes
     pages         reads LMDB's tree in place
+    forks         keeps a child's locks apart from its parent's
     folder, permissions, portable, failures, system: the file system and its differences
 
 Rules that the compiler does not check
@@ -55,6 +57,10 @@ points, so the state must be whole at each of them, and be checked again afterwa
 readers' counts, the writers' queue and a file's cached snapshot have no other guard, and a
 free-threaded Python would need locks for them. Only two things have a lock of their own, because
 they call Python half way: the use of LMDB, and opening or replacing a store.
+
+A fork can come at any of those points too, and without Python's hooks. Nothing waits for it. An
+object that was made before it is *inherited*, and must touch no lock and write nothing. The child's
+store gets new parts around the same file, and lies *dormant*, without a lock, until it is used.
 
 Whoever begins also ends. `open`, `begin_read`, `begin_write` and `take` may raise half way, and
 do not clean up. Their caller follows them with `close`, `end` or `release`, which accept any state.

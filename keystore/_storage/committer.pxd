@@ -11,7 +11,7 @@ from keystore._storage.write_set cimport WriteSet
 
 @cython.final
 cdef class Committer:
-    cdef object lock  # held while LMDB is opened, used or closed
+    cdef object _lock  # held while LMDB is opened, used or closed
     cdef DataFile _file
     cdef object _env
     cdef LockTable _table
@@ -27,15 +27,20 @@ cdef class Committer:
     cdef int exit(self) except -1
     cdef bint is_connected(self) noexcept
     cdef int connect(self, bint sync, bint create) except -1
+    cdef int wait_for_plain_writer(self, timeout, double deadline) except -1
     cdef int _connect(self, size_t size, bint sync, bint create) except -1
     cdef int _give_way(self, DataFile file) except -1
     cdef int _open(self, size_t map_size, bint sync, bint create) except -1
     cdef int disconnect(self) except -1
+    cdef int close(self) except -1
     cdef int give_up_map(self) except -1
+    cdef void renew_at_next_commit(self) noexcept
     cdef void pin_for_readers(self, uint64_t commit) noexcept
     cdef void _pin(self) noexcept
-    cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest, Purpose purpose) except -1
-    cdef int _write(self, WriteSet changes, bint sync, Purpose purpose) except -1
+    cdef int commit(
+        self, WriteSet changes, bint sync, uint64_t oldest, Purpose purpose, timeout
+    ) except -1
+    cdef int _write(self, WriteSet changes, bint sync, Purpose purpose, timeout) except -1
     cdef int _give_back(self, bint find_reason) except -1
     cdef int _prepare(self, size_t size, uint64_t ceiling, bint sync) except -1
     cdef object _begin(self, const Commit* base)

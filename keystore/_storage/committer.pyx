@@ -5,6 +5,7 @@ commit tried again, and no thread is tied to LMDB's mutex while the caller's tra
 """
 
 from cpython.exc cimport PyErr_CheckSignals
+from cpython.ref cimport Py_INCREF
 from libc.errno cimport EFBIG, EIO
 from libc.stdint cimport UINT64_MAX, uint64_t
 from posix.fcntl cimport F_SETFD, FD_CLOEXEC, fcntl
@@ -19,6 +20,7 @@ from keystore._storage.disk_space cimport (
     ORDINARY, Purpose, ceiling_for_commits, give_back, keep_reserve, reason_for_short_write,
     spend_reserve,
 )
+from keystore._storage.forks cimport FORKED, forks
 from keystore._storage.lock_table cimport NO_COMMIT, LockTable
 from keystore._storage.overflow cimport header_repairs
 from keystore._storage.pages cimport Commit, Record, is_newest
@@ -29,17 +31,19 @@ from keystore._support.buffer cimport bytes_of, compare, span_of
 import os
 import sys
 import threading
+import time
 
 import lmdb
 
-from keystore._errors import CorruptionError, DiskFullError, Error
-from keystore._storage import failures, folder, portable
+from keystore._errors import CorruptionError, DiskFullError, Error, InvalidError
+from keystore._storage import failures, folder
 from keystore._storage.lock_table import SLOTS
 
 cdef enum:
     LARGE_COMMIT = 64 << 20  # bytes. LMDB keeps the memory of its changed pages until it is closed.
     HEADROOM = 8 << 20  # of address space, which LMDB's map must leave to the program
 
+cdef double POLL = 0.001  # seconds between two looks at LMDB's mutex, whose wait cannot be ended
 cdef bytes ABOVE_ALL_KEYS = b"\xff" * 512
 cdef tuple NO_MEMORY = (lmdb.MemoryError, MemoryError)
 cdef object is_finalizing = sys.is_finalizing
@@ -66,22 +70,22 @@ cdef int give_up_idle_maps() except -1:
 cdef class Committer:
     def __cinit__(self, DataFile file):
         self._file = file
-        self.lock = threading.RLock()
+        self._lock = threading.RLock()
         self._pinned_for_commit = self._pinned_for_readers = NO_COMMIT
         self._ceiling = UINT64_MAX
 
     cdef int enter(self) except -1:
         """Take LMDB for this thread. A signal handler or `__del__` that comes meanwhile raises."""
-        acquire(self.lock)
+        acquire(self._lock)
         if self._busy:
-            self.lock.release()
+            self._lock.release()
             raise Error(f"{self._file.path} is in use by the code that this call has interrupted")
         self._busy = True
         return 0
 
     cdef int exit(self) except -1:
         self._busy = False
-        self.lock.release()
+        self._lock.release()
         return 0
 
     cdef bint is_connected(self) noexcept:
@@ -101,9 +105,21 @@ cdef class Committer:
             self.exit()
         return 0
 
+    cdef int wait_for_plain_writer(self, timeout, double deadline) except -1:
+        """Wait while a program that does not take our lock has an LMDB write transaction open."""
+        if self._table is None or not self._table.may_have_writer():
+            return 0
+        while self.is_connected() and self._table.has_writer():
+            if timeout is not None and monotonic() >= deadline:
+                raise failures.timed_out(self._file.path, timeout)
+            time.sleep(POLL)
+            PyErr_CheckSignals()
+        return 0
+
     cdef int _connect(self, size_t size, bint sync, bint create) except -1:
         """Open LMDB anew, with a map of at least `size` bytes."""
         cdef Committer other
+        require_same_process(self._file)
         self._file.require_in_place()
         # py-lmdb refuses to open a data file or a lock file twice in one process. After a data file
         # was replaced, moved or linked, another store of ours may have one of them open.
@@ -148,7 +164,7 @@ cdef class Committer:
                     map_size,
                     readonly=not file.writable,
                     sync=sync,
-                    readahead=portable.fits_in_memory(os.fstat(file.fd).st_size),
+                    readahead=file.reads_ahead(),
                     create=False,
                     max_readers=SLOTS,
                     max_spare_txns=0,
@@ -159,7 +175,7 @@ cdef class Committer:
                     f"{file.path}: {folder.LOCK} is damaged, or is held by a program with another "
                     f"build of LMDB or with our process id; close the other programs ({error})"
                 ) from None
-            close_on_exec(file, first_descriptor)
+            find_descriptors(file, table, first_descriptor)
             table.join(self._env)
             file.require_in_place()  # LMDB has opened it by name
         except BaseException:
@@ -184,14 +200,35 @@ cdef class Committer:
         connected.discard(self)
         return 0
 
+    cdef int close(self) except -1:
+        """Close LMDB, once no other thread uses it."""
+        if self._file.is_inherited():
+            if self._busy:
+                # The thread that was using it does not exist in this child, and py-lmdb would wait
+                # for it. So LMDB's memory and descriptors are left as they are.
+                Py_INCREF(self._env)
+                self._env = None
+                let_lmdb_forget_open_files()
+            return self.disconnect()
+        acquire(self._lock)
+        was_busy, self._busy = self._busy, True
+        try:
+            return self.disconnect()
+        finally:
+            self._busy = was_busy
+            self._lock.release()
+
+    cdef void renew_at_next_commit(self) noexcept:
+        self._map_size = 0
+
     cdef int give_up_map(self) except -1:
         """Close LMDB if nothing needs it now."""
-        if self.lock.acquire(False):
+        if self._lock.acquire(False):
             try:
                 if not self._busy and self._pinned_for_readers == NO_COMMIT:
-                    self.disconnect()
+                    self.close()
             finally:
-                self.lock.release()
+                self._lock.release()
         return 0
 
     cdef void pin_for_readers(self, uint64_t commit) noexcept:
@@ -202,15 +239,17 @@ cdef class Committer:
         self._pin()
 
     cdef void _pin(self) noexcept:
-        if self._table is not None:
+        if self._table is not None and not self._file.is_inherited():
             self._table.pin(min(self._pinned_for_commit, self._pinned_for_readers))
 
-    cdef int commit(self, WriteSet changes, bint sync, uint64_t oldest, Purpose purpose) except -1:
+    cdef int commit(
+        self, WriteSet changes, bint sync, uint64_t oldest, Purpose purpose, timeout
+    ) except -1:
         """The caller holds the writers' lock. No page of the commit `oldest` or later is reused."""
         self.enter()
         try:
             self._pinned_for_commit = oldest
-            self._write(changes, sync, purpose)
+            self._write(changes, sync, purpose, timeout)
             self._file.extend()
             if purpose != ORDINARY:
                 self._give_back(False)
@@ -219,7 +258,7 @@ cdef class Committer:
             ):
                 self.disconnect()
         except BaseException as error:
-            self._map_size = 0  # LMDB refuses all work after some failures, until it is opened anew
+            self.renew_at_next_commit()  # LMDB refuses all work after some failures
             code = self._give_back(getattr(error, "code", 0) == EIO) if self._wrote else 0
             if code in DiskFullError.CODES:
                 raise failures.disk_full(self._file.path, code) from None
@@ -230,7 +269,7 @@ cdef class Committer:
             self.exit()
         return 0
 
-    cdef int _write(self, WriteSet changes, bint sync, Purpose purpose) except -1:
+    cdef int _write(self, WriteSet changes, bint sync, Purpose purpose, timeout) except -1:
         """Apply the changes in LMDB and commit them, again with a larger map if need be."""
         cdef DataFile file = self._file
         cdef Commit base = changes.base.commit
@@ -238,7 +277,7 @@ cdef class Committer:
         if base.number & 1 != (base.page > base.other_page):  # commit N belongs in page N & 1
             raise CorruptionError(f"{file.path}: one of LMDB's meta pages is damaged")
         if base.number < self._last_number:  # other contents were copied over the file
-            self._map_size = 0  # which makes `_prepare` open LMDB anew
+            self.renew_at_next_commit()
         cdef Record last
         cdef bytes last_key = b""
         if changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
@@ -252,22 +291,27 @@ cdef class Committer:
             txn = None
             try:
                 self._prepare(size, ceiling, sync)
+                if self._table.has_writer():
+                    self.wait_for_plain_writer(timeout, monotonic() + (timeout or 0))
+                    continue
                 txn = self._begin(&base)
                 if not self._wrote:
                     self._wrote, self._size_before = True, file.found_size
                 for offset, header in repairs.items():
                     os.pwrite(file.fd, header, offset)
-                apply(changes, txn, last_key)
+                apply(changes, txn, last_key, file)
                 if changes.size > LARGE_COMMIT:
                     file.require_in_place()
                 if purpose == ORDINARY:
                     keep_reserve(file, self._table, &base, txn, changes.size, ceiling)
                 else:
                     spend_reserve(file, self._table, &base, txn, purpose)
+                require_same_process(file)
                 txn.commit()
                 self._last_number = base.number + 1
                 return 0
             except BaseException as error:
+                require_same_process(file)
                 if txn is not None:
                     txn.abort()
                 if isinstance(error, lmdb.MapFullError) and self._map_size >= ceiling:
@@ -275,7 +319,7 @@ cdef class Committer:
                 if isinstance(error, (lmdb.MapFullError, lmdb.MapResizedError)):
                     size = max(self._map_size, used)
                     size += max((size - used) // 2, <size_t>1 << 20)
-                    self._map_size = 0
+                    self.renew_at_next_commit()
                 elif isinstance(error, NO_MEMORY) and changes.base is not None:
                     changes.base = None  # give up the readers' map, so that LMDB's fits
                     file.unmap()
@@ -290,7 +334,7 @@ cdef class Committer:
         That is as it must be, since the disk may hold that meta page after all.
         """
         cdef int code = 0
-        if not self.is_connected():
+        if self._file.is_inherited() or not self.is_connected() or self._table.has_writer():
             return 0
         try:
             with self._env.begin(None, None, True):
@@ -333,6 +377,7 @@ cdef class Committer:
         """
         cdef uint64_t number
         for attempt in range(2):
+            require_same_process(self._file)
             txn = self._env.begin(None, None, True)
             number = txn.id() - 1
             if not is_newest(base):
@@ -346,6 +391,22 @@ cdef class Committer:
             f"{self._file.path}: {folder.LOCK} does not belong to {folder.DATA}, so nothing was "
             f"written; delete {folder.LOCK} and try again"
         )
+
+
+cdef inline int require_same_process(DataFile file) except -1:
+    """A signal handler may fork during a commit. Only the parent may go on with that commit."""
+    if file._forks != forks:
+        raise InvalidError(FORKED)
+    return 0
+
+
+cdef int let_lmdb_forget_open_files() except -1:
+    """py-lmdb refuses to open a file twice. It tells files by keys, so give them all new ones."""
+    from lmdb import _envid
+
+    keys_of, mark = _envid.env_keys, forks
+    _envid.env_keys = lambda *place: tuple([(mark, key) for key in keys_of(*place)])
+    return 0
 
 
 cdef bint lacks_address_space(DataFile file) noexcept:
@@ -367,21 +428,24 @@ cdef int next_descriptor(DataFile file) noexcept:
     return fd
 
 
-cdef void close_on_exec(DataFile file, int first) noexcept:
-    """Keep programs that this process starts from inheriting LMDB's descriptor of the data file.
+cdef void find_descriptors(DataFile file, LockTable table, int first) noexcept:
+    """Find LMDB's descriptors, and keep programs that this process starts from inheriting them.
 
-    py-lmdb does not tell its number. LMDB has just opened it, so it lies between `first` and the
-    next free one.
+    py-lmdb does not tell their numbers. LMDB has just opened them, so they lie between `first` and
+    the next free one.
     """
     cdef struct_stat status
     cdef int fd
     for fd in range(max(first, 0), next_descriptor(file)):
-        if fstat(fd, &status) == 0 and status.st_ino == file._inode:
-            if <uint64_t>status.st_dev == file._device:
-                fcntl(fd, F_SETFD, FD_CLOEXEC)
+        if fstat(fd, &status) < 0:
+            continue
+        if status.st_ino == file._inode and <uint64_t>status.st_dev == file._device:
+            fcntl(fd, F_SETFD, FD_CLOEXEC)
+        elif status.st_ino == table._inode and <uint64_t>status.st_dev == table._device:
+            table.lmdb_fd = fd
 
 
-cdef int apply(WriteSet changes, txn, bytes last_key) except -1:
+cdef int apply(WriteSet changes, txn, bytes last_key, DataFile file) except -1:
     """Delete first, so that each put beyond `last_key` is appended, which leaves its pages full."""
     cdef Item item
     cdef list chunk
@@ -392,6 +456,7 @@ cdef int apply(WriteSet changes, txn, bytes last_key) except -1:
             for item in chunk:
                 cursor.set_range(item.key)
                 while (key := cursor.key()) and (item.value is None or key < item.value):
+                    require_same_process(file)
                     cursor.delete()
                     deleted += 1
                     if deleted % 1024 == 0:
@@ -400,6 +465,7 @@ cdef int apply(WriteSet changes, txn, bytes last_key) except -1:
     for chunk in changes.puts.chunks:
         for item in chunk:
             value = changes.value_of(item)
+            require_same_process(file)
             if compare(span_of(item.key), span_of(last_key)) <= 0:
                 put(item.key, value)
             elif not put(item.key, value, True, True, True):

@@ -83,7 +83,8 @@ def replace(handle: Handle, write: Write) -> bool:
             def install(newest: int) -> bool:
                 if newest != version or not _take_identity(path, folder.data_file(draft)):
                     return False
-                folder.install(folder.data_file(draft), path)
+                with Opened(folder.data_file(path)) as old:
+                    folder.install(folder.data_file(draft), path, compacted=old)
                 return True
 
             return handle.if_alone(install)

@@ -5,6 +5,7 @@ Each call names its key, so the cursor has no position, and many scans and threa
 
 cimport cython
 
+from keystore._storage.forks cimport FORKED, forks
 from keystore._storage.pages cimport Record, Snapshot, is_newest
 from keystore._storage.system cimport this_thread
 from keystore._support.buffer cimport Span, bytes_of, compare, span_of
@@ -16,6 +17,7 @@ from keystore._errors import InvalidError
 cdef class Cursor:
     def __cinit__(self):
         self.closed = "the transaction has not begun"
+        self._forks = forks
 
     cdef void read_from(self, Snapshot snapshot) noexcept:
         self._snapshot, self.memo, self.closed = snapshot, snapshot.memo, None
@@ -30,8 +32,14 @@ cdef class Cursor:
         """Raise unless this thread may use the transaction now."""
         if self.closed is not None:
             raise InvalidError(self.closed)
+        self.require_same_process()
         if self._thread and self._thread != this_thread():
             raise InvalidError("a write transaction belongs to the thread that began it")
+        return 0
+
+    cdef int require_same_process(self) except -1:
+        if self._forks != forks:
+            raise InvalidError(FORKED)
         return 0
 
     cpdef bint is_current(self) noexcept:
@@ -48,7 +56,7 @@ cdef class Cursor:
         Return None if there is none. Otherwise `out` may be read for as long as the returned
         object lives, and holds the record until the transaction ends or commits.
         """
-        if self._snapshot is not None:
+        if self._snapshot is not None and self._forks == forks:
             return self._snapshot.map if self._snapshot.seek(key, direction, out) else None
         self.check()
         changes = self._changes  # which a signal handler may take from the cursor

@@ -1,24 +1,27 @@
 """A store's data file as one process has it open: its descriptors, map and newest commit."""
 
-from libc.errno cimport EACCES, ENOENT, ENOTDIR, EPERM, EROFS, errno
+from libc.errno cimport EACCES, EMFILE, ENFILE, ENOENT, ENOTDIR, EPERM, EROFS, errno
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from posix.fcntl cimport O_CLOEXEC, O_RDONLY, O_RDWR
+from posix.mman cimport POSIX_MADV_RANDOM, posix_madvise
 from posix.resource cimport RLIM_INFINITY, RLIMIT_AS, getrlimit, rlimit
 from posix.unistd cimport close, lseek
 
 cimport cython
 
 from keystore._storage.cursor cimport Cursor
+from keystore._storage.forks cimport close_private, forks, make_private, renew, reopen, replace
 from keystore._storage.pages cimport (
     META_FLAGS, META_PAGE_SIZE, META_SIZE, Commit, Map, Snapshot, is_newest, map_file, read_newest,
 )
 from keystore._storage.system cimport (
-    AT_FDCWD, LOCK_SH, LOCK_UN, FileStatus, file_status, flock, lengthen, openat, raise_errno,
-    wait_for_flock,
+    AT_FDCWD, F_SETLK, LOCK_SH, FileStatus, file_status, is_on_overlay, lengthen, openat,
+    raise_errno, rough_time, wait_for_flock,
 )
 
 import os
 import sys
+import time
 
 from keystore._errors import CorruptionError, Error, InvalidError
 from keystore._storage import failures, folder, portable
@@ -27,23 +30,10 @@ from keystore._support.bounded import Bounded
 cdef extern from "<fcntl.h>":
     enum: SEEK_END
 
-cdef extern from "<pthread.h>":
-    int pthread_atfork(void* before, void* in_parent, void (*in_child)() noexcept)
-
 AMPLE_ROOM = 1 << 30  # of map beyond the file's end. It costs address space, and no disk.
 
 cdef bytes DATA = os.fsencode(folder.DATA)
-cdef unsigned long forks = 0
-
-
-cdef void count_fork() noexcept:
-    global forks
-    forks += 1
-
-
-# A forked child drops the transactions of other threads before Python's fork hooks run, and must
-# know by then that their locks are its parent's. So this is a hook of the C library.
-pthread_atfork(NULL, NULL, count_fork)
+cdef double LOOK_AGAIN = 0.01  # seconds between two calls of `_follow_overlay`
 
 
 cdef bint is_address_space_limited() noexcept:
@@ -59,32 +49,137 @@ cdef size_t map_size_for(size_t size, bint ample) except 0:
     return (size + room + 0xFFFF) >> 16 << 16
 
 
+cdef tuple times_of(int fd):
+    status = os.fstat(fd)
+    return status.st_ctime_ns, status.st_mtime_ns
+
+
 @cython.final
 cdef class DataFile:
     def __cinit__(self):
         self.fd = self.folder_fd = -1
-        self._forks = forks
+        self._forks, self._read_ahead = forks, True
 
-    cdef int open(self, str path) except -1:
+    cdef int open(self, str path, bint writable, bint locks) except -1:
         """Open the file, and keep others from compacting it. `close` follows in any case."""
-        self.folder_fd = os.open(path, O_RDONLY)
-        wait_for_flock(self.folder_fd, LOCK_SH)
+        self._folder = make_private(os.open(path, O_RDONLY), -1)
+        self.folder_fd, self.locks = self._folder.fd, locks
         self.folder_identity = folder.identify(self.folder_fd)
         self.path, self.short_path = path, portable.short_path(path, self.folder_fd)
         self._file_path = os.fsencode(folder.data_file(self.short_path))
-        # Even a reader opens it for writing if it may. On an overlay file system, the first such
-        # open moves the file to another layer, and a map made before would never show a commit.
-        self.fd = openat(self.folder_fd, DATA, O_RDWR | O_CLOEXEC)
-        self.writable = self.fd >= 0
-        if self.fd < 0 and errno in (EACCES, EPERM, EROFS):
-            self.fd = openat(self.folder_fd, DATA, O_RDONLY | O_CLOEXEC)
-        if self.fd < 0:
-            raise_errno()
+        self._open_target_folder()
+        self._lock_folders()
+        self._data = make_private(os.open(DATA, O_RDONLY, dir_fd=self.folder_fd), self.folder_fd)
+        self.fd = self._data.fd
+        if locks and is_on_overlay(self.fd):
+            self._times = times_of(self.fd)
+        if writable:
+            self.adopt_writable(self._checked(openat(self.folder_fd, DATA, O_RDWR | O_CLOEXEC)))
         self.identity = folder.identify(self.fd)
-        self._device, self._inode = self.identity
-        self.description_locks = portable.description_lock_command(self.fd)
+        self._data.device, self._data.inode = self._device, self._inode = self.identity
+        self.description_locks = portable.description_lock_command(self.fd) if locks else 0
         self.cache = Bounded()
         return self._read_head()
+
+    cdef int _open_target_folder(self) except -1:
+        """A data file that is a symbolic link is compacted through the folder that it leads to."""
+        if self.locks and os.path.islink(self._file_path):
+            try:
+                fd = os.open(os.path.dirname(os.path.realpath(self._file_path)), O_RDONLY)
+            except (PermissionError, FileNotFoundError):
+                return 0
+            self._target_folder = make_private(fd, -1)
+        return 0
+
+    cdef int _lock_folders(self) except -1:
+        if self.locks and not self._folder.is_shared:
+            wait_for_flock(self._folder.fd, LOCK_SH)
+        if self._target_folder != NULL and not self._target_folder.is_shared:
+            wait_for_flock(self._target_folder.fd, LOCK_SH)
+        return 0
+
+    cdef int open_for_writing(self) except -1:
+        """A descriptor for `adopt_writable`."""
+        self.require_in_place()
+        return self._checked(reopen(self._data, O_RDWR))
+
+    cdef int _checked(self, int writable_fd) except -1:
+        if writable_fd < 0 and errno in (EACCES, EPERM, EROFS):
+            raise failures.no_permission(self.path)
+        return raise_errno() if writable_fd < 0 else writable_fd
+
+    cdef int adopt_writable(self, int fd) except -1:
+        """Put `fd` in place of the read-only descriptor, whose locks end."""
+        if replace(self._data, fd) < 0:
+            raise_errno()
+        self.writable = True
+        if self._times is not None and self._follow_overlay():
+            time.sleep(3 * LOOK_AGAIN)  # so that every reader follows before the first commit
+        self._times = None
+        return 0
+
+    cdef int _follow_overlay(self) except -1:
+        """Map the file anew if its overlay may have copied it, and return whether that was done.
+
+        An overlay file system, as in a container, copies a file to its upper layer when it is first
+        opened for writing. A map from before that would never show a commit. The copy has a new
+        change time, and once the contents have changed too, it has certainly been made.
+        """
+        now, before, times = rough_time(), self._times, times_of(self.fd)
+        if times != before:
+            if self._metas is not None:
+                metas = self._map_anew(2 * self.page_size)
+                if self.fd < 0:
+                    raise InvalidError("the store is closed")
+                self._metas = metas
+                self.unmap()
+            self._times = times if times[1] == before[1] else None
+        self._next_look = now + LOOK_AGAIN
+        return times != before
+
+    cdef void stop_reading_ahead(self) noexcept:
+        self._read_ahead = False
+        if self._map is not None:
+            posix_madvise(<void*>self._map.data, self._map.size, POSIX_MADV_RANDOM)
+
+    cdef void take_over(self, DataFile inherited) noexcept:
+        """In a forked child, take the descriptors and maps of the object that the parent made."""
+        self.path, self.short_path = inherited.path, inherited.short_path
+        self._file_path, self.page_size = inherited._file_path, inherited.page_size
+        self.identity, self.folder_identity = inherited.identity, inherited.folder_identity
+        self._device, self._inode, self._size = inherited._device, inherited._inode, inherited._size
+        self.writable, self.locks = inherited.writable, inherited.locks
+        self.description_locks, self._times = inherited.description_locks, inherited._times
+        self._read_ahead, self._metas = inherited._read_ahead, inherited._metas
+        self.fd, self.folder_fd, self._map = inherited.fd, inherited.folder_fd, inherited._map
+        self._data, self._folder = inherited._data, inherited._folder
+        self._target_folder = inherited._target_folder
+        inherited._data = inherited._folder = inherited._target_folder = NULL
+        inherited.fd = inherited.folder_fd = -1
+
+    cdef bint resume_in_child(self) except -1:
+        """Take the locks of an open store. Return False if it must be opened by its path."""
+        if self._metas is None:  # another thread was opening it
+            return False
+        renew(self._data)
+        renew(self._folder)
+        if self._target_folder != NULL:
+            renew(self._target_folder)
+            if self._target_folder.fd < 0:
+                return False
+        if self._data.fd < 0 or self._folder.fd < 0:
+            return False
+        if self.description_locks:
+            # On the parent's description, only the older kind of lock would be this process's own.
+            command = portable.description_lock_command(self.fd)
+            self.description_locks = F_SETLK if self._data.is_shared else command
+        self._lock_folders()
+        self.cache = Bounded()
+        return not folder.is_retired(self.fd)
+
+    cdef bint is_shared(self) noexcept:
+        """Whether this is a forked child that may read the file, but not open it."""
+        return self._data != NULL and self._data.is_shared
 
     cdef int _read_head(self) except -1:
         name = folder.data_file(self.path)
@@ -113,25 +208,23 @@ cdef class DataFile:
         self._covers_file()
         return 0
 
-    cdef int open_again(self) except -2:
-        """A descriptor with locks of its own, or -1 if the file is no longer in its folder."""
-        cdef int fd = openat(self.folder_fd, DATA, O_RDONLY | O_CLOEXEC)
-        if fd < 0:
-            return -1 if errno in (ENOENT, EACCES) else raise_errno()
-        try:
-            if folder.identify(fd) == self.identity:
-                return fd
-        except BaseException:
-            close(fd)
-            raise
-        close(fd)
-        return -1
+    cdef int open_again(self, int mode) except -2:
+        """A descriptor with locks of its own, or -1 if the file cannot be opened any more."""
+        if self._data == NULL or self._data.is_shared:
+            return -1
+        cdef int fd = reopen(self._data, mode)
+        if fd < 0 and errno in (EMFILE, ENFILE):
+            raise_errno()
+        return fd
+
+    cdef bint reads_ahead(self) except -1:
+        return self._read_ahead and portable.fits_in_memory(self._size)
 
     cdef Map _map_anew(self, size_t size):
         # A map keeps alive the locks of the descriptor that it was made from, also in a forked
         # child. So it gets a descriptor that never has any.
-        cdef bint read_ahead = portable.fits_in_memory(self._size)
-        cdef int fd = self.open_again()
+        cdef bint read_ahead = self.reads_ahead()
+        cdef int fd = self.open_again(O_RDONLY)
         try:
             return map_file(self.fd if fd < 0 else fd, size, read_ahead)
         finally:
@@ -144,6 +237,8 @@ cdef class DataFile:
     cdef Snapshot newest(self):
         """The newest commit. Calls return the same object until there is a newer one."""
         cdef Snapshot snapshot
+        if self._times is not None and self.fd >= 0 and rough_time() > self._next_look:
+            self._follow_overlay()
         while self._snapshot is None or not is_newest(&self._snapshot.commit):
             snapshot = Snapshot.__new__(Snapshot)
             snapshot.memo, snapshot.path, snapshot.page_size = {}, self.path, self.page_size
@@ -201,6 +296,8 @@ cdef class DataFile:
 
     cdef Cursor peek(self):
         """As `Handle.peek`."""
+        if self._forks != forks or (self._times is not None and rough_time() > self._next_look):
+            return None
         if self._peeker is not None and is_newest(&self._peeker._snapshot.commit):
             return self._peeker
         cdef Commit commit
@@ -258,7 +355,7 @@ cdef class DataFile:
             self._size = used
 
     cdef bint is_inherited(self) noexcept:
-        """Whether this is a forked child, in which each lock on the descriptors is the parent's."""
+        """Whether this is a forked child, and the object stands for what its parent holds."""
         return self._forks != forks
 
     cdef void unmap(self) noexcept:
@@ -269,12 +366,10 @@ cdef class DataFile:
         self._peeker = self._snapshot = self._map = None
 
     cdef void close(self) noexcept:
-        if self.folder_fd >= 0:
-            if not self.is_inherited():
-                flock(self.folder_fd, LOCK_UN)  # a child may not have closed its copy yet
-            close(self.folder_fd)
-        if self.fd >= 0:
-            close(self.fd)
+        close_private(self._data)
+        close_private(self._folder)
+        close_private(self._target_folder)
+        self._data = self._folder = self._target_folder = NULL
         self.fd = self.folder_fd = -1
         if self._peeker is not None:
             peeker, self._peeker = self._peeker, None

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import lmdb
 
-from keystore._errors import CorruptionError, DiskFullError, Error
+from keystore._errors import CorruptionError, DiskFullError, Error, TimedOutError
 
 _DAMAGE = (
     lmdb.BadTxnError,
@@ -28,6 +28,19 @@ class AddressSpaceError(Error):
 
 def disk_full(path: str, code: int) -> DiskFullError:
     return DiskFullError(f"{path}: the disk is full ({os.strerror(code)})", code)
+
+
+def timed_out(path: str, timeout: float) -> TimedOutError:
+    return TimedOutError(f"{path}: another writer kept the lock for over {timeout} s")
+
+
+def no_permission(path: str) -> Error:
+    return Error(f"no permission to write to {path}; open it with readonly=True")
+
+
+def cannot_lock(code: int) -> OSError:
+    """File systems have many ways to say that they have no locks. All become ENOLCK."""
+    return OSError(errno.ENOLCK, os.strerror(code))
 
 
 def changed_by_other_program(path: str) -> Error:
@@ -53,6 +66,11 @@ def translate(path: str, error: BaseException) -> BaseException:
         return disk_full(path, code)
     if code == errno.EIO:  # which is also LMDB's word for a short write
         return Error(f"{path}: the disk is full or failing ({cause})")
+    if code == errno.ENOLCK:
+        return Error(
+            f"{path}: its file system refuses locks ({cause}); if nobody is writing to the store, "
+            "read it with readonly=True, lock=False"
+        )
     if code == errno.ENOMEM:
         return AddressSpaceError(f"{path}: out of memory or address space; see ulimit -v")
     if code in (errno.EMFILE, errno.ENFILE):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import fcntl
 import os
+import stat
 import struct
 import sys
 import time
@@ -18,7 +19,7 @@ import lmdb
 
 from keystore._errors import CorruptionError, Error
 from keystore._storage import header, portable
-from keystore._storage.failures import translated
+from keystore._storage.failures import cannot_lock, translated
 from keystore._support.interrupts import always_exits
 
 DATA = "data.mdb"
@@ -36,8 +37,8 @@ def data_file(path: str) -> str:
 
 
 def identify(folder: str | int) -> Identity:
-    stat = os.stat(folder)
-    return stat.st_dev, stat.st_ino
+    status = os.stat(folder)
+    return status.st_dev, status.st_ino
 
 
 def is_at(path: str, identity: Identity) -> bool:
@@ -49,6 +50,8 @@ def is_at(path: str, identity: Identity) -> bool:
 
 def require_in_place(path: str, identity: Identity) -> None:
     if not is_at(path, identity):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            os.stat(path)  # which raises if the path has only been closed to this user
         raise Error(f"{path} was moved or deleted while it was open; open the store anew")
 
 
@@ -71,7 +74,8 @@ class Opened:
 
     def __exit__(self, *exception: object) -> None:
         if self.fd >= 0:
-            fcntl.flock(self.fd, fcntl.LOCK_UN)
+            with suppress(OSError):  # the file system may have no locks
+                fcntl.flock(self.fd, fcntl.LOCK_UN)
             fd, self.fd = self.fd, -1
             os.close(fd)
 
@@ -92,6 +96,8 @@ def try_lock(fd: int, mode: int) -> bool:
         fcntl.flock(fd, mode | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
+    except OSError as error:
+        raise cannot_lock(error.errno or 0) from None
     return True
 
 
@@ -102,10 +108,26 @@ def flush_names(path: str) -> None:
             portable.flush(fd)
 
 
-def install(source: str, path: str) -> None:
-    """Make the file `source`, which is synced, the data file of `path`: atomically and durably."""
+def install(source: str, path: str, compacted: int | None = None) -> None:
+    """Make the file `source`, which is synced, the data file of `path`: atomically and durably.
+
+    If it is a compacted copy, `compacted` is a descriptor of the original, for `is_retired`.
+    """
     os.replace(source, data_file(path))
+    if compacted is not None and os.fstat(compacted).st_nlink == 0:
+        with suppress(OSError):
+            os.fchmod(compacted, 0)
     flush_names(path)
+
+
+def is_retired(fd: int) -> bool:
+    """Whether a compaction has replaced this data file, so that the store goes on in another.
+
+    A forked child holds no lock until it uses the store, so this can happen to the file that it
+    has inherited. A file that was replaced in any other way is still the one that its parent reads.
+    """
+    status = os.fstat(fd)
+    return status.st_nlink == 0 and stat.S_IMODE(status.st_mode) == 0
 
 
 def make(path: str, mode: int = 0o777) -> None:
@@ -183,6 +205,15 @@ def _empty_file(page_size: int) -> bytes:
     return b"".join(page.ljust(page_size, b"\0") for page in pages)
 
 
+def may_write(folder: int) -> bool:
+    """Whether this user may write to the data file, and to the lock file or else create it."""
+
+    def allows(name: str, mode: int) -> bool:
+        return os.access(name, mode, dir_fd=folder, effective_ids=True)
+
+    return all(allows(name if allows(name, os.F_OK) else ".", os.W_OK) for name in (DATA, LOCK))
+
+
 def has_lmdb_users(path: str) -> bool:
     """Whether another program has the store open through LMDB. This process must not."""
     try:
@@ -206,16 +237,19 @@ def page_problems(path: str) -> list[str]:
     return problems
 
 
-def check_pages(path: str | os.PathLike[str]) -> None:
+def check_pages(path: str | os.PathLike[str], lock: bool = True) -> None:
     """Check LMDB's own pages without opening them in LMDB. Writers wait meanwhile."""
     path = os.fspath(path)
     with translated(path):
         require(path)
         with Opened(path) as folder:
-            fcntl.flock(folder, fcntl.LOCK_SH)
             short_path = portable.short_path(path, folder)
             with Opened(data_file(short_path)) as data:
-                fcntl.flock(data, fcntl.LOCK_SH)
+                try:
+                    for fd in (folder, data) if lock else ():
+                        fcntl.flock(fd, fcntl.LOCK_SH)
+                except OSError as error:
+                    raise cannot_lock(error.errno or 0) from None
                 problems = page_problems(short_path)
     if problems:
         more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""

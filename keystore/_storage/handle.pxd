@@ -9,7 +9,7 @@ from keystore._storage.transaction cimport StorageTransaction
 @cython.no_gc
 cdef class Handle:
     cdef readonly str path
-    cdef readonly bint readonly, sync, closed
+    cdef readonly bint readonly, sync, lock, readahead, closed
     cdef bint _closing
     cdef OpenStore _store
     cdef tuple _folder_identity

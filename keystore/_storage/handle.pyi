@@ -7,8 +7,18 @@ class Handle:
     path: str
     readonly: bool
     sync: bool
+    lock: bool
+    readahead: bool
     closed: bool
-    def __init__(self, path: str, readonly: bool, sync: bool, create: bool) -> None: ...
+    def __init__(
+        self,
+        path: str,
+        readonly: bool,
+        sync: bool,
+        create: bool,
+        lock: bool = True,
+        readahead: bool = True,
+    ) -> None: ...
     def begin(self, write: bool = False, timeout: float | None = None) -> StorageTransaction: ...
     def peek(self) -> Cursor | None: ...
     def flush(self) -> None: ...

@@ -3,10 +3,10 @@
 cimport cython
 
 from keystore._storage.cursor cimport Cursor
-from keystore._storage.open_store cimport OpenStore
+from keystore._storage.open_store cimport OpenStore, this_task
 from keystore._storage.pages cimport Commit
 from keystore._storage.transaction cimport StorageTransaction, new_transaction
-from keystore._storage.registry cimport attach, if_alone
+from keystore._storage.registry cimport attach, attach_again, if_alone, notice_fork
 from keystore._storage.system cimport this_thread
 from keystore._storage.writer_lock cimport Turn
 
@@ -32,9 +32,15 @@ cdef class Handle:
     The garbage collector does not see it, and so cannot close it ahead of an owner's `__del__`.
     """
 
-    def __init__(self, str path not None, bint readonly, bint sync, bint create):
+    def __init__(
+        self, str path not None, bint readonly, bint sync, bint create, bint lock=True,
+        bint readahead=True,
+    ):
+        if not (lock or readonly):
+            raise InvalidError("lock=False needs readonly=True: a writer cannot do without locks")
         self.path, self.readonly, self.sync = path, readonly, sync
-        self._store = attach(path, None, readonly, sync, create)
+        self.lock, self.readahead = lock, readahead
+        self._store = attach(path, readonly, sync, create, lock, readahead)
         try:
             with failures.translated(path):
                 self._folder_identity = folder.identify(path)
@@ -47,14 +53,16 @@ cdef class Handle:
             detach(self._store)
 
     cdef OpenStore _attached(self):
-        """After a compaction or in a forked child, the store is opened anew."""
+        """A compacted store is opened anew, and a forked child first makes its store its own."""
         cdef OpenStore store
         while True:
             if self._closing or self._store is None:
                 raise InvalidError(CLOSED)
-            if self._store.usable:
+            if self._store.usable and not self._store.file.is_inherited():
                 return self._store
-            store = attach(self.path, self._folder_identity, self.readonly, self.sync, False)
+            store = attach_again(
+                self._store, self.path, self._folder_identity, self.lock, self.readahead
+            )
             if not self._closing:
                 store, self._store = self._store, store
             detach(store)
@@ -115,10 +123,11 @@ cdef class Handle:
         if store is None:
             return
         self._closing = True
+        notice_fork()
         store.writer_lock.cancel_waiting(me)
         while store.writer_lock.queue and not sys.is_finalizing():
             turn = store.writer_lock.queue[0]
-            if turn.handle != me or turn.thread == this_thread():
+            if turn.handle != me or turn.belongs_to(this_thread(), this_task()):
                 break
             time.sleep(0.001)
         if self._store is not None:

@@ -17,6 +17,18 @@ typedef struct __attribute__((aligned(64))) {
     volatile int pid; /* 0 in a free slot */
 } Slot;
 
+/* Whether a living thread holds one of LMDB's robust mutexes. Only on Linux can we tell: there the
+   mutex has a word with its holder's id, which the system clears when the holder dies. */
+static inline int is_held(const Mutex *mutex) {
+#if defined(__GLIBC__) && defined(__linux__)
+    return (*(const volatile int *)&mutex->__data.__lock & 0x3fffffff) != 0;
+#elif defined(__linux__)
+    return (((const volatile int *)mutex)[1] & 0x3fffffff) != 0; /* musl */
+#else
+    return 0;
+#endif
+}
+
 typedef struct {
     uint32_t magic, format;
     Mutex readers_mutex;

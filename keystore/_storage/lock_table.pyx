@@ -14,14 +14,15 @@ from libc.errno cimport EACCES, EAGAIN, EDQUOT, ENOSPC, errno
 from libc.stdint cimport uint64_t
 from posix.fcntl cimport O_APPEND, O_CLOEXEC, O_CREAT, O_EXCL, O_RDWR
 from posix.mman cimport MAP_FAILED, MAP_SHARED, PROT_READ, PROT_WRITE, mmap, munmap
-from posix.unistd cimport close, ftruncate, getpid
+from posix.unistd cimport close, ftruncate, getpid, pread
 
 cimport cython
 
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.system cimport (
     F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK, LOCK_EX, LOCK_UN, FileStatus, allocate_beyond_end,
-    file_status, flock, load_shared, lock_byte, openat, raise_errno, store_shared, wait_for_flock,
+    file_status, flock, load_shared, lock_byte, lock_on_byte, openat, raise_errno, store_shared,
+    wait_for_flock,
 )
 
 import os
@@ -42,11 +43,29 @@ cdef class LockTable:
     """In order: `open`, open LMDB, `join`, then `leave`, close LMDB, `close`."""
 
     def __cinit__(self):
-        self._fd = -1
+        self._fd = self.lmdb_fd = -1
         self.can_reserve = portable.CAN_ALLOCATE
 
     cdef int open(self, DataFile file, bint create) except -1:
+        cdef FileStatus status
         self._file = file
+        while True:
+            self._open_file(create)
+            if self._find(&status):  # or else it was replaced while we waited
+                if not (create and self._is_damaged_in_use()):
+                    return 0
+                os.remove(LOCK, dir_fd=file.folder_fd)
+            self.close()
+
+    cdef bint _is_damaged_in_use(self) noexcept:
+        """LMDB sets the table up anew only if no process has it open. Else it takes a new file."""
+        cdef unsigned magic = MAGIC
+        if lock_on_byte(self._fd, 0) != F_RDLCK:  # nobody has it open, or one is setting it up
+            return False
+        return pread(self._fd, &magic, sizeof(magic), 0) >= 0 and magic != MAGIC
+
+    cdef int _open_file(self, bint create) except -1:
+        cdef DataFile file = self._file
         cdef int flags = O_RDWR | O_APPEND
         if create:
             status = os.fstat(file.fd)
@@ -59,6 +78,7 @@ cdef class LockTable:
                 permissions.share(file.fd, self._fd)
         if self._fd < 0:
             self._fd = os.open(LOCK, flags, dir_fd=file.folder_fd)
+        self._device, self._inode = folder.identify(self._fd)
         if portable.LOCK_KINDS_ARE_APART:
             # Only one process may open at a time. The first one resets the table, and until `join`
             # has ended each locks the byte at its process id, which two containers may share.
@@ -69,8 +89,7 @@ cdef class LockTable:
 
     cdef int join(self, env) except -1:
         """Map the file, which `env` has open, and take a slot in it."""
-        status = os.fstat(self._fd)
-        self._device, self._inode, self._size = status.st_dev, status.st_ino, status.st_size
+        self._size = os.fstat(self._fd).st_size
         cdef void* table = mmap(NULL, self._size, PROT_READ | PROT_WRITE, MAP_SHARED, self._fd, 0)
         if table == MAP_FAILED:
             raise_errno()
@@ -191,6 +210,17 @@ cdef class LockTable:
             return False
         cdef Slot* end = self._table.slots + self._table.slots_used
         return self._slot.pid == self._pid and self._slot < end
+
+    cdef bint has_writer(self) noexcept:
+        """Whether a program has an LMDB write transaction open. `is_sound` must have just held."""
+        return is_held(&self._table.writers_mutex)
+
+    cdef bint may_have_writer(self) noexcept:
+        """As `has_writer`, but it does not touch the map, and so needs no check of the file."""
+        cdef Mutex mutex
+        cdef size_t offset = <char*>&self._table.writers_mutex - <char*>self._table
+        cdef Py_ssize_t size = pread(self.lmdb_fd, &mutex, sizeof(mutex), offset)
+        return size != sizeof(mutex) or is_held(&mutex)
 
     cdef void pin(self, uint64_t commit) noexcept:
         if self._slot != NULL and self._slot.pid == self._pid:

@@ -18,6 +18,7 @@ cdef class Lease:
     cdef Cursor cursor
     cdef size_t handle  # the id of the handle that began it
     cdef Turn turn  # of a writer
+    cdef object timeout  # for each of a writer's waits
     cdef uint64_t number  # of the commit that it began on
     cdef bint registered, committing
     cdef bint frees_space  # whether its purpose is to delete
@@ -34,9 +35,13 @@ cdef class OpenStore:
     cdef Py_ssize_t handles
     cdef bint usable  # False before it is open, while its file may be replaced, and once closed
     cdef bint closed
+    cdef bint dormant  # inherited through `fork`, and not used since
     cdef uint64_t _empty_commit  # the number of the last one that `_make_room` made
 
-    cdef int open(self, str path) except -1
+    cdef int _start_on(self, DataFile file) except -1
+    cdef int open(self, str path, bint writable, bint locks) except -1
+    cdef int leave_parent(self) except -1
+    cdef int wake(self) except -1
     cdef int _inspect(self) except -1
     cdef int admit_writer(self, bint sync) except -1
     cdef Snapshot newest(self)
@@ -44,7 +49,7 @@ cdef class OpenStore:
     cdef Snapshot _register(self, Lease lease, Snapshot newest)
     cdef bint _needs_lock_file(self, Snapshot snapshot) except -1
     cdef void _unregister(self, Lease lease) noexcept
-    cdef int begin_write(self, Lease lease, timeout) except -1
+    cdef int begin_write(self, Lease lease, bint sync, timeout) except -1
     cdef int _start_changes(self, Lease lease) except -1
     cdef int commit(self, Lease lease, bint sync, bint go_on) except -1
     cdef int _commit(self, Lease lease, WriteSet changes, bint sync, Purpose purpose) except -1
@@ -58,3 +63,4 @@ cdef class OpenStore:
 
 cdef set open_stores
 cdef Lease new_lease(size_t handle)
+cdef uint64_t this_task() except 0

@@ -3,17 +3,20 @@
 The state here has no lock, as it relies on the GIL: see the rules in `__init__.py`.
 """
 
+from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
+from posix.unistd cimport close
 
 cimport cython
 
-from keystore._storage.committer cimport Committer, acquire, give_up_idle_maps
+from keystore._storage.committer cimport Committer, give_up_idle_maps
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.disk_space cimport FREES, MAY_FREE, ORDINARY, Purpose
+from keystore._storage.forks cimport FORKED
 from keystore._storage.pages cimport Commit, Snapshot, is_newest, pages_in_use
 from keystore._storage.readers cimport Readers
-from keystore._storage.system cimport LOCK_NB, LOCK_SH, LOCK_UN, flock, this_thread
+from keystore._storage.system cimport LOCK_NB, LOCK_SH, LOCK_UN, flock, monotonic, this_thread
 from keystore._storage.write_set cimport WriteSet, new_write_set
 from keystore._storage.writer_lock cimport Turn, WriterLock
 
@@ -27,7 +30,8 @@ from keystore._storage import failures, folder, header
 open_stores = set()
 
 cdef object is_finalizing = sys.is_finalizing
-cdef object per_thread = threading.local()
+cdef dict task_locals = {}  # one for each kind of `threading.local`, which gevent replaces
+cdef uint64_t last_task = 0
 
 
 @cython.final
@@ -58,19 +62,48 @@ cdef inline int require_open(Lease lease) except -1:
 @cython.final
 cdef class OpenStore:
     def __cinit__(self):
-        self.file = DataFile()
-        self.committer = Committer(self.file)
-        self.readers = Readers(self.file, self.committer)
-        self.writer_lock = WriterLock(self.file)
         self.leases = set()
+        self._start_on(DataFile())
 
-    cdef int open(self, str path) except -1:
+    cdef int _start_on(self, DataFile file) except -1:
+        cdef Committer committer = Committer(file)
+        cdef Readers readers = Readers(file, committer)
+        cdef WriterLock writer_lock = WriterLock(file)
+        if self.file is not None:
+            file.take_over(self.file)
+        self.file, self.committer, self.readers = file, committer, readers
+        self.writer_lock = writer_lock
+        return 0
+
+    cdef int open(self, str path, bint writable, bint locks) except -1:
         """`close` must follow, even if this raises."""
         open_stores.add(self)
-        self.file.open(path)
+        self.file.open(path, writable, locks)
         self._inspect()
         self.usable = True
         return 0
+
+    cdef int leave_parent(self) except -1:
+        """In a forked child, drop the parent's transactions and LMDB, and keep only the file."""
+        self.usable = False
+        for lease in self.leases:
+            (<Lease>lease).committing = False
+        self.end_all(0, FORKED)
+        if self.closed or self.handles == 0:
+            self.closed = False  # another thread may have been half way through closing it
+            return self.close()
+        self.committer.close()
+        self.readers.lower_fence()
+        if self.file.is_inherited():  # unless a signal handler has just done all this
+            self.dormant = True
+            self._start_on(DataFile())
+        return 0
+
+    cdef int wake(self) except -1:
+        """Make a dormant store usable, or close it if it must be opened by its path."""
+        self.usable = self.file.resume_in_child()
+        self.dormant = False
+        return 0 if self.usable else self.close()
 
     cdef int _inspect(self) except -1:
         """Raise unless the file is a whole store of a version that we read."""
@@ -79,7 +112,7 @@ cdef class OpenStore:
         # LMDB does not write free pages at the file's end, so a sound file is too short until its
         # writer has extended it. We therefore judge its length only while no writer is at work.
         if self.newest().page_count <= self.newest().commit.last_page and (
-            flock(file.fd, LOCK_SH | LOCK_NB) == 0
+            not file.locks or flock(file.fd, LOCK_SH | LOCK_NB) == 0
         ):
             try:
                 file.read_commit(&commit)
@@ -104,10 +137,18 @@ cdef class OpenStore:
     cdef int admit_writer(self, bint sync) except -1:
         """Raise unless this process can write to the store."""
         cdef DataFile file = self.file
-        lock = os.path.join(file.short_path, folder.LOCK)
-        needed = lock if os.path.exists(lock) else file.short_path
-        if not (file.writable and os.access(needed, os.W_OK, effective_ids=True)):
-            raise Error(f"no permission to write to {file.path}; open it with readonly=True")
+        cdef int fd
+        if file.is_shared() or not folder.may_write(file.folder_fd):
+            raise failures.no_permission(file.path)
+        if not file.writable:
+            fd = file.open_for_writing()
+            try:
+                self.readers.copy_locks(fd)
+            except BaseException:
+                close(fd)
+                raise
+            self.committer.renew_at_next_commit()  # its readers may have opened LMDB read-only
+            file.adopt_writable(fd)
         try:
             self.committer.connect(sync, True)
         except failures.AddressSpaceError:
@@ -162,7 +203,7 @@ cdef class OpenStore:
     cdef bint _needs_lock_file(self, Snapshot snapshot) except -1:
         """Whether a writer may come that cannot see a reader's lock on the data file."""
         if not self.file.description_locks:
-            return True
+            return self.file.locks
         try:
             return header.read(cursor_on(snapshot).get(header.KEY), self.file.path).version == 1
         except Error:
@@ -173,20 +214,23 @@ cdef class OpenStore:
             lease.registered = False
             self.readers.remove(lease.number)
 
-    cdef int begin_write(self, Lease lease, timeout) except -1:
+    cdef int begin_write(self, Lease lease, bint sync, timeout) except -1:
         """`end` must follow, even if this raises."""
         cdef Turn turn = Turn.__new__(Turn)
-        turn.thread, turn.handle = this_thread(), lease.handle
+        cdef double deadline = INFINITY if timeout is None else monotonic() + <double>timeout
+        turn.thread, turn.handle, lease.timeout = this_thread(), lease.handle, timeout
         lease.turn, lease.cursor._thread = turn, turn.thread
         self.leases.add(lease)
-        if getattr(per_thread, "watch", None) is None:
-            per_thread.watch = ThreadWatch()
+        turn.task = this_task()
+        if not self.readers.has_writer:  # after a fork or a compaction
+            self.admit_writer(sync)
         if self.writer_lock.queue and is_finalizing():
             # Daemon threads have stopped for good.
             for other in list(self.leases):
                 if (<Lease>other).turn is not None and (<Lease>other).turn.thread != turn.thread:
                     self.end(<Lease>other, "Python is exiting")
-        self.writer_lock.take(turn, timeout)
+        self.writer_lock.take(turn, timeout, deadline)
+        self.committer.wait_for_plain_writer(timeout, deadline)
         return self._start_changes(lease)
 
     cdef int _start_changes(self, Lease lease) except -1:
@@ -227,6 +271,7 @@ cdef class OpenStore:
         return 0
 
     cdef int _commit(self, Lease lease, WriteSet changes, bint sync, Purpose purpose) except -1:
+        lease.cursor.require_same_process()
         if changes.base is None or changes.base.commit.number != lease.number:
             changes.base = self.newest()  # an earlier try has dropped it, or made an empty commit
             if changes.base.commit.number != lease.number:
@@ -234,7 +279,8 @@ cdef class OpenStore:
         if sync:
             self.readers.hide(lease.number + 1)
         try:
-            return self.committer.commit(changes, sync, self.readers.oldest(lease.number), purpose)
+            oldest = self.readers.oldest(lease.number)
+            return self.committer.commit(changes, sync, oldest, purpose, lease.timeout)
         finally:
             self.readers.reveal()
 
@@ -305,15 +351,13 @@ cdef class OpenStore:
     cdef int close(self) except -1:
         if self.closed:
             return 0
-        self.usable, self.closed = False, True
-        acquire(self.committer.lock)
+        self.usable, self.dormant, self.closed = False, False, True
         try:
-            self.committer.disconnect()
+            self.committer.close()
         finally:
             self.readers.lower_fence()
             self.file.close()
             open_stores.discard(self)
-            self.committer.lock.release()
         return 0
 
 
@@ -327,21 +371,36 @@ cdef int require_header(Cursor cursor, str path) except -1:
     return 0
 
 
+cdef uint64_t this_task() except 0:
+    """A number for this thread, or under gevent for this greenlet. None is given out twice."""
+    kind = threading.local
+    local = task_locals.get(kind)
+    if local is None:
+        local = task_locals.setdefault(kind, kind())
+    watch = getattr(local, "watch", None)
+    if watch is None:
+        watch = local.watch = TaskWatch()
+    return (<TaskWatch>watch).task
+
+
 @cython.final
-cdef class ThreadWatch:
-    """Kept by a thread that has written, and so dropped as it ends, to end its transactions."""
+cdef class TaskWatch:
+    """A thread or greenlet drops this as it ends, which rolls back its own write transactions."""
 
     cdef unsigned long _thread
+    cdef uint64_t task
 
     def __cinit__(self):
-        self._thread = this_thread()
+        global last_task
+        last_task += 1
+        self._thread, self.task = this_thread(), last_task
 
     def __dealloc__(self):
         cdef OpenStore store
         cdef Lease lease
-        if self._thread != this_thread() or is_finalizing():
+        if self._thread != this_thread() or is_finalizing():  # a fork drops other threads' too
             return
         for store in list(open_stores):
             for lease in list(store.leases):
-                if lease.turn is not None and lease.turn.thread == self._thread:
+                if lease.turn is not None and lease.turn.task == self.task:
                     store.end(lease, "the transaction was left open by its thread, and rolled back")

@@ -17,17 +17,19 @@ shared, so that writers wait.
 
 from libc.errno cimport EACCES, EAGAIN, errno
 from libc.stdint cimport int64_t, uint64_t
-from posix.unistd cimport close
 
 cimport cython
 
 from keystore._storage.committer cimport Committer
 from keystore._storage.data_file cimport DataFile
+from keystore._storage.forks cimport Private, close_private, make_private
 from keystore._storage.lock_table cimport NO_COMMIT
 from keystore._storage.system cimport (
-    F_RDLCK, F_UNLCK, F_WRLCK, LOCK_SH, LOCK_UN, find_lock_before, flock, is_locked_exclusively,
-    lock_byte, raise_errno, wait_for_flock,
+    F_RDLCK, F_UNLCK, F_WRLCK, LOCK_SH, find_lock_before, lock_byte, lock_on_byte, raise_errno,
+    wait_for_flock,
 )
+
+import os
 
 from keystore._errors import Error
 from keystore._storage import portable
@@ -43,7 +45,7 @@ cdef class Readers:
     def __cinit__(self, DataFile file, Committer committer):
         self._file, self._committer = file, committer
         self._counts, self.exposed = {}, True
-        self._fence, self._hidden = -1, NO_COMMIT
+        self._hidden = NO_COMMIT
         self._can_find_locks = portable.LOCK_KINDS_ARE_APART
 
     cdef bint add(self, uint64_t number) except -1:
@@ -70,6 +72,13 @@ cdef class Readers:
             if self.exposed:
                 self._pin()
 
+    cdef int copy_locks(self, int fd) except -1:
+        """Take the readers' locks on a descriptor that is about to replace the file's own."""
+        for number in self._counts if self._file.description_locks else ():
+            if lock_byte(fd, self._file.description_locks, F_RDLCK, min(number, LAST_BYTE)) < 0:
+                raise_errno()
+        return 0
+
     cdef void hide(self, uint64_t number) noexcept:
         """If another program has locked the whole file, the commit goes ahead unhidden."""
         cdef int command = self._file.description_locks
@@ -83,7 +92,7 @@ cdef class Readers:
         self._hidden = NO_COMMIT
 
     cdef bint is_hidden(self, uint64_t number) noexcept:
-        return is_locked_exclusively(self._file.fd, min(number, LAST_BYTE))
+        return lock_on_byte(self._file.fd, min(number, LAST_BYTE)) == F_WRLCK
 
     cdef void _pin(self) noexcept:
         if self.exposed and self._counts:
@@ -99,7 +108,7 @@ cdef class Readers:
 
     cdef int protect(self) except -1:
         """Make sure that the pin is in LMDB's lock file, or else that the fence is up."""
-        if self._fence >= 0 and not self.has_writer:
+        if self._fence != NULL and not self.has_writer:
             return 0
         try:
             self._committer.connect(True, self.has_writer)
@@ -114,25 +123,26 @@ cdef class Readers:
         return 0
 
     cdef int _raise_fence(self) except -1:
-        cdef int fd = self._file.open_again()
-        if fd >= 0:
-            try:
-                wait_for_flock(fd, LOCK_SH)
-                needed = self.exposed and self._counts and not self._committer.is_connected()
-                if needed and self._fence < 0:
-                    self._fence, fd = fd, -1
-            finally:
-                if fd >= 0:
-                    flock(fd, LOCK_UN)
-                    close(fd)
+        cdef DataFile file = self._file
+        cdef int fd = file.open_again(os.O_RDONLY)
+        if fd < 0 and file.is_shared():
+            if file.description_locks or not file.is_in_place():
+                return 0
+            raise Error(f"{file.path}: a forked child needs permission to open the store's files")
+        # A process that cannot open the file cannot write to it either, so its `flock` is free.
+        cdef Private* fence = make_private(os.dup(file.fd) if fd < 0 else fd, file.folder_fd)
+        try:
+            wait_for_flock(fence.fd, LOCK_SH)
+            needed = self.exposed and self._counts and not self._committer.is_connected()
+            if needed and self._fence == NULL:
+                self._fence, fence = fence, NULL
+        finally:
+            close_private(fence)
         return 0
 
     cdef void lower_fence(self) noexcept:
-        if self._fence >= 0:
-            if not self._file.is_inherited():
-                flock(self._fence, LOCK_UN)
-            close(self._fence)
-            self._fence = -1
+        close_private(self._fence)
+        self._fence = NULL
 
     cdef uint64_t oldest(self, uint64_t newest) except? 0:
         """The oldest commit that any process reads, or `newest`, which LMDB keeps in any case."""

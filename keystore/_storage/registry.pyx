@@ -1,7 +1,8 @@
 """The stores that this process has open: finding one, keeping others out of one, and `fork`."""
 
 from keystore._storage.committer cimport acquire
-from keystore._storage.open_store cimport Lease, OpenStore, open_stores
+from keystore._storage.forks cimport forks
+from keystore._storage.open_store cimport OpenStore, open_stores
 from keystore._storage.system cimport LOCK_EX, LOCK_NB, LOCK_SH, LOCK_UN, flock, wait_for_flock
 
 import os
@@ -10,47 +11,58 @@ import threading
 from keystore._errors import Error
 from keystore._storage import failures, folder
 
-FORKED = "a transaction or iterator does not survive fork; begin a new one in the child"
-
 # Held while a store is created, opened or replaced. It is reentrant, because a signal handler or
 # the garbage collector may open a store at any point. `busy` keeps them from the same store.
 cdef object lock = threading.RLock()
 cdef set busy = set()
+cdef unsigned long known_forks = forks  # as they were counted when those two were made
 
 
-cdef int enter(str path) except -1:
-    acquire(lock)
+cpdef int notice_fork() except -1:
+    """In a forked child, let go of what is the parent's. A fork from C is noticed at first use."""
+    global lock, busy, known_forks
+    if known_forks != forks:
+        fresh = threading.RLock()  # the thread that held the old one may not exist here
+        if known_forks != forks:
+            lock, busy, known_forks = fresh, set(), forks
+    for store in list(open_stores):
+        if (<OpenStore>store).file.is_inherited():
+            with lock:
+                if (<OpenStore>store).file.is_inherited():
+                    (<OpenStore>store).leave_parent()
+    return 0
+
+
+os.register_at_fork(after_in_child=notice_fork)
+
+
+cdef object enter(str path):
+    """Return the lock to give to `leave`, since a signal handler may fork meanwhile."""
+    notice_fork()
+    held = lock
+    acquire(held)
     if path in busy:
-        lock.release()
+        held.release()
         raise Error(f"{path} is being opened or replaced by code that this call has interrupted")
     busy.add(path)
-    return 0
+    return held
 
 
-cdef int leave(str path) except -1:
+cdef int leave(str path, held) except -1:
     busy.discard(path)
-    lock.release()
+    held.release()
     return 0
 
 
-cdef OpenStore attach(str path, tuple folder_identity, bint readonly, bint sync, bint create):
-    """The store of the data file that is at `path` now, with one more handle counted.
-
-    If `folder_identity` is given, the folder must still be that one.
-    """
+cdef OpenStore attach(str path, bint readonly, bint sync, bint create, bint locks, bint readahead):
+    """The store of the data file that is at `path` now, with one more handle counted."""
     cdef OpenStore store = None
-    enter(path)
+    held = enter(path)
     try:
         folder.fill_standard_streams()
         if create:
             folder.create(path)
-        if folder_identity is not None:
-            folder.require_in_place(path, folder_identity)
-        store = find(folder.require(path), folder.identify(path))
-        store.handles += 1
-        if not store.usable:
-            store.open(path)
-            share_writers_queue(store)
+        store = join(path, not readonly, locks, readahead)
         if not readonly:
             store.admit_writer(sync)
         return store
@@ -60,10 +72,51 @@ cdef OpenStore attach(str path, tuple folder_identity, bint readonly, bint sync,
             store.close_if_unused()
         raise failures.translate(path, error) from None
     finally:
-        leave(path)
+        leave(path, held)
 
 
-cdef OpenStore find(tuple identity, tuple folder_identity):
+cdef OpenStore attach_again(
+    OpenStore old, str path, tuple folder_identity, bint locks, bint readahead
+):
+    """As `attach`, for a handle whose store was inherited through `fork`, or compacted."""
+    held = enter(path)
+    try:
+        if old.dormant:
+            wake(old)
+        if old.usable:
+            old.handles += 1
+            return old
+        folder.fill_standard_streams()
+        folder.require_in_place(path, folder_identity)
+        return join(path, False, locks, readahead)
+    except BaseException as error:
+        raise failures.translate(path, error) from None
+    finally:
+        leave(path, held)
+
+
+cdef int wake(OpenStore store) except -1:
+    store.wake()
+    return share_writers_queue(store)
+
+
+cdef OpenStore join(str path, bint writable, bint locks, bint readahead):
+    cdef OpenStore store = find(folder.require(path), folder.identify(path), locks)
+    store.handles += 1
+    if not readahead:
+        store.file.stop_reading_ahead()  # for all handles, as they share the map
+    try:
+        if not store.usable:
+            store.open(path, writable, locks)
+            share_writers_queue(store)
+    except BaseException:
+        store.handles -= 1
+        store.close_if_unused()
+        raise
+    return store
+
+
+cdef OpenStore find(tuple identity, tuple folder_identity, bint locks):
     """The store that has this file open in this folder, or else a new one.
 
     Each store checks its own path before it commits. So a file that has a link in another folder,
@@ -75,9 +128,12 @@ cdef OpenStore find(tuple identity, tuple folder_identity):
             store.file.identity == identity
             and store.file.folder_identity == folder_identity
             and folder.is_at(store.file.path, folder_identity)
-            and store.usable
+            and store.file.locks == locks
         ):
-            return store
+            if store.dormant:
+                wake(store)
+            if store.usable:
+                return store
     return OpenStore()
 
 
@@ -85,7 +141,7 @@ cdef int share_writers_queue(OpenStore store) except -1:
     """Stores of one file have one queue, so that no thread waits for a lock that it holds."""
     cdef OpenStore other
     for other in list(open_stores):
-        if other is not store and other.file.identity == store.file.identity:
+        if other is not store and not other.dormant and other.file.identity == store.file.identity:
             store.writer_lock.queue = other.writer_lock.queue
     return 0
 
@@ -97,7 +153,7 @@ cdef bint if_alone(OpenStore store, action) except -1:
     """
     cdef str path = store.file.path
     cdef bint locked = False
-    enter(path)
+    held = enter(path)
     try:
         if not store.usable:
             return False
@@ -122,7 +178,7 @@ cdef bint if_alone(OpenStore store, action) except -1:
     except BaseException as error:
         raise failures.translate(path, error) from None
     finally:
-        leave(path)
+        leave(path, held)
 
 
 cdef int resume(OpenStore store) except -1:
@@ -136,45 +192,3 @@ cdef int resume(OpenStore store) except -1:
         if not store.usable:
             store.close()
     return 0
-
-
-cdef list held_for_fork = []
-
-
-def before_fork():
-    """Wait until no other thread is within LMDB, or has descriptors that no store knows of."""
-    cdef OpenStore store
-    while True:
-        lock.acquire()
-        held_for_fork.append(lock)
-        for store in list(open_stores):
-            if not store.committer.lock.acquire(True, 0.05):
-                break
-            held_for_fork.append(store.committer.lock)
-        else:
-            return
-        after_fork()  # that thread may be waiting for a lock that we hold
-
-
-def after_fork():
-    cdef list locks = held_for_fork[:]
-    del held_for_fork[:]
-    for held in locks:
-        held.release()
-
-
-def after_fork_in_child():
-    """Close what the parent has open, without touching its locks. Handles attach anew."""
-    cdef OpenStore store
-    cdef Lease lease
-    for store in list(open_stores):
-        for lease in store.leases:
-            lease.committing = False
-        store.end_all(0, FORKED)
-        store.close()
-    after_fork()
-
-
-os.register_at_fork(
-    before=before_fork, after_in_parent=after_fork, after_in_child=after_fork_in_child
-)

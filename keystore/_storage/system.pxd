@@ -13,8 +13,15 @@ cdef extern from "keystore/_storage/system.h" nogil:
     int allocate_beyond_end(int fd, int64_t offset, int64_t size)
     int lock_byte(int fd, int command, int type, int64_t offset)
     int64_t find_lock_before(int fd, int64_t stop)
-    bint is_locked_exclusively(int fd, int64_t offset)
+    int lock_on_byte(int fd, int64_t offset)
+    int open_by_descriptor(int fd, int flags)
+    int duplicate_over(int fd, int target)
+    bint is_on_overlay(int fd)
+    int start_deaf_thread(void (*run)(void*) noexcept nogil, void* argument)
     double monotonic()
+    double rough_time()
+    bint swap_if(int* at, int expected, int value)
+    int count_down(int* at)
     uint64_t load_shared(const void* at)
     void finish_loads()
     void store_shared(void* at, uint64_t value)
@@ -44,5 +51,6 @@ cdef inline int wait_for_flock(int fd, int mode) except -1:
         if failure == 0:
             return 0
         if failure != EINTR:
-            raise OSError(failure, "cannot lock the file")
+            from keystore._storage.failures import cannot_lock
+            raise cannot_lock(failure)
         PyErr_CheckSignals()

@@ -3,7 +3,7 @@
 cimport cython
 
 from keystore._storage.disk_space cimport is_nearly_full
-from keystore._storage.open_store cimport OpenStore, new_lease
+from keystore._storage.open_store cimport OpenStore, new_lease, this_task
 from keystore._storage.pages cimport Record
 from keystore._storage.system cimport this_thread
 from keystore._storage.write_set cimport WriteSet
@@ -48,7 +48,7 @@ cdef class StorageTransaction:
         self._store, self.path = store, store.file.short_path
         try:
             if self.is_writer:
-                store.begin_write(self._lease, timeout)
+                store.begin_write(self._lease, self._sync, timeout)
             else:
                 store.begin_read(self._lease)
         except BaseException as error:
@@ -134,7 +134,8 @@ cdef class StorageTransaction:
 
     cpdef adopt(self):
         """Give a write transaction to the calling thread, which is about to finish it."""
-        if self.is_writer and self.cursor.closed is None:
+        if self.is_writer and self.cursor.closed is None and self.cursor._thread != this_thread():
+            self._lease.turn.task = this_task()
             self.cursor._thread = self._lease.turn.thread = this_thread()
 
     cdef int _commit(self, bint go_on) except -1:

@@ -14,6 +14,7 @@ from keystore._blocks.entries cimport DELETED, INLINE, Entry, entry, key_at, val
 from keystore._blocks.page cimport unpack_slice
 from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport item_code, item_value, step
+from keystore._storage.cursor cimport needs_check
 from keystore._support.buffer cimport bytes_of, compare, contents, room, span_of
 from keystore._types.converter cimport AS_BYTES, BY_FUNCTIONS
 from keystore.codec._keys.kernel cimport LANES
@@ -78,7 +79,7 @@ cdef class Scan(Iterator):
     def __next__(self):
         if self.finished or self.cursor is None:
             raise StopIteration
-        if self.cursor.closed is not None or self.cursor._thread:
+        if needs_check(self.cursor):
             self.cursor.check()
         if self.running:
             raise InvalidError("another thread is advancing this iterator")
