@@ -17,6 +17,8 @@ def open(
     *,
     readonly: bool = False,
     sync: bool = True,
+    lock: bool = True,
+    readahead: bool = True,
     keys: str | None = None,
     values: str | None = None,
     key_codec: str | None = None,
@@ -26,6 +28,9 @@ def open(
 
     With `sync=False` a commit does not wait for the disk. It survives a killed process, but a
     power cut may lose it or damage the store.
+
+    With `readonly=True`, `lock=False` reads a store where the file system has no locks. Nobody may
+    write to it meanwhile. `readahead=False` suits random reads of a store that is not in memory.
 
     The other options are recorded at creation. Reopening needs none, and one that differs raises.
 
@@ -42,7 +47,7 @@ def open(
     options = check_options(
         {"keys": keys, "values": values, "key_codec": key_codec, "value_codec": value_codec}
     )
-    handle = Handle(real_path(path), bool(readonly), bool(sync), create=not readonly)
+    handle = Handle(real_path(path), readonly, sync, not readonly, lock, readahead)
     try:
         return Store(handle, "", options, create=not readonly)
     except BaseException:

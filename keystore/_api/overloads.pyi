@@ -12,6 +12,8 @@ from keystore._types.options import Codecs
 class _Settings(Codecs, total=False):
     readonly: bool
     sync: bool
+    lock: bool
+    readahead: bool
 
 class OpenStore(Protocol):
     @overload

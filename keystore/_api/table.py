@@ -140,12 +140,13 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
         handle = self._handle
         if handle.closed:
             raise InvalidError("the store is closed")
-        state = handle.path, handle.readonly, handle.sync, self._name
+        state = handle.path, handle.readonly, handle.sync, handle.lock, handle.readahead, self._name
         return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
-    def __setstate__(self, state: tuple[str, bool, bool, str]) -> None:
-        path, readonly, sync, name = state
-        Table.__init__(self, Handle(path, readonly, sync, create=False), name, {}, create=False)
+    def __setstate__(self, state: tuple[str, bool, bool, bool, bool, str]) -> None:
+        path, readonly, sync, lock, readahead, name = state
+        handle = Handle(path, readonly, sync, create=False, lock=lock, readahead=readahead)
+        Table.__init__(self, handle, name, {}, create=False)
 
     def __repr__(self) -> str:
         table = f", table {self._name!r}" if self._name else ""

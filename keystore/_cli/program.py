@@ -17,6 +17,8 @@ INTERRUPTED = 130
 # The library words its errors for programmers. These put them in the command line's terms.
 _REWORDINGS = {
     r"[;,:] open it with readonly=True": "",
+    r"read it with readonly=True, lock=False": "read it with --no-lock",
+    r"lock=False needs readonly=True": "--no-lock is only for reading",
     r" has (key|value)s=('\w+', not '\w+')": r" has --\1-type \2",
     r" has (key|value)_codec=": r" has --\1-codec ",
     r"\bcompact\(value_codec=[^)]*\)": "`keystore compact --value-codec`",

@@ -8,6 +8,8 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import click
+
 import keystore
 from keystore._cli.terminal import note
 from keystore._errors import Error
@@ -18,6 +20,14 @@ Table = keystore.Table[Any, Any]
 Transaction = keystore.Transaction[Any, Any]
 TransactionTable = keystore.TransactionTable[Any, Any]
 
+SWITCHES = "keystore.switches"  # the key under which a command's context keeps them
+
+
+def switches() -> dict[str, Any]:
+    """What --no-lock and --no-readahead ask of `open`."""
+    context = click.get_current_context(silent=True)
+    return {} if context is None else dict(context.meta.get(SWITCHES, {}))
+
 
 def is_new(path: Path) -> bool:
     """Whether writing to a path would create a database: it is missing, or a folder without one."""
@@ -25,10 +35,10 @@ def is_new(path: Path) -> bool:
 
 
 def open_existing(path: Path, *, write: bool = False) -> Store:
-    store: Store = keystore.open(path, readonly=True)
+    store: Store = keystore.open(path, readonly=True, **switches())
     if write:
         store.close()
-        store = keystore.open(path)
+        store = keystore.open(path, **switches())
     return store
 
 

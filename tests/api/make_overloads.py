@@ -33,6 +33,8 @@ from keystore._types.options import Codecs
 class _Settings(Codecs, total=False):
     readonly: bool
     sync: bool
+    lock: bool
+    readahead: bool
 """
 
 

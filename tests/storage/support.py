@@ -1,6 +1,15 @@
 """Helpers for tests of records, below the tables."""
 
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
 import lmdb
+import pytest
 
 from keystore._storage.handle import Handle
 
@@ -31,6 +40,27 @@ def overwrite(handle, count):
     """Rewrite `numbered` records until LMDB has reused all the pages that no reader holds."""
     for turn in range(6):
         write(handle, numbered(count, b"turn %d" % turn))
+
+
+def preloading(source, folder, *flags):
+    """The environment for a program that is to run with a C file of this folder preloaded."""
+    if platform.libc_ver()[0] != "glibc":
+        pytest.skip("needs Linux and glibc")
+    library, compiler = folder / "preloaded.so", shlex.split(os.environ.get("CC", "cc"))
+    source = Path(__file__).with_name(source)
+    subprocess.run([*compiler, *flags, "-shared", "-fPIC", "-o", library, source], check=True)
+    return os.environ | {"LD_PRELOAD": str(library)}
+
+
+@contextmanager
+def mounted(kind, options, folder):
+    command = ["mount", "-t", kind, "-o", options, kind, folder]
+    if not shutil.which("mount") or subprocess.run(command, check=False).returncode:
+        pytest.skip(f"needs the right to mount {kind}")
+    try:
+        yield
+    finally:
+        subprocess.run(["umount", "--lazy", folder], check=True)
 
 
 def plain_lmdb(path, **options):

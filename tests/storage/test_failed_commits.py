@@ -2,9 +2,6 @@
 
 import ctypes
 import errno
-import os
-import platform
-import shlex
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -28,23 +25,19 @@ from ..store.processes import (
     make,
     needs_description_locks,
 )
+from .support import preloading
 
 
 @pytest.fixture(scope="module")
 def on_failing_disk(tmp_path_factory):
     """Calls a function of this module in a process that has failing_disk.c loaded."""
-    if platform.libc_ver()[0] != "glibc":
-        pytest.skip("needs Linux and glibc")
-    library = tmp_path_factory.mktemp("build") / "failing_disk.so"
-    compiler = shlex.split(os.environ.get("CC", "cc"))
-    source = Path(__file__).with_name("failing_disk.c")
-    subprocess.run([*compiler, "-shared", "-fPIC", "-o", library, source], check=True)
+    environment = preloading("failing_disk.c", tmp_path_factory.mktemp("build"))
 
     def run(function, *arguments):
         code = f"import sys, {__name__} as module; module.{function.__name__}(*sys.argv[1:])"
         subprocess.run(
             [sys.executable, "-c", code, *arguments],
-            env=os.environ | {"LD_PRELOAD": str(library)},
+            env=environment,
             cwd=Path(__file__).parents[2],
             check=True,
             timeout=PATIENCE,

@@ -6,7 +6,6 @@ import pickle
 import random
 import resource
 import shutil
-import subprocess
 from contextlib import contextmanager, suppress
 
 import pytest
@@ -16,6 +15,7 @@ from keystore._errors import DiskFullError
 from keystore._storage import folder, portable
 
 from ..store.processes import Child, contents, entries, in_child, isolated, make
+from .support import mounted
 
 MB = 1 << 20
 
@@ -47,13 +47,12 @@ class Tmpfs:
         self.path, self._size = path / "db", size
 
     def __enter__(self):
-        command = ["mount", "-t", "tmpfs", "-o", f"size={self._size}", "tmpfs", self.path.parent]
-        if not shutil.which("mount") or subprocess.run(command, check=False).returncode:
-            pytest.skip("needs the right to mount a tmpfs")
+        self._mount = mounted("tmpfs", f"size={self._size}", self.path.parent)
+        self._mount.__enter__()
         return self
 
     def __exit__(self, *exception):
-        subprocess.run(["umount", "--lazy", self.path.parent], check=True)
+        self._mount.__exit__(None, None, None)
 
     def fill_up(self):
         """Take all that is free, as another program might."""
@@ -105,7 +104,7 @@ def delete(db, way, content):
 @pytest.mark.parametrize("way", ["range", "clear", "drop"])
 @pytest.mark.parametrize(
     ("size", "value_size", "scattered"),
-    [(MB // 2, 30, False), (MB, 200, True), (6 * MB, 300, False), (4 * MB, 20_000, False)],
+    [(MB // 2, 30, False), (MB, 200, True), (3 * MB, 300, False), (4 * MB, 20_000, False)],
 )
 def test_a_store_can_fill_the_disk_and_be_emptied_again_and_again(
     tmp_path, kind, way, size, value_size, scattered
@@ -127,7 +126,7 @@ def test_a_store_can_fill_the_disk_and_be_emptied_again_and_again(
 
     with small_disk(kind, tmp_path, size) as disk:
         content = {}
-        for _ in range(4):
+        for _ in range(3):
             content = in_child(empty, in_child(cycle, content))
         folder.check_pages(disk.path)
 

@@ -39,6 +39,8 @@ def _parse_bounds(keys: Notation, bounds: dict[str, str | None]) -> dict[str, An
 @click.argument("key", type=flags.text)
 @flags.table
 @flags.as_hex
+@flags.no_lock
+@flags.no_readahead
 def get(db: Path, key: str, table: str, as_hex: bool) -> None:
     """Print the value of a key."""
     with open_table(db, table) as entries:
@@ -131,6 +133,8 @@ def delete(
 @flags.table
 @flags.as_hex
 @click.option("--json", "as_json", is_flag=True, help="Print JSON Lines, as in a dump.")
+@flags.no_lock
+@flags.no_readahead
 def scan(
     db: Path,
     reverse: bool,
@@ -164,6 +168,7 @@ def scan(
 @flags.bounds
 @flags.table
 @flags.as_hex
+@flags.no_lock
 def count(db: Path, table: str, as_hex: bool, **bounds: str | None) -> None:
     """Print the number of entries."""
     with browse_table(db, table) as entries:

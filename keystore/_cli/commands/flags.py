@@ -9,6 +9,7 @@ import click
 from keystore._cli.analysis.measure import VALUE_CODECS
 from keystore._cli.notation import to_bytes, to_text
 from keystore._cli.sources.layout import FORMATS
+from keystore._cli.stores import SWITCHES
 from keystore._types.options import KEY_TYPES, VALUE_TYPES
 from keystore.codec._keys.key_codec import KINDS
 
@@ -65,7 +66,19 @@ def value_codec(help: str) -> Callable[[Command], Command]:
     return click.option("--value-codec", type=click.Choice(("none", *VALUE_CODECS)), help=help)
 
 
+def _way_of_opening(name: str, help: str) -> Callable[[Command], Command]:
+    """A flag that turns off one of `open`'s switches, wherever the command opens a store."""
+
+    def remember(context: click.Context, _: click.Parameter, given: bool) -> None:
+        context.meta.setdefault(SWITCHES, {})[name] = not given
+
+    flag = f"--no-{name}"
+    return click.option(flag, is_flag=True, expose_value=False, callback=remember, help=help)
+
+
 db = click.argument("db", type=PATH)
+no_lock = _way_of_opening("lock", "Read where locks fail. Nobody may write meanwhile.")
+no_readahead = _way_of_opening("readahead", "Read only the pages that are needed.")
 table = click.option(
     "--table", type=text, default="", metavar="NAME", help="A named table, not the default one."
 )

@@ -113,6 +113,7 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
     "--lmdb", callback=flags.new_folder, metavar="DIR", help="Write a plain LMDB database."
 )
 @click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
+@flags.no_lock
 def dump(db: Path, lmdb: Path | None, table: str | None) -> None:
     """Print every table as JSON Lines that load restores."""
     from keystore._cli.sources.dump import write_dump

@@ -16,6 +16,7 @@ from keystore._cli.stores import (
     hint_at_named_tables,
     open_existing,
     open_table,
+    switches,
 )
 from keystore._cli.terminal import columns, counted, escape, progress_bar, say, size, write_rows
 from keystore._errors import Error
@@ -60,6 +61,7 @@ def _file_bytes(db: Path) -> int:
 
 @click.command()
 @flags.db
+@flags.no_lock
 def tables(db: Path) -> None:
     """List the named tables."""
     with open_existing(db) as store:
@@ -83,6 +85,7 @@ def drop(db: Path, name: str) -> None:
 @flags.db
 @click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
 @flags.as_json
+@flags.no_lock
 def stats(db: Path, table: str | None, as_json: bool) -> None:
     """Show the size and compression of the tables.
 
@@ -150,6 +153,7 @@ def _describe_table(settings: dict[str, Any], found: keystore.Stats) -> list[str
 @click.option("--new", is_flag=True, help="First start an epoch, with a fresh model.")
 @flags.table
 @flags.as_json
+@flags.no_lock
 def epochs(db: Path, new: bool, table: str, as_json: bool) -> None:
     """Show a table's live epochs."""
     with open_table(db, table, write=new) as entries:
@@ -186,9 +190,10 @@ def compact(db: Path, value_codec: str | None, table: str) -> None:
 
 @click.command()
 @flags.db
+@flags.no_lock
 def verify(db: Path) -> None:
     """Check every page, block and checksum."""
-    check_pages(db)
+    check_pages(db, **switches())
     with open_existing(db) as store:
         with progress_bar("verifying") as progress:
             store.verify(progress=progress)
@@ -198,6 +203,7 @@ def verify(db: Path) -> None:
 @click.command()
 @flags.db
 @click.argument("target", callback=flags.new_folder)
+@flags.no_lock
 def backup(db: Path, target: Path) -> None:
     """Write a minimal, consistent copy to a new folder."""
     with open_existing(db) as store, progress_bar("copying") as progress:
