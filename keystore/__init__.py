@@ -4,6 +4,7 @@ import sys as _sys
 
 try:
     from keystore._support import loader as _loader  # noqa: F401
+    from keystore._support import seal as _seal  # noqa: F401
 except ImportError as _error:
     if "interpreter" in str(_error).lower():
         raise ImportError(

@@ -93,9 +93,8 @@ def test_harm_to_the_lock_file_loses_no_commit_and_no_snapshot(tmp_path, harm, c
     write(handle, numbered(300))
     snapshot = handle.begin()
     harm(tmp_path / "lock.mdb")
-    if harm in (delete, swap_for_copy):  # otherwise others must wait until our next commit mends it
-        for _ in range(commits):
-            in_child(write_anew, tmp_path, {b"theirs": b"1"})
+    for _ in range(commits - 1 if harm in (empty, fill_with_junk) else commits):
+        in_child(write_anew, tmp_path, {b"theirs": b"1"})
         assert read(handle)[b"theirs"] == b"1"
     expected = read(handle) | {b"ours": b"1"}
     write(handle, {b"ours": b"1"})
@@ -104,6 +103,37 @@ def test_harm_to_the_lock_file_loses_no_commit_and_no_snapshot(tmp_path, harm, c
     if HAS_DESCRIPTION_LOCKS:
         assert dict(snapshot.between(FIRST, END)) == numbered(300)
     folder.check_pages(tmp_path)
+
+
+@pytest.mark.parametrize("harm", [empty, fill_with_junk])
+@isolated
+def test_a_damaged_lock_file_is_mended_while_an_idle_process_has_it_open(tmp_path, harm):
+    def idle():
+        own = open_handle(tmp_path)
+        yield
+        write(own, {b"idle": b""})
+        yield
+
+    handle = open_handle(tmp_path)
+    with Child(idle) as child:
+        next(child)
+        harm(tmp_path / "lock.mdb")
+        write(handle, {b"ours": b""})
+        in_child(write_anew, tmp_path, {b"new": b""})
+        next(child)
+    assert list(read(handle)) == [b"idle", b"new", b"ours"]
+
+
+def test_a_reader_that_came_by_a_symbolic_link_is_not_left_behind_by_a_compaction(tmp_path):
+    make(tmp_path / "real", {b"key": b"old"})
+    (tmp_path / "view").mkdir()
+    (tmp_path / "view" / "data.mdb").symlink_to(tmp_path / "real" / "data.mdb")
+    with keystore.open(tmp_path / "real") as db:
+        with keystore.open(tmp_path / "view", readonly=True) as reader:
+            assert not db.compact()
+            db[b"key"] = b"new"
+            assert reader[b"key"] == b"new"
+        assert db.compact()
 
 
 @pytest.mark.parametrize("use", ["close", "refused write", "reader of format 1"])

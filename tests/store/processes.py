@@ -44,8 +44,7 @@ class Child:
 
     def __next__(self):
         """What it yields or returns next. EOFError if it has died."""
-        if self._paused:
-            self._line.send(None)
+        self.resume()
         self._paused = True
         if not self._line.poll(PATIENCE):
             os.kill(self.pid, signal.SIGUSR1)
@@ -54,6 +53,12 @@ class Child:
         failure, value = self._line.recv()
         assert not failure, failure
         return value
+
+    def resume(self):
+        """Let it go on from its `yield`, without waiting for the next."""
+        if self._paused:
+            self._line.send(None)
+        self._paused = False
 
     def is_running(self):
         """Whether it is yet to yield, return or fail."""

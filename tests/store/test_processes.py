@@ -8,7 +8,6 @@ import operator
 import os
 import pickle
 import signal
-import tempfile
 import threading
 from contextlib import ExitStack
 from pathlib import Path
@@ -261,14 +260,6 @@ def test_a_killed_reader_does_not_keep_pages_from_reuse(tmp_path):
             return db.stats().file_bytes == size
 
         wait_until(stops_growing)
-
-
-@pytest.fixture
-def public_folder():
-    """pytest's own folders are closed to other users."""
-    with tempfile.TemporaryDirectory() as folder:
-        os.chmod(folder, 0o755)
-        yield Path(folder)
 
 
 def make_read_only(folder):
