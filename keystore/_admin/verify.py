@@ -8,7 +8,7 @@ from keystore._blocks.entries import INLINE, LARGE, Entries
 from keystore._blocks.page import PageView
 from keystore._blocks.run import Run
 from keystore._errors import CorruptionError
-from keystore._heap import heap
+from keystore._heap.freeing import Audit
 from keystore._storage import header
 from keystore._storage.transaction import StorageTransaction
 from keystore._support.progress import Callback, Progress
@@ -40,7 +40,7 @@ class _TableCheck:
         self._storage, self._view, self._progress = storage, view, progress
         self._cursor = storage.cursor
         self._record_count = 1  # the table's own, and then all that are found to belong to it
-        self._heap_bytes = 0  # that its entries refer to
+        self._heap = Audit(view.schema.heap)
 
     def run(self) -> int:
         schema = self._view.schema
@@ -53,13 +53,7 @@ class _TableCheck:
                 raise CorruptionError(f"{run.where}: holds {found}, but its record says {recorded}")
         if sample := schema.survey_run:
             self._check_run(sample, None)
-        pieces, size = schema.heap.measure(self._storage)
-        if size != self._heap_bytes:
-            raise CorruptionError(
-                f"{layout.describe_table(schema.name)} has {size:,} bytes of large values, "
-                f"but its entries refer to {self._heap_bytes:,}"
-            )
-        return self._record_count + pieces
+        return self._record_count + self._heap.finish(self._storage)
 
     def _check_snapshots(self, epoch: dict[str, Any], where: str) -> None:
         found = [self._cursor.get(key) for key in snapshots.record_keys(epoch)]
@@ -137,11 +131,9 @@ class _TableCheck:
         def check_value(stored: bytes, kind: int) -> tuple[bytes, int]:
             schema.values.unpack(epoch.raw_value(self._cursor, stored, kind))
             if kind == LARGE:
-                size = heap.heap_size(stored)
-                self._record_count += size is None
-                self._heap_bytes += size or 0
+                self._heap.add(stored)
             return b"", INLINE
 
         coded = epoch.coder is not None
         entries.converted(check_value, coded or schema.values.name != "bytes")
-        return entries.tally(coded)
+        return entries.tally(epoch.verbatim)

@@ -31,7 +31,10 @@ cdef class Entries:
     cpdef Entries encoded(self, KeyKernel kernel, bint fewest_bits, Py_ssize_t low, Py_ssize_t high)
     cdef Py_ssize_t lower_bound(self, Span key, Py_ssize_t low, Py_ssize_t high) noexcept
     cdef Entry* checked(self, Py_ssize_t i) except NULL
-    cdef int add_up(self, bint coded, int sign, int64_t* totals) except -1
+    cdef int add_up(self, Py_ssize_t verbatim, int sign, int64_t* totals) except -1
+
+
+cdef Py_ssize_t raw_value_size(Entries entries, Py_ssize_t i, Py_ssize_t verbatim) except -1
 
 
 cdef inline Entry* entry(Entries entries, Py_ssize_t i) noexcept:

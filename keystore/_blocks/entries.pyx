@@ -92,6 +92,19 @@ cdef void sort_words(Ranked* ranks, Ranked* spare, Py_ssize_t count, int shift) 
         j = ends[i]
 
 
+cdef Py_ssize_t raw_value_size(Entries entries, Py_ssize_t i, Py_ssize_t verbatim) except -1:
+    """That of a stored value, without decoding it. Up to `verbatim` bytes it is not coded."""
+    cdef Span value = value_at(entries, i)
+    if entry(entries, i).kind == LARGE:
+        if value.size != REFERENCE_SIZE:
+            raise CorruptionError("a large value's reference has the wrong length")
+        return load_le32(value.data + 12)
+    if value.size <= verbatim:
+        return value.size
+    # The raw length comes first, or 0 before a value that did not shrink.
+    return max(take_varint(&value.data, value.data + value.size) or value.size - 1, 0)
+
+
 @cython.final
 @cython.freelist(8)
 cdef class Entries:
@@ -316,18 +329,17 @@ cdef class Entries:
                 values += value_limit if e.kind == LARGE else min(e.value_size, value_limit)
         return puts, keys, values
 
-    def tally(self, bint coded):
+    def tally(self, Py_ssize_t verbatim):
         """Entries, key bytes raw and encoded, and value bytes raw and stored, of stored entries."""
         cdef int64_t totals[5]
         memset(totals, 0, sizeof(totals))
-        self.add_up(coded, 1, totals)
+        self.add_up(verbatim, 1, totals)
         return tuple(totals)
 
-    cdef int add_up(self, bint coded, int sign, int64_t* totals) except -1:
+    cdef int add_up(self, Py_ssize_t verbatim, int sign, int64_t* totals) except -1:
         """Add the numbers of `tally` to `totals`, or take them away."""
-        cdef Py_ssize_t i, count = 0, keys = 0, codes = 0, values = 0, stored = 0, size
+        cdef Py_ssize_t i, count = 0, keys = 0, codes = 0, values = 0, stored = 0
         cdef Entry* e
-        cdef Span value
         for i in range(self.count):
             e = entry(self, i)
             if e.kind == DELETED:
@@ -335,18 +347,11 @@ cdef class Entries:
             count += 1
             keys += e.raw_key_size
             codes += e.key_size
-            value = value_at(self, i)
-            if e.kind == LARGE:
-                if value.size != REFERENCE_SIZE:
-                    raise CorruptionError("a large value's reference has the wrong length")
-                stored += load_le32(value.data + 8)
-                values += load_le32(value.data + 12)
+            if e.kind == INLINE and e.value_size <= verbatim:
+                values += e.value_size
             else:
-                stored += value.size
-                size = value.size
-                if coded and size:  # the raw length comes first, or 0 before a raw value
-                    size = take_varint(&value.data, value.data + value.size) or size - 1
-                values += size
+                values += raw_value_size(self, i, verbatim)
+            stored += load_le32(value_at(self, i).data + 8) if e.kind == LARGE else e.value_size
         totals[0] += sign * count
         totals[1] += sign * keys
         totals[2] += sign * codes

@@ -10,6 +10,9 @@ fill a page, so no size wastes space. A record's key is that of its first addres
     extents     each an address (8 bytes) and a size (2), with gaps where values were deleted
     data        the extents' bytes, which the values' own checksums cover
 
+The middle of a long value goes into *long* records, which fill several pages. No
+other value has bytes in those, so damage to one page costs only the values that touch that page.
+
 All numbers are little-endian, except an address within a key. Addresses have their top bit set.
 Without it, a reference is one of format 1, where the value is the whole record of that key.
 """
@@ -19,39 +22,25 @@ from libc.string cimport memcmp, memcpy
 
 cimport cython
 
-from keystore._storage.cursor cimport Record
 from keystore._support.buffer cimport (
-    append, bytes_of, load_be64, load_le16, load_le32, load_le64, room, span_of, store_be64,
-    store_le32, store_le64,
+    bytes_of, load_le32, prefetch_span, room, span_of, store_be64, store_le32, store_le64,
 )
-from keystore._support.seal cimport SEAL_SIZE, checksum
+from keystore._support.seal cimport SEAL_SIZE, checksum, extend_checksum
 
 from keystore._errors import CorruptionError
-from keystore._storage.transaction import PAGE
+from keystore._support.report import report_failure
 
 cdef enum:
-    HEAD_SIZE = SEAL_SIZE + 2
-    EXTENT_SIZE = 10
-    PREFIX_SIZE = 5
-    KEY_SIZE = PREFIX_SIZE + 8
     REFERENCE_SIZE = 20
-    EARLIER = 2  # records before a thinned one that may be packed with it, if that saves one,
-    LATER = 4  # and records after it
+    CHUNK = 1 << 13  # bytes that are copied, and then checksummed while they are in the cache
 
-cdef extern from *:
-    const uint64_t IN_HEAP "0x8000000000000000ULL"
+cdef Py_ssize_t LONG_DATA = RECORD_SIZE + 15 * 4096 - HEAD_SIZE - EXTENT_SIZE
 
-cdef Py_ssize_t RECORD_SIZE = PAGE
+cdef bytes ZERO = b"\0"
 
 
 def raw_size(bytes reference not None):
     return int.from_bytes(reference[12:16], "little")
-
-
-def heap_size(bytes reference not None):
-    """The bytes that a value takes in the heap's extents, or None if it has a record of its own."""
-    in_heap = int.from_bytes(reference[:8], "little") >= IN_HEAP
-    return int.from_bytes(reference[8:12], "little") if in_heap else None
 
 
 @cython.final
@@ -59,200 +48,128 @@ cdef class Heap:
     def __cinit__(self, bytes prefix not None, str where not None):
         if len(prefix) != PREFIX_SIZE:
             raise ValueError("not the prefix of a heap")
-        self._prefix, self._where = prefix, where
+        self.prefix, self.where = prefix, where
 
-    cdef Span _key_in(self, uint64_t address, uint8_t* out) noexcept:
-        memcpy(out, span_of(self._prefix).data, PREFIX_SIZE)
+    cdef Span key_in(self, uint64_t address, uint8_t* out) noexcept:
+        memcpy(out, span_of(self.prefix).data, PREFIX_SIZE)
         store_be64(out + PREFIX_SIZE, address)
         return Span(out, KEY_SIZE)
 
-    cdef bytes _key(self, uint64_t address):
+    cpdef bytes key(self, uint64_t address):
         cdef uint8_t key[KEY_SIZE]
-        return bytes_of(self._key_in(address, key))
+        return bytes_of(self.key_in(address, key))
 
-    cdef int _parse(self, Span stored, Reference* out) except -1:
-        if stored.size != REFERENCE_SIZE:
-            raise CorruptionError(f"{self._where}: a large value's reference is malformed")
-        memcpy(out, stored.data, REFERENCE_SIZE)
-        return 0
+    cdef int parse(self, Span stored, Reference* out) except -1:
+        if stored.size == REFERENCE_SIZE:
+            memcpy(out, stored.data, REFERENCE_SIZE)
+            if out.size and out.address < NO_ADDRESS - out.size:
+                return 0
+        raise CorruptionError(f"{self.where}: a large value's reference is malformed")
 
-    cdef bint _is_heap_record(self, Span name) noexcept:
-        if name.size != KEY_SIZE or memcmp(name.data, span_of(self._prefix).data, PREFIX_SIZE):
-            return False
-        return load_be64(name.data + PREFIX_SIZE) >= IN_HEAP
+    cdef object seek(self, Cursor cursor, uint64_t address, int direction, Record* out):
+        """As `Cursor.seek`, among the heap's records. Their contents are not checked."""
+        cdef uint8_t key[KEY_SIZE]
+        owner = cursor.seek(self.key_in(address, key), direction, out)
+        if owner is None or out.key.size != KEY_SIZE or memcmp(out.key.data, key, PREFIX_SIZE):
+            return None
+        return owner if address_of(out) >= IN_HEAP else None
 
-    cdef int _count_extents(self, Span name, Span record) except -1:
-        """Check a record's head. Its extents' sizes are still to be held against its length."""
-        if not self._is_heap_record(name):
-            raise CorruptionError(f"{self._where}: a large value is missing")
-        cdef int count = load_le16(record.data + SEAL_SIZE) if record.size >= HEAD_SIZE else 0
-        cdef Py_ssize_t size = HEAD_SIZE + EXTENT_SIZE * count
-        if size > record.size or load_le32(record.data) != checksum(
-            name, Span(record.data + SEAL_SIZE, size - SEAL_SIZE)
+    cdef int check(self, Record* record) except -1:
+        """Check a record's head, and return the number of its extents."""
+        cdef Span value = record.value
+        cdef int count = load_le16(value.data + SEAL_SIZE) if value.size >= HEAD_SIZE else 0, i
+        cdef Py_ssize_t size = HEAD_SIZE + EXTENT_SIZE * count, length
+        cdef uint64_t end = address_of(record), address
+        cause = "fails its checksum"
+        if size <= value.size and load_le32(value.data) == checksum(
+            record.key, Span(value.data + SEAL_SIZE, size - SEAL_SIZE)
         ):
-            raise CorruptionError(
-                f"{self._where}: large value record {bytes_of(name).hex()} fails its checksum"
-            )
-        return count
-
-    cdef list _pieces(self, Span name, Span record):
-        """A record's extents, each as its address and bytes."""
-        cdef int count = self._count_extents(name, record), i
-        cdef Py_ssize_t at = HEAD_SIZE + EXTENT_SIZE * count, size
-        cdef const uint8_t* extent
-        pieces = []
-        for i in range(count):
-            extent = record.data + HEAD_SIZE + EXTENT_SIZE * i
-            size = load_le16(extent + 8)
-            if at + size <= record.size:
-                pieces.append((load_le64(extent), bytes_of(Span(record.data + at, size))))
-            at += size
-        if at != record.size or not count:
-            raise CorruptionError(
-                f"{self._where}: large value record {bytes_of(name).hex()} is malformed"
-            )
-        return pieces
-
-    cdef bytes _gather(self, Cursor cursor, uint64_t address, Py_ssize_t size):
-        """The bytes at an address, or None if some are missing."""
-        if size > 64 * RECORD_SIZE and self._gather(cursor, address + size - 1, 1) is None:
-            return None  # before a damaged size takes gigabytes
-        cdef bytes out = PyBytes_FromStringAndSize(NULL, size)
-        cdef uint8_t after[KEY_SIZE]
-        cdef Py_ssize_t done = 0, before, at, length, taken
-        cdef uint64_t skipped
-        cdef const uint8_t* extent
-        cdef Record record
-        cdef int count, i
-        owner = cursor.seek(self._key_in(address + 1, after), -1, &record)
-        while owner is not None:
-            count, before = self._count_extents(record.key, record.value), done
-            at = HEAD_SIZE + EXTENT_SIZE * count
+            cause = "is malformed"
             for i in range(count):
-                extent = record.value.data + HEAD_SIZE + EXTENT_SIZE * i
-                skipped, length = address + done - load_le64(extent), load_le16(extent + 8)
-                if at + length > record.value.size:
-                    return None
-                if skipped < <uint64_t>length:
-                    taken = min(length - <Py_ssize_t>skipped, size - done)
-                    memcpy(PyBytes_AS_STRING(out) + done, record.value.data + at + skipped, taken)
-                    done += taken
-                at += length
-            if done == size:
-                return out
-            if done == before:
+                address = load_le64(value.data + HEAD_SIZE + EXTENT_SIZE * i)
+                length = load_le16(value.data + HEAD_SIZE + EXTENT_SIZE * i + 8)
+                if (address < end if i else address != end) or address + length <= address:
+                    break
+                end, size = address + length, size + length
+            else:
+                if count and size == value.size:
+                    return count
+        name = bytes_of(record.key).hex()
+        raise CorruptionError(f"{self.where}: large value record {name} {cause}")
+
+    cdef bytes _gather(
+        self, Cursor cursor, uint64_t address, Py_ssize_t size, bint skip, uint32_t* summed
+    ):
+        """The bytes at an address, or None if some are missing. They are added to a checksum.
+
+        With `skip`, the first byte goes into the checksum alone.
+        """
+        cdef uint32_t ignored = 0
+        if size > 1 << 20 and self._gather(cursor, address + size - 1, 1, 0, &ignored) is None:
+            return None  # before a damaged size takes gigabytes
+        cdef bytes value = PyBytes_FromStringAndSize(NULL, size - skip)
+        cdef uint8_t* out = <uint8_t*>PyBytes_AS_STRING(value)
+        cdef uint64_t end = address + size, before
+        cdef const uint8_t* data = NULL
+        cdef const uint8_t* source
+        cdef Record record, following
+        cdef Py_ssize_t taken
+        cdef Extent extent
+        cdef int i
+        owner = self.seek(cursor, address + 1, -1, &record)
+        while owner is not None:
+            # If the next record is sure to be needed, the processor can fetch both at once.
+            prefetch_span(record.value.data, 64)
+            next_owner, before = None, address
+            if end - address_of(&record) > <uint64_t>record.value.size:
+                next_owner = self.seek(cursor, address_of(&record), 1, &following)
+                if next_owner is not None and address_of(&following) < end:
+                    prefetch_span(following.value.data, 256)
+            for i in range(self.check(&record)):
+                extent = extent_at(&record, i, &data)
+                while address < end and address - extent.address < <uint64_t>extent.data.size:
+                    taken = min(extent.address + extent.data.size, end, address + CHUNK) - address
+                    source = extent.data.data + (address - extent.address)
+                    if skip:
+                        summed[0] = extend_checksum(summed[0], Span(source, 1))
+                    memcpy(out, source + skip, taken - skip)
+                    summed[0] = extend_checksum(summed[0], Span(out, taken - skip))
+                    out, address, skip = out + taken - skip, address + taken, 0
+            if address == end:
+                return value
+            if address == before:
                 break
-            owner = cursor.seek(record.key, 1, &record)
+            if next_owner is None:
+                next_owner = self.seek(cursor, address_of(&record), 1, &following)
+            owner, record = next_owner, following
         return None
 
     def load(self, Cursor cursor not None, bytes reference not None):
-        """The value that a reference stands for."""
-        return self.read(cursor, span_of(reference))
+        """The stored value that a reference stands for."""
+        return self.read(cursor, span_of(reference), False)
 
-    cdef bytes read(self, Cursor cursor, Span stored):
+    cdef bytes read(self, Cursor cursor, Span stored, bint after_zero):
+        """With `after_zero`, the stored value starts with a zero byte, which is left out."""
         cdef Reference r
         cdef uint8_t room_for_key[KEY_SIZE]
-        self._parse(stored, &r)
-        cdef Span key = self._key_in(r.address, room_for_key)
-        cdef bytes value = (
-            self._gather(cursor, r.address, r.size) if r.address & IN_HEAP
-            else cursor.get(bytes_of(key))
-        )
+        self.parse(stored, &r)
+        cdef Span key = self.key_in(r.address, room_for_key)
+        cdef uint32_t summed = checksum(key, Span(key.data, 0))
+        cdef bytes value
+        if r.address & IN_HEAP:
+            value = self._gather(cursor, r.address, r.size, after_zero, &summed)
+        elif (value := cursor.get(bytes_of(key))) is not None:
+            summed, value = checksum(key, span_of(value)), value[after_zero:]
         if value is None:
-            raise CorruptionError(f"{self._where}: large value {r.address & ~IN_HEAP} is missing")
-        if len(value) != r.size or checksum(key, span_of(value)) != r.checksum:
+            raise CorruptionError(f"{self.where}: large value {r.address & ~IN_HEAP} is missing")
+        if len(value) + after_zero != r.size or summed != r.checksum:
             raise CorruptionError(
-                f"{self._where}: large value {r.address & ~IN_HEAP} fails its checksum"
+                f"{self.where}: large value {r.address & ~IN_HEAP} fails its checksum"
             )
         return value
 
-    def free(self, StorageTransaction storage not None, list references not None):
-        cdef Reference r
-        cdef Record record
-        cdef bytes reference, after
-        gaps = []
-        for reference in references:
-            self._parse(span_of(reference), &r)
-            if r.address >= IN_HEAP:
-                gaps.append((r.address, <object>r.address + r.size))
-            else:
-                storage.delete(self._key(r.address))
-        gaps.sort(reverse=True)
-        while gaps:
-            first = gaps[-1]
-            after = self._key(min(first[0], ~<uint64_t>0)) + b"\0"
-            if (owner := storage.cursor.seek(span_of(after), -1, &record)) is not None:
-                kept = without(self._pieces(record.key, record.value), gaps)
-            if gaps and gaps[-1] == first:
-                raise CorruptionError(f"{self._where}: a large value is missing")
-            if kept:
-                self._put_back(storage, bytes_of(record.key), kept)
-            else:
-                storage.delete(bytes_of(record.key))
-
-    cdef int _put_back(self, StorageTransaction storage, bytes name, list kept) except -1:
-        """Store what is left of a record, together with its neighbours if that saves one."""
-        cdef Record neighbours[EARLIER + LATER]
-        cdef Record* record
-        cdef Span at
-        cdef Py_ssize_t size = sum([EXTENT_SIZE + len(data) for _, data in kept])
-        cdef int direction, i
-        cdef list owners = [], names = [name]
-        for direction in (-1, 1):
-            at = span_of(name)
-            for i in range(EARLIER if direction < 0 else LATER):
-                record = neighbours + len(owners)
-                owner = storage.cursor.seek(at, direction, record)
-                if owner is None or not self._is_heap_record(record.key):
-                    break
-                owners.append(owner)
-                at, size = record.key, size + record.value.size
-        if size <= (RECORD_SIZE - 2 * EXTENT_SIZE) * len(owners):
-            for i in range(len(owners)):
-                kept += self._pieces(neighbours[i].key, neighbours[i].value)
-                names.append(bytes_of(neighbours[i].key))
-        kept.sort()
-        first = self._key(kept[0][0])
-        for name in names:
-            if name != first:  # which is about to be replaced
-                storage.delete(name)
-        cdef HeapWriter writer = HeapWriter(storage, self, None)
-        for address, data in kept:
-            writer._add(address, span_of(data))
-        writer.close()
-        return 0
-
     def erase(self, storage):
-        storage.delete_range(self._prefix, self._prefix + b"\xff" * 9)
-
-    def measure(self, storage):
-        """Check the heap's records. Return their number, and the bytes in their extents."""
-        count = size = end = 0
-        for name, record in storage.between(self._key(IN_HEAP), self._prefix + b"\xff" * 9):
-            pieces = self._pieces(span_of(name), span_of(record))
-            for address, data in pieces:
-                if address < end or name != self._key(pieces[0][0]):
-                    raise CorruptionError(f"{self._where}: its large values are out of order")
-                size, end = size + len(data), address + len(data)
-            count += 1
-        return count, size
-
-
-cdef list without(list pieces, list gaps):
-    """Cut gaps out of pieces. `gaps` descends, and loses what was cut."""
-    kept = []
-    for address, data in pieces:
-        end = address + len(data)
-        while gaps and address <= gaps[-1][0] < end:
-            start, stop = gaps.pop()
-            if stop > end:
-                gaps.append((end, stop))
-            if start > address:
-                kept.append((address, data[: start - address]))
-            address, data = stop, data[stop - address :]
-        if data:
-            kept.append((address, data))
-    return kept
+        storage.delete_range(self.prefix, self.prefix + b"\xff" * 9)
 
 
 @cython.final
@@ -261,63 +178,96 @@ cdef class HeapWriter:
 
     def __cinit__(self, StorageTransaction storage not None, Heap heap not None, size):
         """With the heap's `size`, it goes on at the end, and first fills the last record."""
-        self._storage, self._heap = storage, heap
-        self._extents, self._data = Buffer(), Buffer()
+        self._storage, self._heap, self._used, self._owners = storage, heap, HEAD_SIZE, []
+        self._extents, self._pieces = Buffer.__new__(Buffer), Buffer.__new__(Buffer)
         if size is None:
             return
-        self.size = size
+        self.size, self._makes_long_records = size, True
+        cdef const uint8_t* data = NULL
         cdef Record last
-        cdef bytes end = heap._key(~<uint64_t>0)
-        owner = storage.cursor.seek(span_of(end), -1, &last)
-        if owner is not None and heap._is_heap_record(last.key):
-            if last.value.size < RECORD_SIZE - 2 * EXTENT_SIZE:
-                for address, data in heap._pieces(last.key, last.value):
-                    self._add(address, span_of(data))
+        cdef Extent extent
+        cdef int count = 0, i
+        try:
+            owner = heap.seek(storage.cursor, NO_ADDRESS, -1, &last)
+            if owner is not None and last.value.size < RECORD_SIZE - 2 * EXTENT_SIZE:
+                count = heap.check(&last)
+                self._owners.append(bytes_of(last.value))  # a copy, as the caller may commit
+                last.value = span_of(self._owners[0])
+        except CorruptionError as error:
+            report_failure("new large values were stored beyond a damaged record", error)
+        for i in range(count):
+            extent = extent_at(&last, i, &data)
+            self.add(extent.address, extent.data)
 
-    cdef int _add(self, uint64_t address, Span data) except -1:
-        cdef Buffer extents = self._extents
-        cdef Py_ssize_t spare, size
+    cdef int add(self, uint64_t address, Span data) except -1:
+        """The data must stay where it is until the writer is closed."""
+        cdef Py_ssize_t size
         cdef uint8_t* last
-        cdef bint joins
+        cdef bint joins = False
         while data.size:
-            last = room(extents, EXTENT_SIZE) + (-EXTENT_SIZE if extents.size else 0)
-            joins = extents.size and load_le64(last) + load_le16(last + 8) == address
-            spare = RECORD_SIZE - HEAD_SIZE - extents.size - self._data.size
-            spare -= 0 if joins else EXTENT_SIZE
-            if spare <= 0:
-                self.close()
+            if self._extents.size:
+                last = self._extents.data + self._extents.size - EXTENT_SIZE
+                joins = load_le64(last) + load_le16(last + 8) == address
+                size = RECORD_SIZE - self._used - (0 if joins else EXTENT_SIZE)
+            elif self._makes_long_records and data.size >= LONG_DATA:
+                joins, size = False, LONG_DATA
+            else:
+                joins, size = False, RECORD_SIZE - HEAD_SIZE - EXTENT_SIZE
+            if size <= 0:
+                self._write()
                 continue
-            if not joins:
-                last = extents.data + extents.size
-                store_le64(last, address)
-                store_le32(last + 8, 0)
-                extents.size += EXTENT_SIZE
-            size = min(spare, data.size)
-            store_le32(last + 8, load_le16(last + 8) + size)
-            append(self._data, Span(data.data, size))
+            size = min(size, data.size)
+            self._append(address, Span(data.data, size), joins)
             address, data = address + size, Span(data.data + size, data.size - size)
         return 0
 
-    cpdef bytes store(self, bytes stored, Py_ssize_t raw_size):
-        """Add a value, and return its reference."""
-        cdef Reference r = Reference(IN_HEAP | self.size, len(stored), raw_size, 0)
+    cdef int _append(self, uint64_t address, Span data, bint joins) except -1:
+        cdef uint8_t* last = room(self._extents, EXTENT_SIZE)
+        if joins:
+            last -= EXTENT_SIZE
+        else:
+            store_le64(last, address)
+            store_le32(last + 8, 0)
+            self._extents.size += EXTENT_SIZE
+            self._used += EXTENT_SIZE
+        store_le32(last + 8, load_le16(last + 8) + data.size)
+        (<Span*>room(self._pieces, sizeof(Span)))[0] = data
+        self._pieces.size += sizeof(Span)
+        self._used += data.size
+        return 0
+
+    cpdef bytes store(self, bytes stored, Py_ssize_t raw_size, bint after_zero=False):
+        """Add a value, and return its reference. `after_zero` puts a zero byte before it."""
+        cdef Reference r = Reference(IN_HEAP | self.size, after_zero + len(stored), raw_size, 0)
+        cdef Span zero = Span(span_of(ZERO).data, after_zero)
         cdef uint8_t key[KEY_SIZE]
-        r.checksum = checksum(self._heap._key_in(r.address, key), span_of(stored))
-        self._add(r.address, span_of(stored))
-        self.size += len(stored)
+        r.checksum = checksum(self._heap.key_in(r.address, key), zero)
+        r.checksum = extend_checksum(r.checksum, span_of(stored))
+        self.add(r.address, zero)
+        self.add(r.address + after_zero, span_of(stored))
+        self._owners.append(stored)
+        self.size += r.size
         return bytes_of(Span(<const uint8_t*>&r, REFERENCE_SIZE))
+
+    cdef int _write(self) except -1:
+        cdef bytes name = self._heap.key(load_le64(self._extents.data))
+        cdef bytes record = PyBytes_FromStringAndSize(NULL, self._used)
+        cdef uint8_t* out = <uint8_t*>PyBytes_AS_STRING(record)
+        cdef Py_ssize_t at = HEAD_SIZE + self._extents.size, i
+        cdef Span* pieces = <Span*>self._pieces.data
+        store_le32(out + SEAL_SIZE, self._extents.size // EXTENT_SIZE)
+        memcpy(out + HEAD_SIZE, self._extents.data, self._extents.size)
+        store_le32(out, checksum(span_of(name), Span(out + SEAL_SIZE, at - SEAL_SIZE)))
+        for i in range(self._pieces.size // <Py_ssize_t>sizeof(Span)):
+            memcpy(out + at, pieces[i].data, pieces[i].size)
+            at += pieces[i].size
+        self._extents.size = self._pieces.size = 0
+        self._used = HEAD_SIZE
+        del self._owners[:]
+        self._storage.put(name, record)
+        return 0
 
     cpdef close(self):
         """Write the record in the making."""
-        if not self._extents.size:
-            return
-        cdef bytes name = self._heap._key(load_le64(self._extents.data))
-        cdef Py_ssize_t head = HEAD_SIZE + self._extents.size
-        cdef bytes record = PyBytes_FromStringAndSize(NULL, head + self._data.size)
-        cdef uint8_t* out = <uint8_t*>PyBytes_AS_STRING(record)
-        store_le32(out + SEAL_SIZE, self._extents.size // EXTENT_SIZE)
-        memcpy(out + HEAD_SIZE, self._extents.data, self._extents.size)
-        memcpy(out + head, self._data.data, self._data.size)
-        store_le32(out, checksum(span_of(name), Span(out + SEAL_SIZE, head - SEAL_SIZE)))
-        self._extents.size = self._data.size = 0
-        self._storage.put(name, record)
+        if self._extents.size:
+            self._write()

@@ -23,3 +23,7 @@ def finish(steps: Steps[T]) -> T:
         except StopIteration as end:
             result: T = end.value
             return result
+
+
+def pause() -> None:
+    """A kernel's long loop calls this: entering Python lets other threads and signals in."""

@@ -10,6 +10,7 @@ from keystore._storage.cursor cimport Cursor
 from keystore._support.buffer cimport Buffer, Span
 from keystore._types.converter cimport Converter
 from keystore.codec._keys.kernel cimport KeyKernel
+from keystore.codec._values.stored cimport ValueSnapshot
 
 
 @cython.final
@@ -21,11 +22,13 @@ cdef class Epoch:
     cdef readonly Heap heap
     cdef readonly KeyKernel kernel
     cdef readonly bint fewest_bits  # how its codes end
-    cdef readonly object coder  # the value snapshot, or None
+    cdef readonly ValueSnapshot coder  # or None
+    cdef readonly Py_ssize_t verbatim  # values of up to so many bytes are not coded
     cdef PageIndex page_index  # the newest that was made of committed pages
     cdef uint64_t searched_rewrites  # the state of the pages that lookups last went to without one,
     cdef Py_ssize_t searches  # and how many did
 
     cdef Buffer encode(self, bytes key)
     cdef object value(self, Cursor cursor, Span stored, int kind, Converter values)
+    cdef bytes unpacked(self, Cursor cursor, Span stored, int kind)
     cpdef bytes raw_value(self, Cursor cursor, bytes stored, int kind)

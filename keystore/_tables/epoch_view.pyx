@@ -61,7 +61,7 @@ cdef class EpochView:
     cpdef count(self, Entries entries, int sign):
         """Add entries to the totals, or take them away. They must know their keys' raw sizes."""
         cdef int i
-        entries.add_up(self.epoch.coder is not None, sign, self.sums)
+        entries.add_up(self.epoch.verbatim, sign, self.sums)
         for i in range(5):
             if self.sums[i] < 0:
                 raise CorruptionError(f"{self.epoch.run.where}: holds more than its record says")

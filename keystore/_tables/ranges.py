@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from keystore._blocks.entries import Entries
 from keystore._errors import CorruptionError
+from keystore._heap.freeing import free
 from keystore._storage.transaction import StorageTransaction
 from keystore._tables.epoch_view import EpochView
 from keystore._tables.writer import TableWriter
 
 BATCH = 1 << 20  # bytes of entries that are in memory at once
+MAX_REFERENCES = 250_000  # of large values that are freed together
 
 
 def delete(table: TableWriter, low: bytes, high: bytes | None) -> int:
@@ -28,14 +30,19 @@ def _delete_codes(
     storage: StorageTransaction, part: EpochView, low: bytes, high: bytes | None
 ) -> None:
     part.fold(storage, low, high)
+    references: list[bytes] = []
     while doomed := _first_entries(storage, part, low, high):
         doomed.decoded(part.epoch.kernel)  # the totals count raw bytes too
         part.count(doomed, -1)
-        part.epoch.heap.free(storage, doomed.large_values())
+        references += doomed.large_values()
+        if len(references) >= MAX_REFERENCES:
+            free(part.epoch.heap, storage, references, may_wait=True)
+            references = []
         if not doomed.is_ascending() or doomed.key(0) < low:  # which could repeat for ever
             raise CorruptionError(f"{part.epoch.run.where}: keys are out of order")
         low = doomed.key(len(doomed) - 1) + b"\0"
         part.run_writer(storage).apply(doomed.as_deletions())
+    free(part.epoch.heap, storage, references, may_wait=True)
 
 
 def _first_entries(

@@ -55,6 +55,9 @@ cdef class Scan(Iterator):
     cdef Span* keys
     cdef StoredValue* values
     cdef int position, count, batch_size
+    cdef int raw_kind  # of the values that need no decoding
+    cdef int decoded_end  # of the values that are in `value_scratch`
+    cdef Buffer value_scratch
     cdef tuple pair
 
     @staticmethod
@@ -67,6 +70,7 @@ cdef class Scan(Iterator):
     cdef inline object _take(self)
     cdef bint _merge_batch(self, int size) except -1
     cdef int _decode_batch(self) except -1
+    cdef int _decode_values(self, int start) except -1
     cdef int _fill_window(self) except -1
     cdef int _unpack(self) except -1
     cdef void _enter(self, object owner) noexcept

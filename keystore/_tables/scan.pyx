@@ -18,6 +18,7 @@ from keystore._storage.cursor cimport needs_check
 from keystore._support.buffer cimport bytes_of, compare, contents, room, span_of
 from keystore._types.converter cimport AS_BYTES, BY_FUNCTIONS
 from keystore.codec._keys.kernel cimport LANES
+from keystore.codec._values.stored cimport VALUE_BATCH
 
 from keystore._errors import InvalidError
 
@@ -29,6 +30,7 @@ cdef extern from "Python.h":
     const unsigned long PY_VERSION_HEX
 
 cdef enum:
+    DECODED = DELETED + 1  # a kind of value that only a scan's batch has
     FIRST_BATCH = 20  # a page of results, without decoding much that is never asked for
     MAX_WINDOW = 1024  # entries
     MAX_WINDOW_BYTES = 1 << 18
@@ -64,6 +66,7 @@ cdef class Scan(Iterator):
         scan.cursor, scan.schema, scan.low, scan.high = cursor, view.schema, low, high
         scan.reverse, scan.mode = reverse, mode
         scan.window_size = scan.batch_size = 1 if just_one else FIRST_BATCH
+        scan.values_as_bytes = scan.schema.values._form == AS_BYTES
         scan.keys_as_bytes = scan.schema.keys._form == AS_BYTES
         # As dict's iterator does, fill the last pair again if nobody kept it. That is safe for
         # types that hold no other objects, and until tuples began to remember their hash.
@@ -106,9 +109,11 @@ cdef class Scan(Iterator):
             key = bytes_of(span) if self.keys_as_bytes else self.schema.keys.from_span(span)
             if self.mode == KEYS:
                 return key
+        if i >= self.decoded_end:
+            self._decode_values(i)
         span = self.values[i].span
-        if self.values_as_bytes and self.values[i].kind == INLINE:
-            value = bytes_of(span)
+        if self.values[i].kind == self.raw_kind:
+            value = bytes_of(span) if self.values_as_bytes else self.schema.values.from_span(span)
         else:
             value = self.epoch.value(self.cursor, span, self.values[i].kind, self.schema.values)
         if self.mode == VALUES:
@@ -122,6 +127,24 @@ cdef class Scan(Iterator):
         if self.reuses_pair:
             self.pair = pair
         return pair
+
+    cdef int _decode_values(self, int start) except -1:
+        """Decode the batch's next values together. Long and damaged ones are left as they are."""
+        cdef Span spans[VALUE_BATCH]
+        cdef StoredValue* waiting[VALUE_BATCH]
+        cdef int count = 0, end = min(self.count, start + <int>VALUE_BATCH), i
+        if self.value_scratch is None:
+            self.value_scratch = Buffer.__new__(Buffer)
+        for i in range(start, end):
+            if self.values[i].kind == INLINE:
+                spans[count], waiting[count] = self.values[i].span, self.values + i
+                count += 1
+        self.epoch.coder.decode_spans(spans, count, self.value_scratch)
+        for i in range(count):
+            if spans[i].data:
+                waiting[i].span, waiting[i].kind = spans[i], DECODED
+        self.decoded_end = end
+        return 0
 
     cdef int skip(self, Py_ssize_t count) except -1:
         """Pass over entries without decoding them, before any has been taken."""
@@ -173,6 +196,7 @@ cdef class Scan(Iterator):
                 raise
             if self.reverse:
                 turn_round(self.keys, self.count)
+        self.decoded_end = self.count if self.epoch.coder is None else 0
         self.batch_size = min(2 * self.batch_size, <int>LANES)
         return 0
 
@@ -184,7 +208,7 @@ cdef class Scan(Iterator):
         cdef Span start = Span(NULL, 0)
         far = self.low or None if self.reverse else self.high
         self.epoch, self.far = epoch, None if far is None else epoch.encode(far)
-        self.values_as_bytes = epoch.coder is None and self.schema.values._form == AS_BYTES
+        self.raw_kind = INLINE if epoch.coder is None else DECODED
         if near is not None:
             self._enter(part.search_pages(self.cursor, contents(near), &self.page, &found))
             if self.reverse:

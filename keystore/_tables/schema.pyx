@@ -71,6 +71,7 @@ cdef class TableSchema:
         except (ValueError, TypeError, LookupError, OverflowError, struct.error) as error:
             raise CorruptionError(f"the record of {table} is malformed: {error!r}") from None
         self.memory = OVERHEAD + sum([e.kernel.memory + 2 * e.snapshots.size for e in self.epochs])
+        self.memory += sum([e.coder.memory for e in self.epochs if e.coder is not None])
 
     def options(self):
         """In the form that `open` takes."""

@@ -6,17 +6,19 @@ encodes them and hands each epoch its part. `save` then stores the table's recor
 
 cimport cython
 
-from keystore._blocks.entries cimport DELETED, INLINE, LARGE, MAX_INLINE, entry
-from keystore._heap.heap cimport HeapWriter
+from keystore._blocks.entries cimport DELETED, entry
+from keystore._heap.freeing cimport free
 from keystore._support.buffer cimport compare, span_of
 from keystore._tables cimport catalog
 from keystore._tables.epoch cimport Epoch
 from keystore._tables.epoch_view cimport CODE_BYTES, ENTRIES
+from keystore._tables.values cimport with_stored_values
 
 from keystore._errors import InvalidError
 from keystore._tables import schema, snapshots
 
 cdef enum:
+    MANY_FREED = 256  # large values. The space of more is reclaimed by later commits.
     ENTRY_OVERHEAD = 130  # bytes that a dict and two bytes objects spend on an entry
 
 CREDIT = 3  # entries that may be re-encoded for each changed one
@@ -92,18 +94,12 @@ cdef class TableWriter:
             return 0
         cdef Epoch epoch = part.epoch
         cdef Entries changes = raw.encoded(epoch.kernel, epoch.fewest_bits, low, high)
-        cdef ValueWriter values
         self.dirty = True
         if fetch is not KEEP:
-            values = ValueWriter.__new__(ValueWriter)
-            values.table, values.epoch, values.fetch = self, epoch, fetch
-            changes = changes.converted(values, epoch.coder is not None)
-            if values.heap is not None:
-                values.heap.close()
-                self.view.heap_size = values.heap.size
+            changes = with_stored_values(self.storage, self.view, epoch, changes, fetch)
         cdef Entries displaced = part.write(self.storage, changes, directly)
         if displaced.count and (references := displaced.large_values()):
-            epoch.heap.free(self.storage, references)
+            free(epoch.heap, self.storage, references, len(references) > MANY_FREED)
         return displaced.count
 
     cpdef count_changes(self, int64_t changes, int64_t keys):
@@ -149,23 +145,3 @@ cdef class TableWriter:
             if part is not None:
                 part.log.committed()
                 part.is_committed = True
-
-
-@cython.final
-cdef class ValueWriter:
-    """Turns the values of a batch into their stored form."""
-
-    cdef TableWriter table
-    cdef Epoch epoch
-    cdef object fetch
-    cdef HeapWriter heap
-
-    def __call__(self, bytes value, int kind):
-        if kind == LARGE:
-            value = self.fetch(value, LARGE)
-        stored = value if self.epoch.coder is None else self.epoch.coder.encode(value)
-        if len(stored) <= MAX_INLINE:
-            return stored, INLINE
-        if self.heap is None:
-            self.heap = HeapWriter(self.table.storage, self.epoch.heap, self.table.view.heap_size)
-        return self.heap.store(stored, len(value)), LARGE

@@ -2,7 +2,7 @@
 
 cimport cython
 
-from keystore._blocks.entries cimport DELETED, INLINE, Entries, push
+from keystore._blocks.entries cimport DELETED, INLINE, LARGE, Entries, push
 from keystore._support.buffer cimport span_of
 from keystore._tables cimport catalog
 from keystore._tables.epoch_view cimport ENTRIES
@@ -19,6 +19,7 @@ BUFFER_BYTES = 64 << 20  # of single writes, over all tables, before they are ap
 cdef enum:
     FEW = 8  # buffered writes that are applied without staging, even in an empty table
     FEW_BYTES = 1 << 20
+    LONG_VALUE = 1024
 
 _HALF_DONE = "another thread or a signal handler called commit() during a write, which rolled back"
 
@@ -117,7 +118,8 @@ cdef class TransactionState:
         self._changes_under_way += 1  # as `changing` does, without its cost
         try:
             if table.buffer_bytes <= FEW_BYTES and count <= max(<Py_ssize_t>FEW, quarter):
-                table.write(in_order(self._take_buffer(table)), 0, count, None, count > quarter)
+                buffer = self._take_buffer(table)
+                table.write(in_order(table, buffer), 0, count, buffer.get, count > quarter)
                 return
             with self._staging(table) as staged:
                 staged.read(self._take_buffer(table).items(), None, None)
@@ -196,12 +198,16 @@ cdef class TransactionState:
             self.storage.end()
 
 
-cdef Entries in_order(dict buffer):
+cdef Entries in_order(TableWriter table, dict buffer):
+    """A long value is not copied. It is marked as large, and its key stands in for it."""
     cdef Entries raw = Entries.__new__(Entries)
     cdef bytes key, value
     for key, value in buffer.items():
         if value is None:
             push(raw, span_of(key), span_of(b""), DELETED, len(key))
+        elif len(value) > LONG_VALUE:
+            push(raw, span_of(key), span_of(key), LARGE, len(key))
+            table.unpaid_bytes += len(value)
         else:
             push(raw, span_of(key), span_of(value), INLINE, len(key))
     raw.sort()

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from keystore._blocks.entries import LARGE, Entries
-from keystore._heap import heap
-from keystore._storage.transaction import StorageTransaction
-from keystore._tables import lifecycle
+from keystore._blocks.entries import Entries
+from keystore._tables import lifecycle, values
 from keystore._tables.epoch_view import EpochView
 from keystore._tables.writer import KEEP, TableWriter
 
@@ -19,21 +17,14 @@ def move(table: TableWriter, budget: int) -> None:
 
 
 def _step(table: TableWriter, old: EpochView, budget: int) -> int:
-    storage, view = table.storage, table.view
+    view = table.view
     recode = view.new.epoch.coder != old.epoch.coder
-    taken, spent, more = _take(storage, old, budget, recode)
+    taken, spent, more = _take(table, old, budget, recode)
     raw = taken.decoded(old.epoch.kernel)
     old.count(taken, -1)
-
-    def fetch(value: bytes, kind: int) -> bytes:
-        return old.epoch.raw_value(storage.cursor, value, kind)
-
-    if recode and old.epoch.coder is not None:
-        # Large values are read one at a time, as they are written.
-        raw = raw.converted(lambda v, kind: (v if kind == LARGE else fetch(v, kind), kind), True)
-    table.write_to(view.new, raw, 0, len(raw), fetch if recode else KEEP, True)
     if recode:
-        old.epoch.heap.free(storage, taken.large_values())
+        raw = values.recoded(table.storage, view, raw)
+    table.write_to(view.new, raw, 0, len(raw), KEEP, True)
     if not more:
         lifecycle.end_old_epoch(table)
     elif raw:
@@ -42,23 +33,26 @@ def _step(table: TableWriter, old: EpochView, budget: int) -> int:
 
 
 def _take(
-    storage: StorageTransaction, old: EpochView, budget: int, recode: bool
+    table: TableWriter, old: EpochView, budget: int, recode: bool
 ) -> tuple[Entries, int, bool]:
-    """Remove the old epoch's first entries. Return them, their cost, and whether more remain."""
-    writer, taken = old.run_writer(storage), Entries()
-    bound = writer.take_first(taken)
-    while bound is not None and taken.memory < budget:
-        bound = writer.take_first(taken)
+    """Remove the old epoch's first entries. Return them, their cost, and whether more remain.
+
+    A value that is recoded costs its raw size, which may be far more than it takes in its page.
+    """
+    storage, view = table.storage, table.view
+    writer, taken, recoded = old.run_writer(storage), Entries(), 0
+    while True:
+        start, bound = len(taken), writer.take_first(taken)
+        recoded += values.recoding_cost(view, taken, start, budget)[0] if recode else 0
+        if bound is None or max(taken.memory, recoded) >= budget:
+            break
     if waiting := old.log.between(storage.cursor, b"", bound):
         taken.merge(0, waiting, 0, len(waiting), None)
         old.log.folded(storage.cursor, b"", bound)
-    spent = max(taken.memory, 1)
-    if recode and taken.large_values():
-        # These are rewritten too, so only as many stay as the budget allows.
-        for i in range(len(taken) - 1):
-            value, kind = taken.value(i)
-            spent += heap.raw_size(value) if kind == LARGE else 0
-            if spent > taken.memory + budget:
-                writer.apply(Entries().extend(taken, i + 1, len(taken)))
-                return Entries().extend(taken, 0, i + 1), spent, True
-    return taken, spent, bound is not None
+    # Splitting a page has a cost, so a step may take up to twice its budget to avoid that.
+    recoded, end = values.recoding_cost(view, taken, 0, 2 * budget) if recode else (0, len(taken))
+    spent = max(taken.memory, recoded, 1)
+    if end == len(taken):
+        return taken, spent, bound is not None
+    writer.apply(Entries().extend(taken, end, len(taken)))
+    return Entries().extend(taken, 0, end), spent, True

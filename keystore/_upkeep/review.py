@@ -123,7 +123,9 @@ def _train(
     weight = max(1.0, entries / max(len(keys), 1))
     return Snapshots(
         fit(keys, cast(Kind, key_codec), weight),
-        None if value_codec == "none" else snapshot.train(value_codec, values),
+        None
+        if value_codec == "none"
+        else snapshot.train(value_codec, values, entries / max(len(values), 1) or 1),
     )
 
 

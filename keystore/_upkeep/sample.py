@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 
 KEY_BYTES = 2 << 20
-VALUE_BYTES = 1 << 20
+VALUE_BYTES = 4 << 20
 VALUE_PREFIX = 4096  # the bytes of a value that a sample keeps
 
 

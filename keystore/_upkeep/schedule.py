@@ -14,7 +14,7 @@ from keystore._errors import CorruptionError, Error
 from keystore._support.report import report_failure
 from keystore._tables import layout, lifecycle
 from keystore._tables.writer import TableWriter
-from keystore._upkeep import review, sweep
+from keystore._upkeep import reclaim, review, sweep
 from keystore._upkeep.move import move
 from keystore._upkeep.sample import Sample
 from keystore._upkeep.survey import UNBOUNDED, survey
@@ -40,7 +40,7 @@ def keep_up(table: TableWriter) -> bool:
         part.owed = sweep.owed(part)
         if part.owed and not _attempt(table, "sweep the log", partial(sweep.step, table, part)):
             part.owed = 0
-    return any(part.owed for part in table.view.epochs)
+    return any(part.owed for part in table.view.epochs) or reclaim.is_due(table)
 
 
 def _attempt(table: TableWriter, job: str, action: Callable[[], object]) -> bool:
@@ -61,7 +61,7 @@ def _report(table: TableWriter, job: str, error: BaseException) -> None:
 
 
 def catch_up(tables: list[TableWriter]) -> None:
-    """Sweep what is still owed after a commit, in further commits. It stands if those fail."""
+    """Do what is still owed after a commit, in further commits. It stands if those fail."""
     for table in tables:
         try:
             for part in table.view.epochs:
@@ -72,6 +72,11 @@ def catch_up(tables: list[TableWriter]) -> None:
                     table.committed()
         except (Error, MemoryError) as error:
             _report(table, "sweep the log", error)
+            return
+        try:
+            reclaim.catch_up(table)
+        except (Error, MemoryError) as error:
+            _report(table, "reclaim the space of deleted values", error)
             return
 
 

@@ -2,9 +2,10 @@
 
 import struct
 
-from tests.format_reader.fields import Reader, crc32c
+from tests.format_reader.fields import Reader, crc32c, unseal
 
 IN_HEAP = 1 << 63
+LISTS = 1 << 62
 
 
 class Heap:
@@ -12,11 +13,18 @@ class Heap:
 
     def __init__(self, records, table):
         self._prefix = b"\3" + table.to_bytes(4, "big")
-        self.extents, self.whole = [], {}
+        self.extents, self.whole, self.gaps = [], {}, []
         for key in (key for key in records if key.startswith(self._prefix)):
             address = int.from_bytes(key[5:], "big")
-            if address < IN_HEAP:
+            if address < LISTS:
                 self.whole[address] = records[key]
+                continue
+            if address < IN_HEAP:
+                listed, end = Reader(unseal(key, records[key])), address + LISTS
+                while listed.at < len(listed.data):
+                    start = end + listed.varint()
+                    end = start + listed.varint()
+                    self.gaps.append(range(start, end))
                 continue
             record = Reader(records[key])
             seal, count = record.number(4), record.number(2)
@@ -29,7 +37,7 @@ class Heap:
     def size(self):
         """The bytes of all values."""
         in_extents = sum(len(data) for record in self.extents for _, data in record)
-        return in_extents + sum(map(len, self.whole.values()))
+        return in_extents + sum(map(len, self.whole.values())) - sum(map(len, self.gaps))
 
     def load(self, reference):
         """A stored value, and its raw size."""

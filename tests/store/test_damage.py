@@ -339,7 +339,7 @@ def miscount(txn, name, held):
 
 
 def add_stray(txn, name, held):
-    txn.put(layout.heap_prefix(0) + b"\x7f" * 8, b"nobody's")
+    txn.put(layout.heap_prefix(0) + b"\x3f" * 8, b"nobody's")
 
 
 def change_the_log(txn, name, held):

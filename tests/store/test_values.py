@@ -72,7 +72,7 @@ def test_an_unknown_coder_changes_nothing(db, tmp_path):
 
 
 def test_keys_and_counts_decode_no_value(open_store, spy):
-    decoded = spy(snapshot.ValueSnapshot, "decode")
+    decoded = spy(snapshot._Primed, "decompress")
     db, keys = open_store(value_codec="dynamic"), sorted(TEXT | ODD)
     db.update(TEXT | ODD)
     assert list(db) == list(db.range().keys()) == keys

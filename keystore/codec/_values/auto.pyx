@@ -109,12 +109,10 @@ cdef class AutoSnapshot(ValueSnapshot):
             self.code = TokenCode(inflate(payload[1:]))
             self.memory += self.code.memory
 
-    def is_shared_with(self, ValueSnapshot other, Py_ssize_t length):
-        if self == other:
-            return True
-        return (
-            length > MAX_CODED and isinstance(other, AutoSnapshot)
-            and self.verbatim == other.verbatim
+    cdef bint is_shared_with(self, ValueSnapshot other, Py_ssize_t length) noexcept:
+        # zstd shrinks a run of one byte so far that the padding may differ.
+        return length > MAX_CODED and isinstance(other, AutoSnapshot) and (
+            self.verbatim == other.verbatim
         )
 
     cdef bytes _shrink(self, bytes value, bytes header, Py_ssize_t limit):

@@ -14,7 +14,7 @@ from keystore.codec._coders.model import count_bytes
 from keystore.codec._codewords import BitWriter
 from keystore.codec._values.stored import ValueSnapshot as ValueSnapshot
 
-CODEC_NAMES = ("none", *NAMES, "zstd")
+CODEC_NAMES = ("none", "auto", *NAMES, "zstd")
 
 # A snapshot's counts are scaled down to about this sum. With a smaller sum a coder would adapt to
 # each value sooner, but the counts of rare bytes would be rounded more coarsely.

@@ -14,5 +14,6 @@ cdef class ValueSnapshot:
     cdef bytes shrink(self, bytes value)
     cdef bytes decode_span(self, Span stored)
     cdef int decode_spans(self, Span* spans, int count, Buffer scratch) except -1
+    cdef bint is_shared_with(self, ValueSnapshot other, Py_ssize_t length) noexcept
     cdef bytes _shrink(self, bytes value, bytes header, Py_ssize_t limit)
     cdef bytes _expand(self, Span body, Py_ssize_t length, bint padded)

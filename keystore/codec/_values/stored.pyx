@@ -103,9 +103,9 @@ cdef class ValueSnapshot:
                 values.append(bytes_of(spans[i]) if spans[i].data else self.decode(batch[i]))
         return values
 
-    def is_shared_with(self, ValueSnapshot other, Py_ssize_t length):
-        """Whether the other snapshot stores a value of this length as this one does."""
-        return self == other
+    cdef bint is_shared_with(self, ValueSnapshot other, Py_ssize_t length) noexcept:
+        """Whether another model stores each value of this length as this one does."""
+        return False
 
     cdef bytes _shrink(self, bytes value, bytes header, Py_ssize_t limit):
         """The header and the body. May be None if the body would have over `limit` bytes."""
