@@ -27,6 +27,7 @@ from keystore import codec
 from keystore._api import public_names as _public_names
 from keystore._api.open import open
 from keystore._api.range import Range
+from keystore._api.salvage import salvage
 from keystore._api.stats import EpochStats, Stats
 from keystore._api.store import Store
 from keystore._api.table import Table
@@ -50,4 +51,5 @@ __all__ = [
     "TransactionTable",
     "codec",
     "open",
+    "salvage",
 ]

@@ -14,7 +14,7 @@ from keystore._tables import catalog
 def backup(handle: Handle, path: str, callback: Callback | None) -> None:
     with handle.begin() as source:
         progress = Progress(callback, sum(view.entries for view in catalog.views(source)))
-        copies.back_up(source, path, partial(copy.write, progress=progress))
+        copies.new_store(path, source.descriptors(), partial(copy.write, source, progress=progress))
         progress.finish()
 
 

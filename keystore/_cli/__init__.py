@@ -5,6 +5,7 @@ import click
 from keystore._cli.commands.analyze import analyze
 from keystore._cli.commands.compress import compress, decompress
 from keystore._cli.commands.entries import count, delete, get, put, scan
+from keystore._cli.commands.salvage import salvage
 from keystore._cli.commands.transfer import dump, load
 from keystore._cli.commands.upkeep import backup, compact, drop, epochs, stats, tables, verify
 from keystore._cli.program import Program
@@ -16,7 +17,7 @@ from keystore._cli.program import Program
     commands=[
         *(analyze, load, dump),
         *(get, put, delete, scan, count),
-        *(tables, drop, stats, epochs, compact, verify, backup),
+        *(tables, drop, stats, epochs, compact, verify, backup, salvage),
         *(compress, decompress),
     ],
     context_settings={"help_option_names": ["-h", "--help"]},

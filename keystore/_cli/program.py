@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import click
 
 from keystore._cli.terminal import note
-from keystore._errors import Error
+from keystore._errors import CorruptionError, Error
 
 FAILED = 1
 INTERRUPTED = 130
@@ -27,6 +27,7 @@ _REWORDINGS = {
         "--value-type str keeps such a value as text, in a new table"
     ),
 }
+_SALVAGE = "For a damaged store, `keystore salvage DB NEW` gets out what is left"
 # Python's `json` recurses. With this limit, any value that a program could store under the
 # default limit can also be dumped and restored, though a dump nests it one level deeper.
 _RECURSION_LIMIT = 3000
@@ -63,6 +64,8 @@ class Program(click.Group):
             _fail(error.format_message(), error.exit_code)
         except click.Abort:
             _fail("interrupted", INTERRUPTED)
+        except CorruptionError as error:
+            _fail(f"{_reworded(str(error))}. {_SALVAGE}")
         except Error as error:
             _fail(_reworded(str(error)))
         except OSError as error:

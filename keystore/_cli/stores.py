@@ -91,7 +91,8 @@ def staged(path: Path) -> Iterator[Path]:
         try:
             yield built
         except Error as error:  # the user knows nothing of the scratch folder
-            raise Error(str(error).replace(str(built), str(path))) from error
+            error.args = (str(error).replace(str(built), str(path)),)
+            raise
         path.mkdir(parents=True, exist_ok=True)
         with folder.Opened(str(path)) as descriptor:
             if not (folder.try_lock(descriptor, fcntl.LOCK_EX) and is_new(path)):

@@ -2,6 +2,9 @@ from keystore._blocks.entries import Entries
 from keystore._log.stream import Stream
 from keystore._storage.cursor import Cursor
 
+def operation_at(stream: bytes, start: int) -> tuple[int, bytes | None, bytes] | None: ...
+def waiting_after(stream: bytes) -> Entries: ...
+
 class SharedLog:
     stream: Stream
     def __init__(self, stream: Stream) -> None: ...

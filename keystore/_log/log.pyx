@@ -67,20 +67,58 @@ cdef int apply(Overlay overlay, int operation, Span code, Span value) except -1:
     return 0
 
 
+cdef inline int take_operation(
+    const uint8_t** at, const uint8_t* end, Span* code, Span* value
+) noexcept:
+    """Read an operation and step over it. Return its number, or -1 if it is malformed."""
+    cdef Py_ssize_t head = take_varint(at, end)
+    cdef Py_ssize_t size = take_varint(at, end) if has_value(head & 7) else 0
+    if head < 0 or size < 0 or (head >> 3) + size > end - at[0]:
+        return -1
+    code[0], value[0] = Span(at[0], head >> 3), Span(at[0] + (head >> 3), size)
+    at[0] += (head >> 3) + size
+    return head & 7
+
+
 cdef Py_ssize_t replay(Overlay overlay, Span data) except -2:
     """Return the number of operations, or -1 if they are malformed."""
     cdef const uint8_t* at = data.data
     cdef const uint8_t* end = at + data.size
-    cdef Py_ssize_t head, size, count = 0
+    cdef Py_ssize_t count = 0
+    cdef Span code, value
+    cdef int operation
     while at < end:
-        head = take_varint(&at, end)
-        size = take_varint(&at, end) if has_value(head & 7) else 0
-        if head < 0 or size < 0 or (head >> 3) + size > end - at:
+        operation = take_operation(&at, end, &code, &value)
+        if operation < 0:
             return -1
-        apply(overlay, head & 7, Span(at, head >> 3), Span(at + (head >> 3), size))
-        at += (head >> 3) + size
+        apply(overlay, operation, code, value)
         count += 1
     return count
+
+
+def operation_at(bytes stream not None, Py_ssize_t start):
+    """Where an operation ends, its code and its value, or None if the stream has no whole one.
+
+    An operation that names a range has None for a code.
+    """
+    if not 0 <= start <= len(stream):
+        return None
+    cdef const uint8_t* at = span_of(stream).data + start
+    cdef Span code, value
+    cdef int operation = take_operation(&at, span_of(stream).data + len(stream), &code, &value)
+    if operation < 0:
+        return None
+    end = at - span_of(stream).data
+    return end, None if operation >= FOLDED else bytes_of(code), bytes_of(value)
+
+
+def waiting_after(bytes stream not None):
+    """The writes that wait after a stream of whole operations, as changes."""
+    cdef Log log = Log.__new__(Log, SharedLog(Stream(b"", "")))
+    cdef Buffer data = padded(span_of(stream))
+    log.overlay = Overlay.__new__(Overlay)
+    replay(log.overlay, contents(data))
+    return log.between(None, b"", None)
 
 
 @cython.final

@@ -23,7 +23,7 @@ A record is a key of 1 to 511 bytes and a value. Keys are ordered as bytes.
     cache                              for the layers above: one for each data file and process
 
 `cursor.Cursor` finds a record without copying it. Its `memo` is shared by a commit's readers.
-`copies.back_up` and `copies.replace` put a rewritten store in place, `folder.check_pages` checks
+`copies.new_store` and `copies.replace` put a rewritten store in place, `folder.check_pages` checks
 the file's structure, and `header` is the first record. The compiled classes can be cimported.
 
 The inside, from the top down

@@ -26,9 +26,12 @@ Write = Callable[[StorageTransaction, str], None]
 _DRAFT = "copy.tmp"
 
 
-def back_up(source: StorageTransaction, path: str, write: Write) -> None:
-    """Make a store in `path`, a new or empty folder, that no more users can read than `source`."""
-    refusal = Error(f"{path} exists and is not an empty folder; a backup overwrites nothing")
+def new_store(path: str, source: tuple[int, int], write: Callable[[str], None]) -> None:
+    """Make a store in `path`, a new or empty folder, that no more users can read than its source.
+
+    `source` is the descriptors of that store's folder and data file. `write` makes the draft.
+    """
+    refusal = Error(f"{path} exists and is not an empty folder; a copy overwrites nothing")
     with translated(path):
         existed = os.path.lexists(path)
         if existed and not (os.path.isdir(path) and set(os.listdir(path)) <= {_DRAFT}):
@@ -39,12 +42,12 @@ def back_up(source: StorageTransaction, path: str, write: Write) -> None:
         with _Draft(path) as draft:
             if draft is None:
                 raise Error(f"another backup to {path} is under way")
-            write(source, draft)
+            write(draft)
             with translated(path), Opened(path) as fd, Opened(folder.data_file(draft)) as copy:
                 # A store may have been created there meanwhile.
                 if not folder.try_lock(fd, fcntl.LOCK_EX) or os.listdir(path) != [_DRAFT]:
                     raise refusal
-                old_folder, old_file = source.descriptors()
+                old_folder, old_file = source
                 if existed:
                     mask = permissions.mask_of_folder(old_folder, old_file)
                     permissions.share(old_file, copy, mask)

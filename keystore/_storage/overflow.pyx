@@ -103,8 +103,9 @@ cdef int find_suspects(
     return 0
 
 
-cdef dict choose_repairs(Snapshot base, dict suspects):
-    cdef bytearray users = bytearray(base.page_count)  # how many things use each page, up to 2
+cdef bytearray users_of_pages(Snapshot base):
+    """How many things use each page, up to 2."""
+    cdef bytearray users = bytearray(base.page_count)
     cdef Page root
     cdef uint64_t free_root = load64(base.commit.page + META_FREE_ROOT)
     for number, is_free_list in ((base.commit.root, False), (free_root, True)):
@@ -112,6 +113,18 @@ cdef dict choose_repairs(Snapshot base, dict suspects):
             root.depth = 0
             base.load(number, &root)
             count_users(base, &root, is_free_list, users)
+    return users
+
+
+cdef int require_unshared_pages(Snapshot base) except -1:
+    shared = users_of_pages(base).find(2)
+    if shared >= 0:
+        raise base.damage(shared, "is used twice")
+    return 0
+
+
+cdef dict choose_repairs(Snapshot base, dict suspects):
+    cdef bytearray users = users_of_pages(base)
     repairs = {}
     for first, count in suspects.items():
         claimed = pages_in_header(base, first)

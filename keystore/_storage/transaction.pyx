@@ -2,6 +2,7 @@
 
 cimport cython
 
+from keystore._storage cimport overflow
 from keystore._storage.disk_space cimport is_nearly_full
 from keystore._storage.open_store cimport OpenStore, new_lease, this_task
 from keystore._storage.pages cimport Record
@@ -131,6 +132,13 @@ cdef class StorageTransaction:
     cpdef bint must_save_space(self) except -1:
         """Whether it deletes on a disk that is nearly full, and so should write nothing else."""
         return self._lease.frees_space and is_nearly_full(self._store.file)
+
+    def require_unshared_pages(self):
+        """Raise if a damaged pointer leads to another record's page, which deleting would free.
+
+        It walks the whole file, so call it only before deleting a record that is damaged.
+        """
+        overflow.require_unshared_pages(self._changes().base)
 
     cpdef adopt(self):
         """Give a write transaction to the calling thread, which is about to finish it."""

@@ -38,7 +38,7 @@ cdef class EpochView:
     cdef list approach(self, Cursor cursor, Span* codes, int count, Page* pages)
     cdef object search_from(self, Cursor cursor, Span code, Page* likely, Found* found)
     cdef object find(self, Cursor cursor, Span code, Found* found)
-    cdef Entries write(self, StorageTransaction storage, Entries changes, bint directly)
+    cpdef Entries write(self, StorageTransaction storage, Entries changes, bint directly)
     cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced)
     cdef bint _add_one(
         self, Cursor cursor, Entries changes, Py_ssize_t i, Page* likely, Entries displaced

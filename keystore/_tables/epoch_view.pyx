@@ -165,7 +165,7 @@ cdef class EpochView:
         self.is_committed = False
         return RunWriter(storage, self.epoch.run, self)
 
-    cdef Entries write(self, StorageTransaction storage, Entries changes, bint directly):
+    cpdef Entries write(self, StorageTransaction storage, Entries changes, bint directly):
         """Apply and count sorted changes. Return the entries that they replaced or deleted."""
         cdef Cursor cursor = storage.cursor
         cdef Entries displaced = Entries.__new__(Entries)

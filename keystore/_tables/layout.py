@@ -10,6 +10,7 @@ from keystore._errors import InvalidError
 TABLES = b"\x01"
 SNAPSHOTS = b"\x02"
 HEAPS = b"\x03"
+RUNS = b"\x10"
 
 MAX_NAME = 255
 

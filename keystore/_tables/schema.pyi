@@ -7,6 +7,8 @@ from keystore._tables.epoch import Epoch
 from keystore._types.converter import Converter
 from keystore._types.options import Options
 
+STRUCTURE: set[str]
+
 def pack(fields: dict[str, Any]) -> bytes: ...
 def unpack(packed: bytes) -> dict[str, Any]: ...
 

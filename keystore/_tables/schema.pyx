@@ -17,7 +17,8 @@ cdef enum:
     OVERHEAD = 8192  # bytes of memory for a table, apart from its snapshots and logs
 
 cdef dict OPTIONAL = {"watermark": "", "survey_run": None, "surveyed": ""}
-cdef set FIELDS = {"id", *DEFAULTS, "epochs", *OPTIONAL}
+STRUCTURE = {"id", "epochs", *OPTIONAL}  # the fields that are not options
+cdef set FIELDS = {*STRUCTURE, *DEFAULTS}
 cdef set EPOCH_FIELDS = {"number", "run", "key_snapshot", "value_snapshot", "fewest_bits"}
 
 

@@ -10,9 +10,9 @@ import lmdb.verify
 import pytest
 
 import keystore
-from keystore._cli.sources import lmdb_file
 from keystore._cli.sources.detection import open_source
 from keystore._cli.sources.layout import Layout
+from keystore._storage import lmdb_file
 from tests.cli.support import contents, create, files, read_plain, write_plain
 
 

@@ -109,3 +109,29 @@ def test_drop_deletes_one_named_table(cli):
     assert "no table named 'a'" in cli.fails("drop", "db", "a")
     assert "`keystore delete`" in cli.fails("drop", "db", "")
     assert (cli("tables", "db"), contents()) == ("b\n", ENTRIES)
+
+
+def zero_a_page(value):
+    data = bytearray(Path("db/data.mdb").read_bytes())
+    start = data.index(value.encode()) // 4096 * 4096
+    data[start : start + 4096] = bytes(4096)
+    Path("db/data.mdb").write_bytes(data)
+
+
+@pytest.mark.parametrize("command", ["verify db", "backup db copy", "load copy db", "compact db"])
+def test_every_error_about_damage_names_salvage(cli, command):
+    zero_a_page(ENTRIES[sorted(ENTRIES)[2000]])
+    assert "`keystore salvage" in cli.fails(*command.split())
+
+
+def test_salvage_reports_what_it_saved_and_lost(cli):
+    lost_key = sorted(ENTRIES)[2000]
+    zero_a_page(ENTRIES[lost_key])
+    (table,) = json.loads(cli("salvage", "db", "new", "--json"))["tables"]
+    (lost,) = table["lost"]
+    assert lost["start"] < lost_key < lost["stop"] and not table["out_of_date"]
+    kept = {key: ENTRIES[key] for key in ENTRIES if not lost["start"] < key < lost["stop"]}
+    assert (table["saved"], table["recorded"], contents("new")) == (len(kept), 5000, kept)
+    said = cli("salvage", "db", "again")
+    assert f"{len(kept):,} saved of 5,000" in said and lost["start"] in said
+    assert "not an empty folder" in cli.fails("salvage", "db", "new")

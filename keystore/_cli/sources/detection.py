@@ -9,7 +9,6 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from keystore._cli.sources import lmdb_file
 from keystore._cli.sources.decoding import decode
 from keystore._cli.sources.delimited import DelimitedSource
 from keystore._cli.sources.dump import DumpSource, is_dump
@@ -25,6 +24,7 @@ from keystore._cli.sources.unpacking import read_content
 from keystore._cli.stores import open_existing
 from keystore._cli.terminal import Progress, note, progress_bar
 from keystore._errors import Error
+from keystore._storage import lmdb_file
 
 _SUFFIXES = {".csv": "csv", ".tsv": "tsv", ".jsonl": "jsonl", ".ndjson": "jsonl", ".json": "json"}
 _DELIMITERS = {"csv": ",", "tsv": "\t"}

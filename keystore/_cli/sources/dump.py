@@ -69,16 +69,16 @@ def write_entries(
     """Write a line for each entry, and count them. If `values` is None, they are left out."""
     count = 0
     for key, value in pairs:
-        fields = _field(b"key", key, KEY_TYPES[keys])
+        fields = json_field(b"key", key, KEY_TYPES[keys])
         if values:
-            fields += b"," + _field(b"value", value, VALUE_TYPES[values])
+            fields += b"," + json_field(b"value", value, VALUE_TYPES[values])
         line = b"{%b}" % fields
         out.write((_escaped(json.loads(line)).encode() if ascii_only else line) + b"\n")
         count += 1
     return count
 
 
-def _field(name: bytes, item: Any, converter: Converter) -> bytes:
+def json_field(name: bytes, item: Any, converter: Converter) -> bytes:
     try:
         return b'"%b":%b' % (name, _exact(_to_json(item, converter)).encode())
     except ValueError:  # bytes that are not UTF-8, a lone surrogate, or a NaN

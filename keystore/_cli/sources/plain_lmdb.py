@@ -10,10 +10,10 @@ from typing import Any
 import lmdb
 
 from keystore._cli.notation import to_bytes, to_text
-from keystore._cli.sources import lmdb_file
 from keystore._cli.sources.source import DatabaseSource, Pair, Part, unpack
 from keystore._cli.terminal import Progress
 from keystore._errors import Error
+from keystore._storage import lmdb_file
 from keystore._types.options import KEY_TYPES, VALUE_TYPES
 
 MAX_KEY_BYTES = 511

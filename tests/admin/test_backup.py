@@ -10,7 +10,7 @@ import keystore
 from keystore._admin import copy
 from keystore._storage import folder
 
-from .processes import Child, churn, contents, entries, files, in_child, isolated, make
+from ..store.processes import Child, churn, contents, entries, files, in_child, isolated, make
 
 
 def everything(path):
