@@ -3,7 +3,7 @@
 import os
 import sysconfig
 import tempfile
-from itertools import islice
+from collections.abc import Iterator
 from pathlib import Path
 
 import lmdb
@@ -11,7 +11,7 @@ import lmdb
 import keystore
 
 
-def installed_files(root):
+def installed_files(root: str) -> Iterator[tuple[str, str]]:
     """Each file's path, with its size as text."""
     for folder, _, names in os.walk(root):
         for name in names:
@@ -19,7 +19,7 @@ def installed_files(root):
             yield path, str(os.lstat(path).st_size)
 
 
-def write_plain_lmdb(folder, files):
+def write_plain_lmdb(folder: Path, files: dict[str, str]) -> None:
     """LMDB at its most compact: sorted, and appended."""
     pairs = sorted((os.fsencode(path), size.encode()) for path, size in files.items())
     with lmdb.open(str(folder), map_size=2**30) as env, env.begin(write=True) as txn:
@@ -27,7 +27,7 @@ def write_plain_lmdb(folder, files):
         txn.cursor().putmulti(fitting, append=True)
 
 
-def main():
+def main() -> None:
     root = sysconfig.get_path("stdlib")
     files = dict(installed_files(root))
 
@@ -41,7 +41,7 @@ def main():
             prefix = os.path.join(root, "json", "")
             found = db.range(prefix=prefix)
             print(f"{found.count()} start with {prefix}. The last five:")
-            for path, size in islice(db.range(prefix=prefix, reverse=True).items(), 5):
+            for path, size in db.range(prefix=prefix, reverse=True, limit=5).items():
                 print(f"  {path}  ({size} bytes)")
 
         write_plain_lmdb(plain, files)

@@ -10,8 +10,10 @@ from contextlib import closing
 
 from keystore.codec import KeyCodec
 
+Pairs = list[tuple[bytes, int]]
 
-def create(db, pairs):
+
+def create(db: sqlite3.Connection, pairs: Pairs) -> None:
     """Fill a table. The codec is stored beside it, since the keys mean nothing without it."""
     codec = KeyCodec.train([key for key, _ in pairs])
     with db:
@@ -22,22 +24,22 @@ def create(db, pairs):
         db.executemany("INSERT INTO entries VALUES (?, ?)", rows)
 
 
-def load_codec(db):
+def load_codec(db: sqlite3.Connection) -> KeyCodec:
     (snapshot,) = db.execute("SELECT snapshot FROM codec").fetchone()
     return KeyCodec.from_bytes(snapshot)
 
 
-def between(db, codec, start, stop):
+def between(db: sqlite3.Connection, codec: KeyCodec, start: bytes, stop: bytes) -> Pairs:
     """The entries with start <= key < stop, in order."""
     return select(db, codec, codec.encode(start), codec.encode(stop))
 
 
-def with_prefix(db, codec, prefix):
+def with_prefix(db: sqlite3.Connection, codec: KeyCodec, prefix: bytes) -> Pairs:
     """The entries whose key starts with a prefix, in order."""
     return select(db, codec, *codec.prefix_bounds(prefix))
 
 
-def select(db, codec, low, high):
+def select(db: sqlite3.Connection, codec: KeyCodec, low: bytes, high: bytes | None) -> Pairs:
     if high is None:  # nothing sorts above this prefix's keys
         rows = db.execute("SELECT * FROM entries WHERE key >= ? ORDER BY key", [low])
     else:
@@ -46,7 +48,7 @@ def select(db, codec, low, high):
     return [(codec.decode(key), value) for key, value in rows]
 
 
-def main():
+def main() -> None:
     names = ((unicodedata.name(chr(point), ""), point) for point in range(0x3000))
     pairs = [(name.encode(), point) for name, point in names if name]
 

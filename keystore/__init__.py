@@ -25,6 +25,7 @@ if not getattr(_sys, "_is_gil_enabled", lambda: True)():
 
 from keystore import codec
 from keystore._api import public_names as _public_names
+from keystore._api.mapping import OrderedMap
 from keystore._api.open import open
 from keystore._api.range import Range
 from keystore._api.salvage import salvage
@@ -32,7 +33,14 @@ from keystore._api.stats import EpochStats, Stats
 from keystore._api.store import Store
 from keystore._api.table import Table
 from keystore._api.transaction import Transaction, TransactionTable
-from keystore._errors import CorruptionError, Error
+from keystore._errors import (
+    CorruptionError,
+    DiskFullError,
+    Error,
+    OptionsError,
+    StoreNotFoundError,
+    TableNotFoundError,
+)
 
 _public_names.hide_private_bases(Store, Transaction, Range)
 _public_names.show_as_error()
@@ -41,12 +49,17 @@ __version__ = "0.2.0"
 
 __all__ = [
     "CorruptionError",
+    "DiskFullError",
     "EpochStats",
     "Error",
+    "OptionsError",
+    "OrderedMap",
     "Range",
     "Stats",
     "Store",
+    "StoreNotFoundError",
     "Table",
+    "TableNotFoundError",
     "Transaction",
     "TransactionTable",
     "codec",

@@ -1,6 +1,6 @@
 """The package's exceptions."""
 
-from errno import EDQUOT, EFBIG, ENOSPC
+from errno import EDQUOT, EFBIG, ENOENT, ENOSPC
 
 
 class Error(Exception):
@@ -18,11 +18,33 @@ class CorruptionError(Error):
 class DiskFullError(Error):
     """There is no room to write. `errno` tells a full disk from a quota or `ulimit -f`."""
 
-    CODES = ENOSPC, EDQUOT, EFBIG
+    __module__ = "keystore"
+
+    _CODES = ENOSPC, EDQUOT, EFBIG
 
     def __init__(self, message: str, errno: int = ENOSPC) -> None:
         super().__init__(message)
         self.errno = errno
+
+
+class StoreNotFoundError(Error):
+    """There is no store at a path, and none was to be created."""
+
+    __module__ = "keystore"
+
+    errno = ENOENT
+
+
+class TableNotFoundError(Error):
+    """A store has no table of some name, and none was to be created."""
+
+    __module__ = "keystore"
+
+
+class OptionsError(Error):
+    """A table was asked for with an option that differs from the one that it has."""
+
+    __module__ = "keystore"
 
 
 class InvalidError(Error, ValueError):

@@ -83,7 +83,7 @@ def test_a_docstrings_examples_run(name, folder):
 
 
 def test_examples_are_found_and_a_wrong_one_fails(folder):
-    assert {"open", "Transaction", "range", "KeyCodec"} <= DOCSTRINGS.keys()
+    assert {"open", "Transaction", "OrderedMap.range", "KeyCodec"} <= DOCSTRINGS.keys()
     (folder / "page.md").write_text("```python\nx = 1\n```\n\n```python\n>>> x\n2\n```\n")
     with pytest.raises(AssertionError, match=r"line 6(.|\n)*Got:\s+1"):
         run_page(folder / "page.md")

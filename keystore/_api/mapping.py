@@ -3,25 +3,76 @@
 from __future__ import annotations
 
 import operator
+import warnings
 from abc import abstractmethod
 from collections import abc
 from collections.abc import Iterable, Iterator, Mapping, MutableMapping
 from contextlib import AbstractContextManager
 from itertools import chain
-from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar, overload
 
 from keystore._api.range import Range
 from keystore._errors import CorruptionError
 from keystore._tables.scan import ITEMS, KEYS, VALUES
 from keystore._types.converter import Converter, shared_length
-from keystore._types.options import MAX_KEY, is_prefix, require_prefixes
+from keystore._types.options import MAX_KEY, Options, is_prefix, require_prefixes
+
+if TYPE_CHECKING:
+    from datetime import timedelta
+
+    from _typeshed import SupportsKeysAndGetItem
 
 K = TypeVar("K")
 V = TypeVar("V")
 
 
 class OrderedMap(MutableMapping[K, V]):
+    """A table, in or out of a transaction: the type of an argument that may be either.
+
+    `Store`, `Table`, `Transaction` and `TransactionTable` all derive from it.
+    """
+
+    __module__ = "keystore"
+
     _keys: Converter
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def options(self) -> Options: ...
+
+    @abstractmethod
+    def put(self, key: K, value: V, ttl: float | timedelta | None = None) -> None: ...
+
+    @abstractmethod
+    def get_many(self, keys: Iterable[K]) -> list[V | None]: ...
+
+    @abstractmethod
+    def popitem(self, index: SupportsIndex = -1) -> tuple[K, V]: ...
+
+    @abstractmethod
+    def increment(self, key: K, by: V | int = 1) -> V:
+        """Add to an int value, which starts from 0, and return the sum. It is one atomic write.
+
+        >>> hits = db.table("hits", keys="str", values="int")
+        >>> hits.increment("/"), hits.increment("/", 10)
+        (1, 11)
+        """
+
+    @abstractmethod
+    def time_left(self, key: K) -> float:
+        """The seconds until an entry expires, or `math.inf` if it never will. Else `KeyError`."""
+
+    @abstractmethod
+    def purge(self) -> int:
+        """Delete the entries that have expired, and return how many there were."""
+
+    @abstractmethod
+    def _changing(self) -> AbstractContextManager[OrderedMap[K, V]]:
+        """This table in one write transaction, for a call that reads and then writes."""
 
     @abstractmethod
     def _snapshot(self) -> AbstractContextManager[OrderedMap[K, V]]:
@@ -55,11 +106,12 @@ class OrderedMap(MutableMapping[K, V]):
         reverse: bool = False,
         include_start: bool = True,
         include_stop: bool = False,
+        limit: int | None = None,
     ) -> Range[K, V]:
         """A lazy view of the keys with `start <= key < stop` that begin with `prefix`.
 
         `start` is the lower bound in either direction. A tuple prefix selects by leading elements.
-        Int keys have no prefixes.
+        Int keys have no prefixes. `limit` keeps only the first so many, in the range's direction.
 
         >>> db.update({"ant": b"1", "bee": b"2", "beetle": b"3", "cat": b"4"})
         >>> list(db.range(prefix="bee", reverse=True))
@@ -67,7 +119,17 @@ class OrderedMap(MutableMapping[K, V]):
         >>> db.range("bee", include_start=False).count()
         2
         """
-        return Range(self, start, stop, prefix, reverse, include_start, include_stop)
+        return Range(self, start, stop, prefix, reverse, include_start, include_stop, limit)
+
+    def _warn_of_bounds(self, bounds: Iterable[Any], only_floats: bool, stacklevel: int) -> None:
+        """Warn if a bound has an element of one type where keys have a type that is like it."""
+        from keystore._types.bounds import rivals
+
+        for bound in filter(None, bounds):
+            for low, high, message in rivals(bound, only_floats):
+                if next(self._scan(low, high, False, KEYS, True), None) is not None:
+                    warnings.warn(message, RuntimeWarning, stacklevel)
+                    return
 
     def first(self) -> tuple[K, V] | None:
         """The entry with the least key, or None if there is none. O(log n), as the next three."""
@@ -79,11 +141,17 @@ class OrderedMap(MutableMapping[K, V]):
 
     def floor(self, key: K) -> tuple[K, V] | None:
         """The entry with the greatest key that is at most `key`."""
-        return self._nearest(b"", self._keys.pack_unlimited(key) + b"\0", True)
+        return self._nearest(b"", self._bound(key) + b"\0", True)
 
     def ceiling(self, key: K) -> tuple[K, V] | None:
         """The entry with the least key that is at least `key`."""
-        return self._nearest(self._keys.pack_unlimited(key), None, False)
+        return self._nearest(self._bound(key), None, False)
+
+    def _bound(self, key: K) -> bytes:
+        raw = self._keys.pack_unlimited(key)
+        if isinstance(key, tuple) and float in map(type, key):
+            self._warn_of_bounds([key], True, 4)
+        return raw
 
     def _nearest(self, low: bytes, high: bytes | None, reverse: bool) -> tuple[K, V] | None:
         return next(self._scan(low, high, reverse, ITEMS, True), None)
@@ -143,7 +211,17 @@ class OrderedMap(MutableMapping[K, V]):
                 raise ValueError(f"{key!r} is at position {position}, outside start and stop")
         raise ValueError(f"{key!r} is not in the table")
 
-    if not TYPE_CHECKING:  # the signature is MutableMapping's
+    if TYPE_CHECKING:
+
+        @overload
+        def update(self, other: SupportsKeysAndGetItem[K, V], /, **more: V) -> None: ...
+        @overload
+        def update(self, other: Iterable[tuple[K, V]] | Range[K, V], /, **more: V) -> None: ...
+        @overload
+        def update(self, /, **more: V) -> None: ...
+        def update(self, other: Any = (), /, **more: V) -> None: ...
+
+    else:
 
         def update(self, other=(), /, **more):
             """Set many entries, from a mapping or pairs in any order: all of them, or none.

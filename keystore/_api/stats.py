@@ -41,6 +41,7 @@ class Stats(_Sizes):
 
     __module__ = "keystore"
 
+    expired: int = 0  # entries that await deletion, which count in the sizes and the epochs
     file_bytes: int
     epoch: int  # the newest
     epochs: tuple[EpochStats, ...]  # the live ones, oldest first
@@ -48,10 +49,11 @@ class Stats(_Sizes):
     @property
     def moved(self) -> float:
         """The share of the entries that are in the newest epoch."""
-        return self.epochs[-1].entries / self.entries if self.entries else 1.0
+        stored = self.entries + self.expired
+        return self.epochs[-1].entries / stored if stored else 1.0
 
 
-def collect(view: TableView, file_bytes: int) -> Stats:
+def collect(view: TableView, live: int, file_bytes: int) -> Stats:
     epochs = [
         EpochStats(
             number=part.epoch.number, model_bytes=part.epoch.snapshots.size, **part.totals._asdict()
@@ -62,5 +64,6 @@ def collect(view: TableView, file_bytes: int) -> Stats:
         file_bytes=file_bytes,
         epoch=epochs[-1].number,
         epochs=tuple(epochs),
-        **view.totals._asdict(),
+        expired=view.entries - live,
+        **view.totals._replace(entries=live)._asdict(),
     )

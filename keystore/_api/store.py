@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from keystore._admin import backup, verify
@@ -11,6 +12,8 @@ from keystore._api.table import Table
 from keystore._api.transaction import Transaction
 from keystore._errors import InvalidError
 from keystore._support.progress import Callback
+from keystore._tables import catalog
+from keystore._txn.state import TransactionState
 from keystore._types.options import check_options
 
 K = TypeVar("K")
@@ -28,14 +31,16 @@ class Store(Table[K, V]):
 
     __module__ = "keystore"
 
+    _remove_folder: Callable[[], object] | None = None  # of a temporary store
+
     @types_of_table
     def table(self, name: str, **options: Any) -> Table[Any, Any]:
-        """A named table, created if need be. It takes `open`'s last four options.
+        """A named table, created if need be. It takes `open`'s options for a table.
 
         >>> ages = db.table("ages", keys="str", values="json")
         >>> ages["Ada"] = 36
-        >>> db.table("ages")["Ada"]
-        36
+        >>> db.tables(), ages["Ada"]
+        (['ages'], 36)
         """
         return Table(self._handle, name, check_options(options), create=not self._handle.readonly)
 
@@ -56,6 +61,11 @@ class Store(Table[K, V]):
         """Check every table's checksums, order and counts, or raise `CorruptionError`. O(n)."""
         with self._handle.begin() as storage:
             verify.verify(storage, progress)
+            for view in catalog.views(storage):
+                if view.schema.ttl is not None:
+                    from keystore._expiry import whole
+
+                    whole.verify(TransactionState(storage), view.schema.name)
 
     def backup(self, path: StrPath, *, progress: Callback | None = None) -> None:
         """Write one snapshot of all tables to a new or empty folder, as a store of least size.
@@ -74,6 +84,8 @@ class Store(Table[K, V]):
         A write transaction of this thread rolls back. One of another thread is waited for.
         """
         self._handle.close()
+        if self._remove_folder:
+            self._remove_folder()
 
     def __enter__(self) -> Store[K, V]:
         return self

@@ -6,25 +6,30 @@ import copyreg
 import numbers
 import threading
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar
 
 from keystore._admin import compact
 from keystore._api import stats
+from keystore._api.access import AutoCommit
 from keystore._api.mapping import OrderedMap
 from keystore._api.stats import Stats
 from keystore._api.transaction import Transaction
 from keystore._errors import Error, InvalidError
 from keystore._storage.handle import Handle
 from keystore._support.progress import Callback
-from keystore._txn.access import AutoCommit
+from keystore._tables import layout
 from keystore._txn.state import TransactionState
-from keystore._types.options import Options
+from keystore._types.options import Options, check_options
 from keystore.codec import Coder
+
+if TYPE_CHECKING:
+    from datetime import timedelta
 
 K = TypeVar("K")
 V = TypeVar("V")
 
 _MISSING: Any = object()
+_PURGE_STEP = 50_000  # entries in one commit
 
 
 class Table(AutoCommit[K, V], OrderedMap[K, V]):
@@ -37,7 +42,7 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
 
     __module__ = "keystore"
 
-    def __init__(self, handle: Handle, name: str, options: dict[str, str], create: bool) -> None:
+    def __init__(self, handle: Handle, name: str, options: dict[str, Any], create: bool) -> None:
         self._handle, self._name = handle, name
         with handle.begin() as storage, TransactionState(storage) as state:
             create = create and state.find(name) is None
@@ -83,10 +88,42 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
             with self.transaction(write=True) as txn:
                 return txn.setdefault(key, default)
 
-    def popitem(self) -> tuple[K, V]:
-        """Remove and return the entry with the greatest key."""
+    def popitem(self, index: SupportsIndex = -1) -> tuple[K, V]:
+        """Remove and return the entry at a position in key order: by default, the last."""
         with self.transaction(write=True) as txn:
-            return txn.popitem()
+            return txn.popitem(index)
+
+    def increment(self, key: K, by: V | int = 1) -> V:
+        with self.transaction(write=True) as txn:
+            return txn.increment(key, by)
+
+    def time_left(self, key: K) -> float:
+        with self.transaction() as txn:
+            return txn.time_left(key)
+
+    def purge(self) -> int:
+        """Delete the entries that have expired, and return how many there were.
+
+        Many take several commits, so that other writers get their turn and freed pages are reused.
+        """
+        total, deleted = 0, _PURGE_STEP
+        while deleted == _PURGE_STEP:
+            with self.transaction(write=True) as txn:
+                deleted = txn._table.purge(_PURGE_STEP)
+            total += deleted
+        return total
+
+    def set_ttl(self, ttl: float | timedelta | None) -> None:
+        """Change the table's `ttl`, for later writes. Entries keep the deadlines that they have.
+
+        If the table had none, its entries get this one, from now. None takes it away, and those
+        that have not expired then stay. Either of these rewrites the table in one commit, O(n).
+        """
+        from keystore._expiry import whole
+
+        recorded = check_options({"ttl": ttl}).get("ttl")
+        with self._handle.begin(write=True) as storage, TransactionState(storage) as state:
+            whole.set_ttl(state, self._open(state), recorded)
 
     def clear(self) -> None:
         """Delete all entries, and the snapshots that were trained on them."""
@@ -100,6 +137,9 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
     def _snapshot(self) -> Transaction[K, V]:
         return self.transaction()
 
+    def _changing(self) -> Transaction[K, V]:
+        return self.transaction(write=True)
+
     def _delete(self, low: bytes, high: bytes | None) -> int:
         with self.transaction(write=True) as txn:
             return txn._delete(low, high)
@@ -107,7 +147,7 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
     def stats(self) -> Stats:
         """Sizes before and after compression, and the live epochs. O(1)."""
         with self.transaction() as txn:
-            return stats.collect(txn._view, txn._state.storage.file_size())
+            return stats.collect(txn._view, len(txn), txn._state.storage.file_size())
 
     def new_epoch(self) -> None:
         """Train on the table as it is, and start an epoch whether or not it pays.
@@ -119,7 +159,7 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
     def compact(
         self, *, value_codec: str | Coder | None = None, progress: Callback | None = None
     ) -> bool:
-        """Finish re-encoding, retrain if that pays, and repack. O(n), in many transactions.
+        """Purge, finish re-encoding, retrain if that pays, and repack. O(n), in many transactions.
 
         `value_codec` changes the table's coder. `progress(done, total)` is told of the work.
         Returns whether the file was also rewritten at its least size, which needs that no other
@@ -130,6 +170,10 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
         """
         with self.transaction() as txn:
             names = self._compacted_tables(txn)
+            expiring = [name for name in names if "ttl" in txn.table(name)._view.schema.fields]
+        for name in expiring:
+            Table(self._handle, name, {}, create=False).purge()
+        names += [layout.DEADLINES + name for name in expiring]
         return compact.compact(self._handle, names, value_codec, progress)
 
     def _compacted_tables(self, txn: Transaction[K, V]) -> list[str]:

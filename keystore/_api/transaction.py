@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import operator
+import sys
 from collections.abc import Iterable
 from contextlib import nullcontext
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+from keystore._api.access import AutoCommit, InTransaction
 from keystore._api.mapping import OrderedMap
 from keystore._api.overloads import types_of_transaction_table
 from keystore._errors import InvalidError
 from keystore._support.interrupts import always_exits
-from keystore._txn.access import InTransaction
 from keystore._types.options import Options, check_options
 
 K = TypeVar("K")
@@ -32,16 +34,43 @@ class TransactionTable(InTransaction[K, V], OrderedMap[K, V]):
         return self._view.schema.options()
 
     def clear(self) -> None:
-        self._state.clear(self._writing())
+        self._table.clear()
+
+    def increment(self, key: K, by: V | int = 1) -> V:
+        self._table.writing()
+        kind, step = self._view.schema.fields["values"], cast(Any, by)
+        if kind in ("bytes", "str"):
+            raise TypeError(f'increment needs values="int", and this table has {kind} values')
+        if kind == "float":
+            number: Any = self.get(key, 0.0)
+        else:
+            number, step = self.get(key, 0), operator.index(step)
+            if type(number) is not int:
+                raise TypeError(f"the value of {key!r} is a {type(number).__name__}, not an int")
+        total: V = number + step
+        self[key] = total
+        return total
+
+    def time_left(self, key: K) -> float:
+        if (seconds := self._table.time_left(self._keys.pack(key))) is None:
+            raise KeyError(key)
+        return seconds
+
+    def purge(self) -> int:
+        return self._table.purge(sys.maxsize)
 
     def _load(self, pairs: Iterable[tuple[K, V]]) -> int:
-        return self._state.update(self._writing(), pairs)
+        return self._table.update(pairs)
 
     def _snapshot(self) -> nullcontext[TransactionTable[K, V]]:
         return nullcontext(self)
 
+    def _changing(self) -> nullcontext[TransactionTable[K, V]]:
+        self._table.writing()
+        return nullcontext(self)
+
     def _delete(self, low: bytes, high: bytes | None) -> int:
-        return self._state.delete_range(self._writing(), low, high)
+        return self._table.delete_range(low, high)
 
     def __reduce__(self) -> str:
         raise TypeError("a transaction cannot be pickled or copied, but its store can")
@@ -78,8 +107,17 @@ class Transaction(TransactionTable[K, V]):
     _refusal: InvalidError | None = None  # what `__enter__` has just raised, having changed nothing
 
     @types_of_transaction_table
-    def table(self, name: str, **options: Any) -> TransactionTable[Any, Any]:
-        """Another table in this transaction. A writer creates it if need be; "" is the default."""
+    def table(self, name: Any, **options: Any) -> TransactionTable[Any, Any]:
+        """Another table in this transaction, given as a `Table` of this store or by its name.
+
+        A writer creates a named one if need be, and "" is the default one.
+        """
+        if isinstance(name, AutoCommit):
+            if name._handle.path != self._state.storage.path:
+                raise InvalidError(f"that table belongs to another store, {name._handle.path}")
+            view = name._own(self._state.find(name._name))
+            view.schema.require(check_options(options))
+            return TransactionTable(self._state, view)
         return TransactionTable(self._state, self._state.table(name, check_options(options)))
 
     def tables(self) -> list[str]:

@@ -4,7 +4,7 @@ import click
 
 from keystore._cli.commands.analyze import analyze
 from keystore._cli.commands.compress import compress, decompress
-from keystore._cli.commands.entries import count, delete, get, put, scan
+from keystore._cli.commands.entries import count, delete, get, purge, put, scan, ttl
 from keystore._cli.commands.salvage import salvage
 from keystore._cli.commands.transfer import dump, load
 from keystore._cli.commands.upkeep import backup, compact, drop, epochs, stats, tables, verify
@@ -16,7 +16,7 @@ from keystore._cli.program import Program
     cls=Program,
     commands=[
         *(analyze, load, dump),
-        *(get, put, delete, scan, count),
+        *(get, put, delete, scan, count, ttl, purge),
         *(tables, drop, stats, epochs, compact, verify, backup, salvage),
         *(compress, decompress),
     ],

@@ -22,6 +22,8 @@ _REWORDINGS = {
     r" has (key|value)s=('\w+', not '\w+')": r" has --\1-type \2",
     r" has (key|value)_codec=": r" has --\1-codec ",
     r"\bcompact\(value_codec=[^)]*\)": "`keystore compact --value-codec`",
+    r"create it with ttl=.*": "give it one with `keystore ttl --set inf`",
+    r" has ttl=(\S+), not (\S+); set_ttl.*": r" has the ttl \1; `keystore ttl --set \2` changes it",
     r"a value is not JSON: Out of range float values.*?(?=;|$)": (
         "a json value cannot hold NaN or Infinity, nor a number as large as 1e309; "
         "--value-type str keeps such a value as text, in a new table"

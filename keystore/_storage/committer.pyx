@@ -260,7 +260,7 @@ cdef class Committer:
         except BaseException as error:
             self.renew_at_next_commit()  # LMDB refuses all work after some failures
             code = self._give_back(getattr(error, "code", 0) == EIO) if self._wrote else 0
-            if code in DiskFullError.CODES:
+            if code in DiskFullError._CODES:
                 raise failures.disk_full(self._file.path, code) from None
             raise failures.translate(self._file.path, error) from None
         finally:

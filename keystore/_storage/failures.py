@@ -62,7 +62,7 @@ def translate(path: str, error: BaseException) -> BaseException:
         return error
     if isinstance(error, lmdb.ReadersFullError):
         return Error(f"{path}: all slots in LMDB's lock file are taken; too many processes use it")
-    if code in DiskFullError.CODES:
+    if code in DiskFullError._CODES:
         return disk_full(path, code)
     if code == errno.EIO:  # which is also LMDB's word for a short write
         return Error(f"{path}: the disk is full or failing ({cause})")

@@ -17,7 +17,7 @@ from typing import Any
 
 import lmdb
 
-from keystore._errors import CorruptionError, Error
+from keystore._errors import CorruptionError, Error, StoreNotFoundError
 from keystore._storage import header, portable
 from keystore._storage.failures import cannot_lock, translated
 from keystore._support.interrupts import always_exits
@@ -159,7 +159,7 @@ def require(path: str) -> Identity:
     if os.path.isfile(path):
         raise Error(f"{path} is a file, but a store is a folder")
     if (identity := _find(path)) is None:
-        raise Error(f"there is no store at {path}")
+        raise StoreNotFoundError(f"there is no store at {path}")
     return identity
 
 

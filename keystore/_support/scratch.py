@@ -73,7 +73,7 @@ class Scratch:
                     rest, offset = rest[written:], offset + written
         except OSError as error:
             failure = f"{self._folder}: cannot write a temporary file"
-            if error.errno in DiskFullError.CODES:
+            if error.errno in DiskFullError._CODES:
                 raise DiskFullError(
                     f"{failure}; the disk is full ({error})", error.errno
                 ) from error

@@ -13,13 +13,14 @@ HEAPS = b"\x03"
 RUNS = b"\x10"
 
 MAX_NAME = 255
+DEADLINES = "\0deadlines\0"  # with a table's name behind it, the name of its index of deadlines
 
 
 def table_key(name: str) -> bytes:
     if not isinstance(name, str):
         raise TypeError(f"a table's name must be str, not {type(name).__name__}")
     encoded = name.encode("utf-8", "surrogatepass")
-    if len(encoded) > MAX_NAME:
+    if len(encoded) > MAX_NAME + len(DEADLINES) * is_index(name):
         raise InvalidError(f"a table's name is over the limit of {MAX_NAME} bytes")
     return TABLES + encoded
 
@@ -28,7 +29,13 @@ def table_name(key: bytes) -> str:
     return key[len(TABLES) :].decode("utf-8", "surrogatepass")
 
 
+def is_index(name: str) -> bool:
+    return name.startswith(DEADLINES)
+
+
 def describe_table(name: str) -> str:
+    if is_index(name):
+        return f"the index of deadlines of {describe_table(name[len(DEADLINES) :])}"
     return f"table {name!r}" if name else "the default table"
 
 

@@ -15,6 +15,9 @@ cdef class TableSchema:
     cdef readonly dict fields  # the same, parsed
     cdef readonly int64_t id
     cdef readonly Converter keys, values
+    cdef readonly object ttl  # in seconds, or None
+    cdef Converter given_values  # with a ttl, `values` is of bytes, as each ends with a deadline
+    cdef int64_t writes_until_reclaim  # of expired entries, as this process counts them
     cdef readonly Heap heap
     cdef readonly tuple epochs  # the newest first. There are two in mid-move.
     cdef readonly bytes watermark  # in mid-move, the raw keys below it are in the newest epoch

@@ -20,6 +20,7 @@ class TableSchema:
     id: int
     keys: Converter
     values: Converter
+    ttl: float | None
     heap: Heap
     epochs: tuple[Epoch, ...]
     watermark: bytes
@@ -29,4 +30,4 @@ class TableSchema:
         self, cursor: Cursor, name: str, packed: bytes, before: TableSchema | None = None
     ) -> None: ...
     def options(self) -> Options: ...
-    def require(self, options: dict[str, str]) -> None: ...
+    def require(self, options: dict[str, Any]) -> None: ...

@@ -8,7 +8,7 @@ from keystore._tables.epoch cimport Epoch
 import json
 import struct
 
-from keystore._errors import CorruptionError, Error
+from keystore._errors import CorruptionError, Error, OptionsError
 from keystore._tables import layout
 from keystore._types.options import DEFAULTS, KEY_TYPES, VALUE_TYPES
 from keystore.codec._values import snapshot
@@ -20,11 +20,16 @@ cdef dict OPTIONAL = {"watermark": "", "survey_run": None, "surveyed": ""}
 STRUCTURE = {"id", "epochs", *OPTIONAL}  # the fields that are not options
 cdef set FIELDS = {*STRUCTURE, *DEFAULTS}
 cdef set EPOCH_FIELDS = {"number", "run", "key_snapshot", "value_snapshot", "fewest_bits"}
+cdef dict HINTS = {
+    "value_codec": "; compact(value_codec=...) changes it", "ttl": "; set_ttl(...) changes it"
+}
 
 
 def pack(dict fields not None):
     """A schema's JSON. The fields of a move and of a survey may be left out."""
     fields = fields | {name: fields.get(name, default) for name, default in OPTIONAL.items()}
+    if fields.get("ttl", 0) is None:
+        del fields["ttl"]
     return json.dumps(fields, separators=(",", ":"), default=bytes.hex).encode()
 
 
@@ -33,7 +38,7 @@ def unpack(bytes packed not None):
     fields = json.loads(packed)
     # Epochs that began in format 1 lack the last of their fields.
     epochs = fields["epochs"] = [e | {"fewest_bits": False} | e for e in fields["epochs"]]
-    if fields.keys() != FIELDS or any([epoch.keys() != EPOCH_FIELDS for epoch in epochs]):
+    if fields.keys() - {"ttl"} != FIELDS or any([e.keys() != EPOCH_FIELDS for e in epochs]):
         raise ValueError("a field is missing or unknown")
     runs = [epoch["run"] for epoch in epochs]
     numbers = [fields["id"], *runs, *[epoch["number"] for epoch in epochs]]
@@ -58,6 +63,12 @@ cdef class TableSchema:
             self.fields = fields = unpack(packed)
             self.id, self.heap = fields["id"], Heap(layout.heap_prefix(fields["id"]), table)
             self.keys, self.values = KEY_TYPES[fields["keys"]], VALUE_TYPES[fields["values"]]
+            self.given_values = self.values
+            if "ttl" in fields:
+                self.ttl = float("inf") if fields["ttl"] == "inf" else fields["ttl"]
+                self.values = VALUE_TYPES["bytes"]
+                if not self.ttl > 0:
+                    raise ValueError("the ttl is not above 0")
             self.watermark = bytes.fromhex(fields["watermark"])
             self.surveyed = bytes.fromhex(fields["surveyed"])
             if fields["survey_run"] is not None:
@@ -77,15 +88,19 @@ cdef class TableSchema:
     def options(self):
         """In the form that `open` takes."""
         options = {name: self.fields[name] for name in DEFAULTS}
+        if self.ttl is not None:
+            options["ttl"] = self.ttl
         return options | {"value_codec": snapshot.resolve(options["value_codec"])}
 
     def require(self, dict options not None):
         """Raise unless the table has these options."""
         for option, value in options.items():
-            if value != (recorded := self.fields[option]):
-                hint = "; compact(value_codec=...) changes it" if option == "value_codec" else ""
-                table = layout.describe_table(self.name)
-                raise Error(f"{table} has {option}={recorded!r}, not {value!r}{hint}")
+            if value != (recorded := self.fields.get(option)):
+                table, hint = layout.describe_table(self.name), HINTS.get(option, "")
+                shown = str if option == "ttl" else repr
+                raise OptionsError(
+                    f"{table} has {option}={shown(recorded)}, not {shown(value)}{hint}"
+                )
 
 
 cdef Epoch find_epoch(tuple epochs, dict fields):

@@ -8,6 +8,18 @@ cpdef enum:
     MAX_IN_MEMORY = 4096  # a longer value waits elsewhere while its write is being sorted
 
 
+def name_pair(error, pair):
+    """Add to an error's message which of many pairs it is about."""
+    if len(error.args) == 1 and isinstance(error.args[0], str):
+        is_pair = isinstance(pair, (tuple, list)) and len(pair) == 2
+        try:
+            shown = repr(pair[0] if is_pair else pair)
+        except ValueError:  # an int of too many digits
+            return
+        shown = shown if len(shown) <= 200 else shown[:200] + "..."
+        error.args = (f"{error.args[0]}; in the pair {'of the key ' * is_pair}{shown}",)
+
+
 def collect(pairs, Entries out not None, Py_ssize_t memory, Converter keys, Converter values, hold):
     """Add pairs to `out` until it takes `memory` bytes. Return whether more may be left.
 
@@ -16,11 +28,16 @@ def collect(pairs, Entries out not None, Py_ssize_t memory, Converter keys, Conv
     """
     cdef bytes key, value
     cdef int kind
-    for given_key, given_value in pairs:
+    for pair in pairs:
         if keys is None:
-            key, value = given_key, given_value
+            key, value = pair
         else:
-            key, value = keys.pack(given_key), values.pack(given_value)
+            try:
+                given_key, given_value = pair
+                key, value = keys.pack(given_key), values.pack(given_value)
+            except (TypeError, ValueError) as error:
+                name_pair(error, pair)
+                raise
         kind = INLINE
         if value is None:
             kind, value = DELETED, b""

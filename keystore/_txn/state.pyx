@@ -7,7 +7,7 @@ from keystore._support.buffer cimport span_of
 from keystore._tables cimport catalog
 from keystore._tables.epoch_view cimport ENTRIES
 
-from keystore._errors import Error, InvalidError
+from keystore._errors import InvalidError, StoreNotFoundError, TableNotFoundError
 from keystore._tables import epoch_view, layout, lifecycle, ranges
 from keystore._tables.catalog import names
 from keystore._txn.staging import Staging
@@ -57,16 +57,20 @@ cdef class TransactionState:
 
     def table(self, name, options):
         """Find a table, or create it in a write transaction. It must have these options."""
+        require_public(name)
         if view := self.find(name):
             view.schema.require(options)
             return view
         if not self.storage.is_writer:
             if not name:
-                raise Error(
+                raise StoreNotFoundError(
                     f"there is no store at {self.storage.path} yet: creating it is under way or "
                     "was cut short; opening it without readonly finishes that"
                 )
-            raise Error(f"{layout.describe_table(name)} does not exist")
+            raise TableNotFoundError(f"{layout.describe_table(name)} does not exist")
+        return self.create(name, options)
+
+    def create(self, name, options):
         options = DEFAULTS | options
         snapshots = review.untrained(options["key_codec"], options["value_codec"])
         with self.changing():
@@ -75,15 +79,26 @@ cdef class TransactionState:
         return table.view
 
     def table_names(self):
-        return [name for name in names(self.storage) if name]
+        return [name for name in names(self.storage) if name and not layout.is_index(name)]
 
     def drop(self, name):
         self.require_write()
-        table = self.writer(name)
-        if table is None:
-            raise Error(f"{layout.describe_table(name)} does not exist")
+        require_public(name)
+        if self.find(name) is None:
+            raise TableNotFoundError(f"{layout.describe_table(name)} does not exist")
         if not name:
             raise InvalidError("the default table cannot be dropped, but it can be cleared")
+        with self.changing():
+            self._drop(name)
+            self.drop_index(name)
+
+    def drop_index(self, name):
+        """Of a table's deadlines, if it has one."""
+        if self.find(layout.DEADLINES + name) is not None:
+            self._drop(layout.DEADLINES + name)
+
+    def _drop(self, name):
+        table = self.writers[name]
         with self.changing():
             self._take_buffer(table)
             self.storage.will_free_space()
@@ -121,7 +136,7 @@ cdef class TransactionState:
                 buffer = self._take_buffer(table)
                 table.write(in_order(table, buffer), 0, count, buffer.get, count > quarter)
                 return
-            with self._staging(table) as staged:
+            with self.staging(table) as staged:
                 staged.read(self._take_buffer(table).items(), None, None)
                 write_staged(table, staged)
         except BaseException as error:
@@ -130,19 +145,30 @@ cdef class TransactionState:
         finally:
             self._changes_under_way -= 1
 
-    def _staging(self, TableWriter table not None):
-        return Staging(self.storage.path, table.view.schema.fields["value_codec"] != "none")
+    cdef int fail(self, error) except -1:
+        """End the transaction, as a change has stopped half way."""
+        self.storage.end(failure(type(error)))
+        return 0
+
+    def staging(self, TableWriter table):
+        """A place to sort a large write to `table`. With None, its values are not sampled."""
+        is_coded = table is not None and table.view.schema.fields["value_codec"] != "none"
+        return Staging(self.storage.path, is_coded)
 
     def update(self, TableWriter table not None, pairs):
         """Return the number of distinct keys."""
-        with self._staging(table) as staged:
+        with self.staging(table) as staged:
             # If this raises, nothing has changed. The pairs' iterator may use the transaction.
             staged.read(pairs, table.view.schema.keys, table.view.schema.values)
-            table.check()
-            self.flush(table)
-            with self.changing():
-                self._take_buffer(table)
-                return write_staged(table, staged)
+            return self.apply(table, staged)
+
+    def apply(self, TableWriter table not None, staged):
+        """Write what was staged, and return the number of distinct keys."""
+        table.check()
+        self.flush(table)
+        with self.changing():
+            self._take_buffer(table)
+            return write_staged(table, staged)
 
     def delete_range(self, TableWriter table not None, low, high):
         self.flush(table)
@@ -196,6 +222,12 @@ cdef class TransactionState:
                 self.commit()
         finally:
             self.storage.end()
+
+
+cdef int require_public(object name) except -1:
+    if isinstance(name, str) and layout.is_index(name):
+        raise InvalidError(f"the names that start with {layout.DEADLINES!r} are reserved")
+    return 0
 
 
 cdef Entries in_order(TableWriter table, dict buffer):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-from datetime import datetime
 from functools import cache
 from typing import Any
 
@@ -29,6 +28,8 @@ def pack(value: object) -> bytes:
 
 def _other(item: Any) -> int:
     """What msgpack does with an object that it cannot pack: anything with `__index__` is an int."""
+    from datetime import datetime
+
     if isinstance(item, int):
         raise OverflowError("an int must be from -2**63 to 2**64 - 1")
     if isinstance(item, datetime):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import operator
 from collections.abc import Mapping
-from typing import Any, Literal, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 from keystore._errors import CorruptionError, InvalidError
 from keystore._types import messagepack, tuples
@@ -13,6 +13,9 @@ from keystore._types.converter import Converter
 from keystore.codec import Coder
 from keystore.codec._keys.key_codec import Kind, check_kind, prefix_end
 from keystore.codec._values import snapshot
+
+if TYPE_CHECKING:
+    from datetime import timedelta
 
 MAX_KEY = 65535
 MAX_VALUE = 1 << 30
@@ -83,12 +86,38 @@ def is_prefix(keys: Converter, prefix: bytes, key: bytes) -> bool:
     return keys.name != "tuple" or not key.startswith(b"\xff", len(prefix))
 
 
-class Codecs(TypedDict, total=False):
+def seconds_to_live(ttl: object) -> float:
+    """A checked `ttl`, of a table or of an entry."""
+    seconds = ttl if type(ttl) is int or type(ttl) is float else _other_seconds(ttl)
+    if not seconds > 0:
+        raise InvalidError(f"ttl= takes a time above 0, or math.inf for no limit, not {ttl!r}")
+    return seconds if seconds < 2**48 else float("inf")
+
+
+def _other_seconds(ttl: object) -> float:
+    import datetime
+    import numbers
+
+    if isinstance(ttl, datetime.timedelta):
+        return ttl.total_seconds()
+    if isinstance(ttl, numbers.Real) and not isinstance(ttl, bool):
+        return float(ttl)
+    raise TypeError(f"ttl= takes a number of seconds or a timedelta, not {ttl!r}")
+
+
+class UntypedOptions(TypedDict, total=False):
+    """The options that do not decide a table's types."""
+
     key_codec: Kind | None
     value_codec: str | Coder | None
+    ttl: float | timedelta | None
 
 
-class Options(TypedDict):
+class _Expiry(TypedDict, total=False):
+    ttl: float
+
+
+class Options(_Expiry):
     keys: Literal["bytes", "str", "int", "tuple"]
     values: Literal["bytes", "str", "int", "float", "json", "msgpack"]
     key_codec: Kind
@@ -98,14 +127,17 @@ class Options(TypedDict):
 DEFAULTS = {"keys": "bytes", "values": "bytes", "key_codec": "context", "value_codec": "none"}
 
 
-def check_options(given: Mapping[str, Any]) -> dict[str, str]:
+def check_options(given: Mapping[str, Any]) -> dict[str, Any]:
     """The options that were given, as a table records them. None counts as not given."""
-    if unknown := given.keys() - DEFAULTS:
-        raise TypeError(f"unknown option {min(unknown)!r}; choose from {', '.join(DEFAULTS)}")
+    if unknown := given.keys() - DEFAULTS - {"ttl"}:
+        raise TypeError(f"unknown option {min(unknown)!r}; choose from {', '.join(DEFAULTS)}, ttl")
     options = {name: value for name, value in given.items() if value is not None}
     for name, value in options.items():
         if name == "value_codec":
             options[name] = snapshot.describe(value)
+        elif name == "ttl":
+            seconds = seconds_to_live(value)
+            options[name] = "inf" if seconds == float("inf") else seconds  # JSON has no infinity
         elif not isinstance(value, str):
             raise TypeError(f"{name}= takes a name, such as {DEFAULTS[name]!r}, not {value!r}")
         elif name == "key_codec":

@@ -13,9 +13,9 @@ HINTS = {"tuple": "tuple[Any, ...]", "json": "Any", "msgpack": "Any"}
 
 # Each decorator's call: its first parameter, its other options, and the class that it returns.
 CALLS = {
-    "types_of_open": ("path: StrPath", "_Settings", "Store"),
-    "types_of_table": ("name: str", "Codecs", "Table"),
-    "types_of_transaction_table": ("name: str", "Codecs", "TransactionTable"),
+    "types_of_open": ("path: StrPath | None", "_Settings", "Store"),
+    "types_of_table": ("name: str", "UntypedOptions", "Table"),
+    "types_of_transaction_table": ("name: str", "UntypedOptions", "TransactionTable"),
 }
 
 HEAD = """\
@@ -23,14 +23,18 @@ HEAD = """\
 # fmt: off
 from typing import Any, Literal, Protocol, overload
 
-from typing_extensions import Unpack
+from typing_extensions import TypeVar, Unpack
 
 from keystore._api.store import Store, StrPath
 from keystore._api.table import Table
 from keystore._api.transaction import TransactionTable
-from keystore._types.options import Codecs
+from keystore._types.options import UntypedOptions
 
-class _Settings(Codecs, total=False):
+# A type that no option names is bytes, unless the caller's annotation says otherwise.
+_K = TypeVar("_K", default=bytes)
+_V = TypeVar("_V", default=bytes)
+
+class _Settings(UntypedOptions, total=False):
     readonly: bool
     sync: bool
     lock: bool
@@ -38,19 +42,24 @@ class _Settings(Codecs, total=False):
 """
 
 
-def choices(names):
+def choices(names, unnamed):
     """For each type, the annotation of the option that chooses it, and its hint."""
+    yield "None = ...", unnamed
     for name in names:
-        default = " | None = ..." if name == "bytes" else ""
-        yield f'Literal["{name}"]{default}', HINTS.get(name, name)
+        yield f'Literal["{name}"]', HINTS.get(name, name)
 
 
 def render():
     unknown = ("str | None = ...", "Any")
-    pairs = [*product(choices(KEY_TYPES), choices(VALUE_TYPES)), (unknown, unknown)]
+    pairs = [*product(choices(KEY_TYPES, "_K"), choices(VALUE_TYPES, "_V")), (unknown, unknown)]
     lines = [HEAD]
     for decorator, (first, rest, result) in CALLS.items():
         lines.append(f"class Open{result}(Protocol):")
+        if result == "TransactionTable":
+            lines += [
+                "    @overload",
+                "    def __call__(self, name: Table[_K, _V]) -> TransactionTable[_K, _V]: ...",
+            ]
         for (keys, key), (values, value) in pairs:
             lines += [
                 "    @overload",

@@ -31,13 +31,13 @@ def test_views_and_classes_have_public_names(db):
 
 def test_methods_name_no_private_class(db):
     with db.transaction() as txn:
-        for method in (db.get, db.first, txn.get, db.range().count):
+        for method in (db.get, db.put, txn.get, db.range().count):
             assert repr(method).startswith(f"<bound method {method.__name__} of <keystore.")
 
 
 def test_a_wrong_call_names_no_private_class(db):
-    with pytest.raises(TypeError, match=r"^range\(\) got an unexpected"):
-        db.range(limit=1)
+    with pytest.raises(TypeError, match=r"^OrderedMap.range\(\) got an unexpected"):
+        db.range(step=1)
     with pytest.raises(TypeError, match="'Range' has no len"):
         len(db.range())
 

@@ -127,11 +127,11 @@ def test_a_dump_that_was_cut_short_is_refused(cli, kept):
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
-        ('dump":1', 'dump":2', "line 1: this release reads dumps of version 1, not 2"),
+        ('dump":1', 'dump":3', "line 1: this release reads dumps of version 1 or 2, not 3"),
         ('"keys":"str"', '"keys":"set"', "line 2: unknown types"),
         ('"context"', '"CONTEXT"', "line 2: unknown key codec 'CONTEXT'"),
         ('"none"', '"gzip"', "line 2: unknown value_codec 'gzip'"),
-        ('dump":1', 'dump":"1"', "line 1: this release reads dumps of version 1, not '1'"),
+        ('dump":1', 'dump":"1"', "line 1: this release reads dumps of version 1 or 2, not '1'"),
         ('"keys":"str",', "", "line 2: expected a table's line"),
         ('"Ada"', "7", "line 3: the key must be a JSON string"),
         (',"value":"1815"', "", "line 3: the entry has no value"),

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import struct
 
 import lmdb
@@ -68,7 +69,13 @@ class Table:
 
     def values(self):
         assert not any(epoch.setup["value_snapshot"] for epoch in self.epochs)
-        return [value_of(self.setup["values"], value) for _, value in self.entries]
+        end = -6 if "ttl" in self.setup else None
+        return [value_of(self.setup["values"], value[:end]) for _, value in self.entries]
+
+    def deadlines(self):
+        """Of a table with a ttl, in seconds since 1970."""
+        numbers = [int.from_bytes(value[-6:], "big") for _, value in self.entries]
+        return [math.inf if number == 2**48 - 1 else number / 1000 for number in numbers]
 
 
 def check_parity(records, name, table, epoch):

@@ -5,6 +5,8 @@ import struct
 from datetime import date, datetime, timedelta, timezone
 from uuid import UUID
 
+import msgpack
+
 from tests.format_reader.fields import Reader
 
 CONSTANTS = {0x00: None, 0x26: False, 0x27: True}
@@ -27,6 +29,10 @@ def value_of(kind, raw):
         return raw
     if kind == "int":
         return struct.unpack(">Q", raw)[0] - 2**63
+    if kind == "float":
+        return struct.unpack(">d", raw)[0]
+    if kind == "msgpack":
+        return msgpack.unpackb(raw, timestamp=3, strict_map_key=False)
     text = raw.decode("utf-8", "surrogatepass")
     return {"str": str, "json": json.loads}[kind](text)
 

@@ -36,7 +36,7 @@ def test_an_option_that_differs_from_the_recorded_one_raises(open_store):
         ("é" * 128, {}, ValueError, "limit of 255 bytes"),
         ("t", {"keys": str}, TypeError, "keys= takes a name"),
         ("t", {"keys": "json"}, ValueError, "choose from bytes, str, int, tuple"),
-        ("t", {"values": "pickle"}, ValueError, "choose from bytes, str, int, json"),
+        ("t", {"values": "pickle"}, ValueError, "choose from bytes, str, int, float, json"),
         ("t", {"key_codec": "zstd"}, ValueError, "unknown key codec"),
         ("t", {"key": None}, TypeError, "unknown option 'key'"),
     ],

@@ -1,8 +1,9 @@
-"""The commands that read and write entries: get, put, delete, scan and count."""
+"""The commands that work on entries: get, put, delete, scan, count, ttl and purge."""
 
+import math
 import sys
 import tempfile
-from itertools import islice, repeat
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,16 @@ import click
 from keystore._cli.commands import flags
 from keystore._cli.notation import HEX, NOTATIONS, Notation, excerpt, to_text
 from keystore._cli.program import KeyNotFound
-from keystore._cli.stores import Table, TransactionTable, browse_table, is_new, open_table, writing
+from keystore._cli.stores import (
+    Table,
+    TransactionTable,
+    browse_table,
+    existing_table,
+    is_new,
+    open_existing,
+    open_table,
+    writing,
+)
 from keystore._cli.terminal import counted, say, write_rows
 from keystore._errors import Error
 from keystore._types.options import MAX_VALUE
@@ -58,6 +68,7 @@ def get(db: Path, key: str, table: str, as_hex: bool) -> None:
 @click.argument("value", type=flags.text, required=False)
 @flags.table
 @flags.types
+@flags.ttl("The entry expires after this time. A new table gets the ttl inf.")
 @flags.as_hex
 def put(
     db: Path,
@@ -66,6 +77,7 @@ def put(
     table: str,
     key_type: str | None,
     value_type: str | None,
+    ttl: float | None,
     as_hex: bool,
 ) -> None:
     """Set the value of a key. Without VALUE, it is all of standard input.
@@ -76,12 +88,15 @@ def put(
     kind = "bytes" if as_hex else "str"
     chosen: dict[str, Any] = {"keys": key_type, "values": value_type}
     of_new: dict[str, Any] = {"keys": key_type or kind, "values": value_type or kind}
+    of_new["ttl"] = None if ttl is None else math.inf
     with writing(db, **(of_new if is_new(db) and not table else {})) as txn:
         entries = txn.table(table, **(chosen if table in ("", *txn.tables()) else of_new))
         keys, values = _notations(entries, as_hex)
         if isinstance(given, bytes) and values is not NOTATIONS["bytes"]:
             given = to_text(given)
-        entries[keys.parse(key)] = given if isinstance(given, bytes) else values.parse(given)
+        entries.put(
+            keys.parse(key), given if isinstance(given, bytes) else values.parse(given), ttl
+        )
 
 
 def _read_input(limit: int) -> bytes:
@@ -148,19 +163,18 @@ def scan(
     """Print entries in key order: a key, a tab and a value."""
     with browse_table(db, table) as entries, entries.transaction() as txn:
         keys, values = _notations(txn, as_hex)
-        view = txn.range(**_parse_bounds(keys, bounds), reverse=reverse)
+        view = txn.range(**_parse_bounds(keys, bounds), reverse=reverse, limit=limit)
         if as_json:
             from keystore._cli.sources.dump import write_entries
 
             pairs = zip(view.keys(), repeat(None)) if keys_only else view.items()
             types = txn.options["keys"], None if keys_only else txn.options["values"]
             out = sys.stdout.buffer
-            write_entries(out, islice(pairs, limit), *types, ascii_only=sys.stdout.isatty())
+            write_entries(out, pairs, *types, ascii_only=sys.stdout.isatty())
         elif keys_only:
-            write_rows((keys.show(key),) for key in islice(view.keys(), limit))
+            write_rows((keys.show(key),) for key in view)
         else:
-            items = islice(view.items(), limit)
-            write_rows((keys.show(key), values.show(value)) for key, value in items)
+            write_rows((keys.show(key), values.show(value)) for key, value in view.items())
 
 
 @click.command()
@@ -175,3 +189,42 @@ def count(db: Path, table: str, as_hex: bool, **bounds: str | None) -> None:
         keys, _ = _notations(entries, as_hex)
         limits = _parse_bounds(keys, bounds)
         print(entries.range(**limits).count() if limits else len(entries))
+
+
+@click.command()
+@flags.db
+@click.argument("key", type=flags.text, required=False)
+@click.option(
+    "--set", "new", metavar="SECONDS", help="Change the table's ttl: a time, inf or none."
+)
+@flags.table
+@flags.as_hex
+def ttl(db: Path, key: str | None, new: str | None, table: str, as_hex: bool) -> None:
+    """Print the seconds until KEY expires, or the table's ttl."""
+    if new is not None and key is not None:
+        raise click.UsageError("--set changes the table; for one entry, use put with --ttl")
+    try:
+        seconds = None if new in (None, "none") else flags.seconds(str(new))
+    except ValueError as error:
+        raise click.UsageError(f"--set: {error}, or none") from None
+    with open_table(db, table, write=new is not None) as entries:
+        if new is not None:
+            entries.set_ttl(seconds)
+        elif key is None:
+            print(entries.options.get("ttl", "none"))
+        else:
+            try:
+                print(entries.time_left(_notations(entries, as_hex)[0].parse(key)))
+            except KeyError:
+                raise KeyNotFound(f"there is no key {excerpt(key)}") from None
+
+
+@click.command()
+@flags.db
+@click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
+def purge(db: Path, table: str | None) -> None:
+    """Delete the entries that have expired."""
+    with open_existing(db, write=True) as store:
+        names = ["", *store.tables()] if table is None else [table]
+        deleted = sum(existing_table(store, name).purge() for name in names)
+    say(f"Deleted {counted(deleted, 'expired entry', 'expired entries')}.")

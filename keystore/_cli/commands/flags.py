@@ -10,7 +10,7 @@ from keystore._cli.analysis.measure import VALUE_CODECS
 from keystore._cli.notation import to_bytes, to_text
 from keystore._cli.sources.layout import FORMATS
 from keystore._cli.stores import SWITCHES
-from keystore._types.options import KEY_TYPES, VALUE_TYPES
+from keystore._types.options import KEY_TYPES, VALUE_TYPES, seconds_to_live
 from keystore.codec._keys.key_codec import KINDS
 
 Command = TypeVar("Command", bound=Callable[..., Any])
@@ -60,6 +60,18 @@ def _at_most_one_value(_: click.Context, __: click.Parameter, names: tuple[str, 
     if len(names) > 1:
         raise click.UsageError("--value names one column or field; --row keeps them all")
     return names[0] if names else None
+
+
+def seconds(argument: str) -> float:
+    try:
+        number = int(argument) if argument.isdigit() else float(argument)
+        return seconds_to_live(number)
+    except ValueError:
+        raise ValueError("it must be a number of seconds above 0, or inf") from None
+
+
+def ttl(help: str) -> Callable[[Command], Command]:
+    return click.option("--ttl", type=seconds, metavar="SECONDS", help=help)
 
 
 def value_codec(help: str) -> Callable[[Command], Command]:

@@ -22,7 +22,7 @@ from keystore._cli.stores import (
     staged,
     writing,
 )
-from keystore._cli.terminal import counted, progress_bar, say
+from keystore._cli.terminal import counted, note, progress_bar, say
 from keystore._errors import Error
 
 # Characters that go unseen at a key's ends. A byte-order mark gets there when files are joined.
@@ -34,12 +34,14 @@ _PADDING = " \t\r\n\0\xa0\u200b\ufeff"
 @flags.source
 @flags.key_codec
 @flags.value_codec("Of a new table.")
+@flags.ttl("Of a new table: entries expire this long after their last write.")
 @flags.table
 def load(
     db: Path,
     source: str,
     key_codec: str | None,
     value_codec: str | None,
+    ttl: float | None,
     table: str,
     **reading: Any,
 ) -> None:
@@ -52,8 +54,8 @@ def load(
     from keystore._cli.sources.detection import open_source
 
     layout = Layout(**reading)
-    codecs = {"key_codec": key_codec, "value_codec": value_codec}
-    chosen = layout.types | {name: codec for name, codec in codecs.items() if codec}
+    given = {"key_codec": key_codec, "value_codec": value_codec, "ttl": ttl}
+    chosen = layout.types | {name: option for name, option in given.items() if option}
     with open_source(source, layout, "loading") as opened:
         parts = opened.chosen_parts(layout.from_table)
         parts = _renamed(parts, table) if table else parts
@@ -79,6 +81,12 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
     defaults = {} if part.name in ("", *txn.tables()) else part.options
     table = txn.table(part.name, **defaults | chosen)
     keys, values = table.options["keys"], table.options["values"]
+    target = f"table {part.name!r}" if part.name else "the default table"
+    if part.timed_pairs and "ttl" not in table.options:
+        raise Error(
+            f"the entries have deadlines, but {target} has no ttl: load into a new table, or "
+            "give it one with `keystore ttl --set inf`"
+        )
     rows = padded = 0
     first_padded = ""
 
@@ -92,8 +100,7 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
             yield key, value
 
     with source.locating_errors():
-        distinct = table._load(tally(part.pairs(keys, values)))
-    target = f"table {part.name!r}" if part.name else "the default table"
+        distinct = table._load(tally((part.timed_pairs or part.pairs)(keys, values)))
     report = [
         f"Read {counted(rows, 'row')} into {target} ({keys} keys, {values} values): "
         f"{counted(distinct, 'key')}, {counted(rows - distinct, 'duplicate')}"
@@ -130,5 +137,7 @@ def dump(db: Path, lmdb: Path | None, table: str | None) -> None:
         if lmdb:
             with staged(lmdb) as path:
                 write_lmdb(path, source.parts())
+            if any(part.timed_pairs for part in source.parts()):
+                note("LMDB has no expiry, so the entries were written without their deadlines")
         else:
             write_dump(sys.stdout.buffer, source.parts(), ascii_only=sys.stdout.isatty())

@@ -114,6 +114,8 @@ def _settings(table: Table) -> dict[str, Any]:
     """A table's options, with its value codec by name."""
     settings: dict[str, Any] = dict(table.options)
     settings["value_codec"] = getattr(settings["value_codec"], "name", settings["value_codec"])
+    if settings.get("ttl") == float("inf"):
+        settings["ttl"] = "inf"  # JSON has no infinity
     return settings
 
 
@@ -145,6 +147,8 @@ def _describe_table(settings: dict[str, Any], found: keystore.Stats) -> list[str
         ),
     ]
     total = f"{counted(found.entries, 'entry', 'entries')}, in a store of {size(found.file_bytes)}"
+    if "ttl" in settings:
+        total += f"; the ttl is {settings['ttl']}, and {found.expired:,} more have expired"
     return [total, "", *columns(sizes), "", *_describe_epochs(found)]
 
 

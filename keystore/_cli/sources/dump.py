@@ -9,9 +9,12 @@
 A table's line precedes its entries. Whatever JSON cannot hold exactly goes under `key_hex` or
 `value_hex`, as the bytes that the store packs it into. The last line counts the entries, so
 that a dump that was cut short is never taken for a whole one.
+
+A table with a ttl has that in its line, and each entry that expires has the time under `expires`.
 """
 
 import json
+import math
 import re
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -33,7 +36,7 @@ from keystore._types.converter import Converter
 from keystore._types.options import DEFAULTS, KEY_TYPES, MAX_VALUE, VALUE_TYPES, check_options
 from keystore.codec import coder
 
-VERSION = 1
+VERSION = 2  # only of a dump with a ttl, which a release that reads version 1 would silently lose
 
 _MAX_LINE = 6 * MAX_VALUE + LONG  # in a JSON string, a control character takes six bytes
 
@@ -51,27 +54,40 @@ def write_dump(out: BinaryIO, parts: Iterable[Part], *, ascii_only: bool) -> Non
     def write(record: Record) -> None:
         out.write(_escaped(record).encode() + b"\n")
 
-    write({"keystore_dump": VERSION})
+    parts = list(parts)
+    write({"keystore_dump": VERSION if any(part.timed_pairs for part in parts) else 1})
     entries = 0
     for part in parts:
         options = dict(part.options)
         if not isinstance(codec := options["value_codec"], str):
             options.update(value_codec=codec.name, value_codec_options=codec.options)
+        if options.get("ttl") == math.inf:
+            options["ttl"] = "inf"
         write({"table": part.name, **options})
         types = options["keys"], options["values"]
-        entries += write_entries(out, part.pairs(*types), *types, ascii_only=ascii_only)
+        pairs, timed = (part.timed_pairs or part.pairs)(*types), bool(part.timed_pairs)
+        entries += write_entries(out, pairs, *types, ascii_only=ascii_only, timed=timed)
     write({"end": entries})
 
 
 def write_entries(
-    out: BinaryIO, pairs: Iterable[Pair], keys: str, values: str | None, *, ascii_only: bool
+    out: BinaryIO,
+    pairs: Iterable[Pair],
+    keys: str,
+    values: str | None,
+    *,
+    ascii_only: bool,
+    timed: bool = False,
 ) -> int:
     """Write a line for each entry, and count them. If `values` is None, they are left out."""
     count = 0
     for key, value in pairs:
         fields = json_field(b"key", key, KEY_TYPES[keys])
         if values:
-            fields += b"," + json_field(b"value", value, VALUE_TYPES[values])
+            given = value.value if timed else value
+            fields += b"," + json_field(b"value", given, VALUE_TYPES[values])
+        if timed and value.deadline != math.inf:
+            fields += b',"expires":%.3f' % value.deadline
         line = b"{%b}" % fields
         out.write((_escaped(json.loads(line)).encode() if ascii_only else line) + b"\n")
         count += 1
@@ -146,8 +162,10 @@ class DumpSource(TextSource):
     def parts(self) -> Iterator[Part]:
         with self.locating_errors():
             version = next(self._records, {}).get("keystore_dump")
-            if version != VERSION:
-                raise ValueError(f"this release reads dumps of version {VERSION}, not {version!r}")
+            if version not in (1, VERSION):
+                raise ValueError(
+                    f"this release reads dumps of version 1 or {VERSION}, not {version!r}"
+                )
             self._advance()
             while True:
                 yield self._part()
@@ -175,9 +193,12 @@ class DumpSource(TextSource):
         options = {name: record[name] for name in DEFAULTS}
         if "value_codec_options" in record:
             options["value_codec"] = coder(record["value_codec"], **record["value_codec_options"])
+        if (ttl := record.get("ttl")) is not None:
+            options["ttl"] = math.inf if ttl == "inf" else ttl
         check_options(options)
         self._advance()
-        return Part(record["table"], options, partial(self._pairs, options))
+        timed = None if ttl is None else partial(self._timed_pairs, options)
+        return Part(record["table"], options, partial(self._pairs, options), timed)
 
     def _entry_records(self) -> Iterator[Record]:
         while "table" not in self._record and "end" not in self._record:
@@ -190,3 +211,12 @@ class DumpSource(TextSource):
             require_types(options, keys, values)
             key = _read_field(record, "key", KEY_TYPES[keys])
             yield key, _read_field(record, "value", VALUE_TYPES[values])
+
+    def _timed_pairs(self, options: dict[str, Any], keys: str, values: str) -> Iterator[Pair]:
+        from keystore._expiry.table import Expiring
+
+        for key, value in self._pairs(options, keys, values):
+            deadline = self._record.get("expires", math.inf)
+            if type(deadline) not in (int, float) or not deadline >= 0:
+                raise ValueError("expires must be a number of seconds since 1970")
+            yield key, Expiring(value, min(deadline, 2**48))

@@ -16,12 +16,14 @@ class Part(NamedTuple):
     """One table of a source.
 
     `options` suit a new table for it. `pairs(keys, values)` streams its entries, once, as objects
-    of those two types, and raises `ValueError` at one that does not fit.
+    of those two types, and raises `ValueError` at one that does not fit. A table with
+    a ttl also has `timed_pairs`, to be called in its place, whose values are each an `Expiring`.
     """
 
     name: str
     options: dict[str, Any]
     pairs: Callable[[str, str], Iterator[Pair]]
+    timed_pairs: Callable[[str, str], Iterator[Pair]] | None = None
 
 
 class Source(ABC):
@@ -63,7 +65,8 @@ class Source(ABC):
         try:
             yield
         except (TypeError, ValueError) as error:
-            raise Error(f"{self.where()}: {error}{self.advice()}") from error
+            cause = str(error).partition("; in the pair ")[0]  # the place says which
+            raise Error(f"{self.where()}: {cause}{self.advice()}") from error
         except RecursionError:
             raise Error(f"{self.where()}: the entry is nested too deeply") from None
         except MemoryError:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any, cast
 
 from keystore._cli.sources.source import DatabaseSource, Pair, Part, require_types
 from keystore._cli.stores import Transaction
@@ -20,11 +21,13 @@ class StoreSource(DatabaseSource):
 
     def parts(self) -> Iterator[Part]:
         for name, table in self._tables.items():
-            yield Part(name, dict(table.options), partial(self._pairs, name))
+            timed = partial(self._pairs, name, True) if "ttl" in table.options else None
+            yield Part(name, dict(table.options), partial(self._pairs, name, False), timed)
 
-    def _pairs(self, name: str, keys: str, values: str) -> Iterator[Pair]:
+    def _pairs(self, name: str, timed: bool, keys: str, values: str) -> Iterator[Pair]:
         table = self._tables[name]
         options = table.options
-        for pair in self.tracking(name, table.range().items()):
+        pairs = cast(Any, table._table).with_deadlines() if timed else table.range().items()
+        for pair in self.tracking(name, pairs):
             require_types(options, keys, values)
             yield pair

@@ -112,6 +112,7 @@ class KeyCodec:
 
         >>> codec = KeyCodec.train([b"ant", b"bee", b"cat"])
         >>> low, high = codec.prefix_bounds(b"b")
+        >>> assert high is not None
         >>> [key for key in (b"ant", b"bee", b"cat") if low <= codec.encode(key) < high]
         [b'bee']
         """

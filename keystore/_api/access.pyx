@@ -5,26 +5,53 @@ A Python function in between would add a fifth to the time of a lookup.
 
 from types import GenericAlias
 
+from cpython.number cimport PyNumber_Index
+
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.handle cimport Handle
 from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport span_of
 from keystore._tables cimport catalog, positions
 from keystore._tables.epoch_view cimport ENTRIES
-from keystore._tables.lookup cimport lookup, lookup_many
+from keystore._tables.lookup cimport lookup
 from keystore._tables.scan cimport ITEMS, Scan
 from keystore._tables.view cimport TableView, epoch_of
-from keystore._tables.writer cimport TableWriter
 from keystore._txn.state cimport TransactionState
+from keystore._txn.table cimport OpenTable, position
 
 from keystore._errors import InvalidError
 from keystore._tables import layout
-from keystore._txn.writer_scan import WriterScan
 
 cdef enum:
     KEYS_AT_ONCE = 1024
 
 cdef object MISSING = object()
+cdef object ExpiringTable = None, live_value = None  # imported for the first table with a ttl
+
+
+cdef int import_expiry() except -1:
+    global ExpiringTable, live_value
+    from keystore._expiry import table
+    live_value, ExpiringTable = table.live_value, table.ExpiringTable
+    return 0
+
+
+cdef OpenTable open_table(TransactionState state, TableView view):
+    """Each transaction chooses anew, so a table that is open sees a ttl that another gave it."""
+    if view.schema.ttl is None:
+        return OpenTable.__new__(OpenTable, state, view)
+    if ExpiringTable is None:
+        import_expiry()
+    return ExpiringTable(state, view)
+
+
+cdef inline object find(Cursor cursor, TableView view, bytes key, object default, bint want_value):
+    """A lookup outside any transaction."""
+    if view.schema.ttl is None:
+        return lookup(cursor, view, key, default, want_value)
+    if live_value is None:
+        import_expiry()
+    return live_value(lookup(cursor, view, key, None, True), view, default, want_value)
 
 
 cdef class Lookups:
@@ -36,6 +63,10 @@ cdef class Lookups:
 
     cdef object _find(self, object key, object default, bint want_value):
         """Without `want_value`, None stands for the value."""
+        raise NotImplementedError
+
+    cdef int _write(self, object key, object value, object ttl) except -1:
+        """A value of MISSING deletes."""
         raise NotImplementedError
 
     def get(self, key, default=None):
@@ -51,120 +82,100 @@ cdef class Lookups:
     def __contains__(self, key):
         return self._find(key, MISSING, False) is not MISSING
 
+    def put(self, key, value, ttl=None):
+        """Set a value. In a table with a `ttl`, the entry may have one of its own.
+
+        That is a number of seconds, a `timedelta`, or `math.inf` for never.
+        """
+        self._write(key, value, ttl)
+
+    def __setitem__(self, key, value):
+        self._write(key, value, None)
+
+    def __delitem__(self, key):
+        self._write(key, MISSING, None)
+
+
+cdef inline int write(OpenTable table, object key, object value, object ttl) except -1:
+    cdef bytes raw = table.writing().view.schema.keys.pack(key)
+    if value is not MISSING:
+        table.put(raw, value, ttl)
+    elif not table.delete(raw):
+        raise KeyError(key)
+    return 0
+
 
 cdef class InTransaction(Lookups):
     """A table within a transaction."""
 
+    cdef readonly OpenTable _table
     cdef readonly TransactionState _state
     cdef readonly TableView _view
-    cdef readonly TableWriter _writer  # None in a read transaction
     cdef readonly object _keys
-    cdef Cursor _cursor
 
     def __init__(self, TransactionState state not None, TableView view not None):
         self._state, self._view, self._keys = state, view, view.schema.keys
-        self._writer, self._cursor = state.writers.get(view.schema.name), state.storage.cursor
+        self._table = open_table(state, view)
 
-    cdef inline TableView _check(self):
-        if self._view is None:
+    cdef inline OpenTable _opened(self):
+        if self._table is None:
             raise InvalidError("a transaction comes from a store's transaction()")
-        if self._writer is None:
-            self._cursor.check()
-        else:
-            self._writer.check()
-        return self._view
+        return self._table
 
-    cpdef TableWriter _writing(self):
-        """The table's writer. Raise if there is none, or if it cannot be used now."""
-        self._check()
-        if self._writer is None:
-            self._state.require_write()
-        return self._writer
-
-    cdef inline TableView _flushed(self):
-        """The table with its buffered writes applied, where scans and counts see them."""
-        cdef TableView view = self._check()
-        if self._writer is not None:
-            self._state.flush(self._writer)
-        return view
+    @property
+    def _writer(self):
+        return self._opened().writer
 
     cdef object _find(self, object key, object default, bint want_value):
-        cdef TableView view = self._check()
-        cdef bytes raw = view.schema.keys.pack(key)
-        if self._writer is not None and self._writer.buffer:
-            value = self._writer.buffer.get(raw, MISSING)
-            if value is None:
-                return default
-            if value is not MISSING:
-                return view.schema.values.unpack(value) if want_value else None
-        return lookup(self._cursor, view, raw, default, want_value)
+        cdef OpenTable table = self._opened()
+        return table.find(table.view.schema.keys.pack(key), default, want_value)
 
     def get_many(self, keys):
         """The values of `keys` in their order, with None where one is missing."""
-        cdef TableView view = self._check()
+        cdef OpenTable table = self._opened()
+        table.check()
         if isinstance(keys, (str, bytes)):
             raise TypeError(f"get_many takes an iterable of keys, not one {type(keys).__name__}")
-        if self._writer is not None and (self._writer.buffer or type(keys) not in (list, tuple)):
+        if table.writer is not None and (table.writer.buffer or type(keys) not in (list, tuple)):
             return [self._find(key, None, True) for key in keys]  # an iterator could write
         cdef list raw = [], values = []
         for key in keys:
-            raw.append(view.schema.keys.pack(key))
+            raw.append(table.view.schema.keys.pack(key))
             if len(raw) == KEYS_AT_ONCE:
-                lookup_many(self._cursor, self._check(), raw, values)
+                table.find_many(raw, values)
                 raw = []
-        lookup_many(self._cursor, self._check(), raw, values)
+        table.find_many(raw, values)
         return values
 
-    def __setitem__(self, key, value):
-        cdef TableWriter table = InTransaction._writing(self)
-        schema = table.view.schema
-        self._state.put(table, schema.keys.pack(key), schema.values.pack(value))
+    cdef int _write(self, object key, object value, object ttl) except -1:
+        return write(self._opened(), key, value, ttl)
 
-    def __delitem__(self, key):
-        cdef TableWriter table = InTransaction._writing(self)
-        if self._find(key, MISSING, False) is MISSING:
-            raise KeyError(key)
-        self._state.put(table, table.view.schema.keys.pack(key), None)
-
-    def popitem(self):
-        """Remove and return the entry with the greatest key."""
-        self._check()
-        cdef TableWriter table = self._writer
-        cdef Scan scan = None
-        if table is not None:
-            scan, table.popping = table.popping, None
-        if scan is None:
-            scan = Scan.over(self._cursor, self._flushed(), b"", None, True, ITEMS, True)
-        for item in scan:
-            self._state.put(InTransaction._writing(self), scan.last_key(), None)
-            if table.buffer:  # or else it was flushed, and the pages have changed
-                table.popping = scan
-            return item
-        raise KeyError("popitem(): the table is empty")
+    def popitem(self, index=-1):
+        """Remove and return the entry at a position in key order: by default, the last."""
+        cdef OpenTable table = self._opened()
+        index = PyNumber_Index(index)
+        if index in (0, -1):
+            item = table.pop_end(index == -1)
+        elif table.count(b"", None):
+            item = table.item_at(index)
+            write(table, item[0], MISSING, None)
+        else:
+            item = None
+        if item is None:
+            raise KeyError("popitem(): the table is empty")
+        return item
 
     def _scan(self, bytes low not None, bytes high, bint reverse, int mode, bint just_one=False):
-        self._check()
-        if self._writer is not None and not just_one:
-            return WriterScan(self._state, self._writer, low, high, reverse, mode)
-        scan = Scan.over(self._cursor, self._flushed(), low, high, reverse, mode, just_one)
-        scan.storage = self._state.storage
-        return scan
+        return self._opened().scan(low, high, reverse, mode, just_one)
 
     def _nearest(self, bytes low not None, bytes high, bint reverse):
-        return next(Scan.over(self._cursor, self._flushed(), low, high, reverse, ITEMS, True), None)
+        return next(self._opened().scan(low, high, reverse, ITEMS, True), None)
 
     def _count(self, bytes low not None, bytes high):
-        return positions.count(self._cursor, self._flushed(), low, high)
+        return self._opened().count(low, high)
 
     def _item_at(self, index):
-        return item_at(self._cursor, self._flushed(), index)
-
-
-cdef object item_at(Cursor cursor, TableView view, object index):
-    entries = view.total(ENTRIES)
-    if not -entries <= index < entries:
-        raise IndexError(f"no position {index} in a table of {entries:,} entries")
-    return positions.item_at(cursor, view, index % entries)
+        return self._opened().item_at(index)
 
 
 cdef class AutoCommit(Lookups):
@@ -174,7 +185,7 @@ cdef class AutoCommit(Lookups):
     cdef public object _name
     cdef public long long _id
 
-    cdef TableView _own(self, TableView view):
+    cpdef TableView _own(self, TableView view):
         """Raise unless what was found under this table's name is this table."""
         if view is None or view.schema.id != self._id:
             raise InvalidError(f"{layout.describe_table(self._name)} has been dropped")
@@ -200,22 +211,12 @@ cdef class AutoCommit(Lookups):
             storage.end()
             raise
 
-    def __setitem__(self, key, value):
-        self._write(key, value, False)
-
-    def __delitem__(self, key):
-        self._write(key, None, True)
-
-    cdef int _write(self, object key, object value, bint delete) except -1:
+    cdef int _write(self, object key, object value, object ttl) except -1:
         cdef StorageTransaction storage = self._open_handle().begin(True)
         cdef TransactionState state
         try:
             state = TransactionState.__new__(TransactionState, storage)
-            table = InTransaction(state, self._own(state.find(self._name)))
-            if delete:
-                del table[key]
-            else:
-                table[key] = value
+            write(open_table(state, self._own(state.find(self._name))), key, value, ttl)
             state.commit()
         finally:
             storage.end()
@@ -237,7 +238,7 @@ cdef class AutoCommit(Lookups):
             raw = view.schema.keys.pack(key)
         if raw is not None and epoch_of(view, span_of(raw)).log.is_read():
             try:
-                value = lookup(cursor, view, raw, default, want_value)
+                value = find(cursor, view, raw, default, want_value)
             except Exception:
                 if cursor.is_current():
                     raise
@@ -248,7 +249,7 @@ cdef class AutoCommit(Lookups):
         try:
             view = self._view_in(storage)
             raw = view.schema.keys.pack(key)
-            return lookup(storage.cursor, view, raw, default, want_value)
+            return find(storage.cursor, view, raw, default, want_value)
         finally:
             storage.end()
 
@@ -257,6 +258,8 @@ cdef class AutoCommit(Lookups):
         cdef StorageTransaction storage = self._open_handle().begin()
         try:
             view = self._view_in(storage)
+            if view.schema.ttl is not None:
+                return reading(storage, view).scan_and_end(low, high, reverse, mode, just_one)
             scan = Scan.over(storage.cursor, view, low, high, reverse, mode, just_one)
             scan.storage, scan.ends_storage = storage, True
             return scan
@@ -267,13 +270,23 @@ cdef class AutoCommit(Lookups):
     def _count(self, bytes low not None, bytes high):
         cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            return positions.count(storage.cursor, self._view_in(storage), low, high)
+            view = self._view_in(storage)
+            if view.schema.ttl is not None:
+                return reading(storage, view).count(low, high)
+            return positions.count(storage.cursor, view, low, high)
         finally:
             storage.end()
 
     def _item_at(self, index):
         cdef StorageTransaction storage = self._open_handle().begin()
         try:
-            return item_at(storage.cursor, self._view_in(storage), index)
+            view = self._view_in(storage)
+            if view.schema.ttl is not None:
+                return reading(storage, view).item_at(index)
+            return positions.item_at(storage.cursor, view, position(index, view.total(ENTRIES)))
         finally:
             storage.end()
+
+
+cdef OpenTable reading(StorageTransaction storage, TableView view):
+    return open_table(TransactionState.__new__(TransactionState, storage), view)
