@@ -21,12 +21,14 @@ cdef class Committer:
     cdef bint _wrote  # whether the commit under way may have added to the file
     cdef uint64_t _pinned_for_commit, _pinned_for_readers, _last_number
     cdef uint64_t _size_before  # of the file, before that
+    cdef double _last_time  # of a commit that did not grow the file, or 0
     cdef double _swept
 
     cdef int enter(self) except -1
     cdef int exit(self) except -1
     cdef bint is_connected(self) noexcept
     cdef int connect(self, bint sync, bint create) except -1
+    cdef bint _has_just_committed(self) noexcept
     cdef int wait_for_plain_writer(self, timeout, double deadline) except -1
     cdef int _connect(self, size_t size, bint sync, bint create) except -1
     cdef int _give_way(self, DataFile file) except -1

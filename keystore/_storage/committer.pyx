@@ -24,7 +24,7 @@ from keystore._storage.forks cimport FORKED, forks
 from keystore._storage.lock_table cimport NO_COMMIT, LockTable
 from keystore._storage.overflow cimport header_repairs
 from keystore._storage.pages cimport Commit, Record, is_newest
-from keystore._storage.system cimport monotonic
+from keystore._storage.system cimport monotonic, rough_time
 from keystore._storage.write_set cimport Item, WriteSet
 from keystore._support.buffer cimport bytes_of, compare, span_of
 
@@ -44,6 +44,7 @@ cdef enum:
     HEADROOM = 8 << 20  # of address space, which LMDB's map must leave to the program
 
 cdef double POLL = 0.001  # seconds between two looks at LMDB's mutex, whose wait cannot be ended
+cdef double RUN_GAP = 20e-6  # seconds
 cdef bytes ABOVE_ALL_KEYS = b"\xff" * 512
 cdef tuple NO_MEMORY = (lmdb.MemoryError, MemoryError)
 cdef object is_finalizing = sys.is_finalizing
@@ -105,9 +106,17 @@ cdef class Committer:
             self.exit()
         return 0
 
+    cdef bint _has_just_committed(self) noexcept:
+        """Whether this is a run of small commits, in which two system calls can be left out.
+
+        The commit itself still looks for a plain writer. A new `ulimit -f` is seen a few pages
+        late at worst, since a commit that grows the file ends the run.
+        """
+        return monotonic() - self._last_time < RUN_GAP
+
     cdef int wait_for_plain_writer(self, timeout, double deadline) except -1:
         """Wait while a program that does not take our lock has an LMDB write transaction open."""
-        if self._table is None or not self._table.may_have_writer():
+        if self._table is None or self._has_just_committed() or not self._table.may_have_writer():
             return 0
         while self.is_connected() and self._table.has_writer():
             if timeout is not None and monotonic() >= deadline:
@@ -250,9 +259,11 @@ cdef class Committer:
         try:
             self._pinned_for_commit = oldest
             self._write(changes, sync, purpose, timeout)
-            self._file.extend()
+            has_grown = self._file.extend()
             if purpose != ORDINARY:
                 self._give_back(False)
+            elif not has_grown:
+                self._last_time = monotonic()
             if self._pinned_for_readers == NO_COMMIT and (
                 changes.size > LARGE_COMMIT or lacks_address_space(self._file)
             ):
@@ -280,11 +291,16 @@ cdef class Committer:
             self.renew_at_next_commit()
         cdef Record last
         cdef bytes last_key = b""
-        if changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
+        if not changes.gaps.chunks:
+            last_key = changes.base.last_key()
+        elif changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
             last_key = bytes_of(last.key)
         cdef dict repairs = header_repairs(changes, last_key)
         cdef size_t used = changes.base.page_count * file.page_size, size = used + changes.size
-        cdef uint64_t ceiling = ceiling_for_commits() if purpose == ORDINARY else UINT64_MAX
+        cdef uint64_t ceiling = self._ceiling if purpose == ORDINARY else UINT64_MAX
+        if purpose == ORDINARY and not (changes.size < 8192 and self._has_just_committed()):
+            ceiling = ceiling_for_commits()
+        self._last_time = 0
         if changes.size > 4 * LARGE_COMMIT:
             changes.free_memory()  # for LMDB, which takes up to 512 MiB
         while True:
@@ -363,7 +379,7 @@ cdef class Committer:
             # Whoever put the file there may not have flushed its name.
             folder.flush_names(self._file.short_path)
             self._folder_is_durable = True
-        cdef double now = monotonic()
+        cdef double now = rough_time()
         if now - self._swept > 0.25:
             self._env.reader_check()  # frees the slots of killed processes
             self._swept = now

@@ -56,7 +56,7 @@ cdef class DataFile:
     cdef Cursor peek(self)
     cdef bint is_in_place(self) noexcept
     cdef int require_in_place(self) except -1
-    cdef void extend(self) noexcept
+    cdef bint extend(self) noexcept
     cdef bint is_inherited(self) noexcept
     cdef void unmap(self) noexcept
     cdef void close(self) noexcept

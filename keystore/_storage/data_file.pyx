@@ -342,17 +342,20 @@ cdef class DataFile:
             "open the store again to use the new file"
         )
 
-    cdef void extend(self) noexcept:
+    cdef bint extend(self) noexcept:
         """Make the file as long as its newest commit says, so that it does not look truncated.
 
         LMDB does not write free pages at the file's end. If this fails the commit stands, and the
-        next open has to walk the pages to see that none is missing.
+        next open has to walk the pages to see that none is missing. Return whether the file grew.
         """
         cdef Commit commit
         self.read_commit(&commit)
         cdef uint64_t used = (commit.last_page + 1) * self.page_size
-        if used > self._size and lengthen(self.fd, used) == 0:
+        if used <= self._size:
+            return False
+        if lengthen(self.fd, used) == 0:
             self._size = used
+        return True
 
     cdef bint is_inherited(self) noexcept:
         """Whether this is a forked child, and the object stands for what its parent holds."""

@@ -48,7 +48,7 @@ cdef dict header_repairs(WriteSet changes, bytes last_key):
     for chunk in changes.puts.chunks:
         for item in chunk:
             if compare(span_of(item.key), span_of(last_key)) <= 0:
-                find_suspects(base, &root, span_of(item.key), item.key, suspects)
+                check_one(base, root, span_of(item.key), suspects)
     return choose_repairs(base, suspects) if suspects else suspects
 
 
@@ -80,12 +80,34 @@ cdef inline uint64_t extent_of(
     return pages_for(base, load32(node))
 
 
+cdef inline int check_node(
+    Snapshot base, const Page* leaf, Py_ssize_t index, dict suspects
+) except -1:
+    cdef uint64_t first = 0, count = extent_of(base, leaf, index, &first)
+    if count and count != pages_in_header(base, first):
+        suspects[first] = count
+    return 0
+
+
+cdef int check_one(Snapshot base, Page page, Span key, dict suspects) except -1:
+    """As `find_suspects` for one key, with half its searches, as every commit comes here."""
+    cdef Py_ssize_t index
+    cdef Span found
+    while True:
+        index = rank_in(&page, key, True) - 1
+        if page.is_leaf or index < 0:
+            break
+        base.step_down(&page, index)
+    if index >= 0 and node_at(&page, index, &found) != NULL and compare(found, key) == 0:
+        check_node(base, &page, index, suspects)
+    return 0
+
+
 cdef int find_suspects(
     Snapshot base, const Page* page, Span first_key, bytes last_key, dict suspects
 ) except -1:
     """Note the values from `first_key` to `last_key` inclusive whose node and header differ."""
     cdef Py_ssize_t index, high = page.count, low = rank_in(page, first_key, not page.is_leaf)
-    cdef uint64_t count, first = 0
     cdef Page child
     if last_key is not None:
         high = rank_in(page, span_of(last_key), True)
@@ -93,9 +115,7 @@ cdef int find_suspects(
         raise base.damage(page.number, "has a node outside it")
     for index in range(low - (not page.is_leaf), high):
         if page.is_leaf:
-            count = extent_of(base, page, index, &first)
-            if count and count != pages_in_header(base, first):
-                suspects[first] = count
+            check_node(base, page, index, suspects)
         else:
             child = page[0]
             base.step_down(&child, index)

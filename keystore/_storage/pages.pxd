@@ -116,6 +116,7 @@ cdef class Snapshot:
     cdef Snapshot previous(self)
     cdef int seek(self, Span key, int direction, Record* out) except -1
     cdef list first_keys(self)
+    cdef bytes last_key(self)
     cdef inline int load(self, uint64_t number, Page* page) except -1
     cdef inline int step_down(self, Page* page, Py_ssize_t index) except -1
     cdef inline int read(self, const Page* leaf, Py_ssize_t index, Record* out) except -1

@@ -261,6 +261,20 @@ cdef class Snapshot:
             self.step_down(&page, 0)
         return [bytes_of(key) for i in range(page.count) if node_at(&page, i, &key) != NULL]
 
+    cdef bytes last_key(self):
+        """Empty if there are no records."""
+        cdef Page page
+        cdef Span key
+        if self.commit.root == NO_ROOT:
+            return b""
+        page.depth = 0
+        self.load(self.commit.root, &page)
+        while not page.is_leaf:
+            self.step_down(&page, page.count - 1)
+        if node_at(&page, page.count - 1, &key) == NULL:
+            raise self.damage(page.number, "has a node outside it")
+        return bytes_of(key)
+
     cdef inline int load(self, uint64_t number, Page* page) except -1:
         if not 2 <= number < self.page_count:
             raise self.damage(number, "lies beyond the end of the file")
