@@ -21,7 +21,7 @@ cdef class Lease:
     cdef object timeout  # for each of a writer's waits
     cdef uint64_t number  # of the commit that it began on
     cdef bint registered, committing
-    cdef bint frees_space  # whether its purpose is to delete
+    cdef bint frees_space  # whether its purpose is to delete, also in the commits that continue it
     cdef str ended  # why, or None
 
 

@@ -261,7 +261,7 @@ cdef class OpenStore:
                         self.end(<Lease>other, "the reader's snapshot was lost in a failed commit")
             raise
         finally:
-            lease.committing = lease.frees_space = False
+            lease.committing = False
         changes = None  # it holds a map, whose room the next one may need
         if go_on:
             try:

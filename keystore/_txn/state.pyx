@@ -12,7 +12,7 @@ from keystore._tables import epoch_view, layout, lifecycle, ranges
 from keystore._tables.catalog import names
 from keystore._txn.staging import Staging
 from keystore._types.options import DEFAULTS
-from keystore._upkeep import review, schedule, sweep
+from keystore._upkeep import reclaim, review, schedule, sweep
 
 BUFFER_BYTES = 64 << 20  # of single writes, over all tables, before they are applied
 
@@ -194,7 +194,9 @@ cdef class TransactionState:
             for table in self.writers.values():
                 self.flush(table)
                 if table.dirty:
-                    if may_owe_upkeep(table.view) and not only_makes_room(table):
+                    if only_makes_room(table):
+                        is_behind |= reclaim.is_due(table)
+                    elif may_owe_upkeep(table.view):
                         is_behind |= schedule.keep_up(table)
                     table.save()
                     changed.append(table)
@@ -269,8 +271,8 @@ cdef bint may_owe_upkeep(TableView view) except -1:
 
 
 cdef bint only_makes_room(TableWriter table) except -1:
-    """A delete on a full disk leaves the upkeep to later writes, as it might not fit."""
-    return table.view.new.log.strides(1) == 0 and table.storage.must_save_space()
+    """A delete on a full disk leaves all other upkeep to later writes, as it might not fit."""
+    return table.storage.must_save_space() and table.view.new.log.strides(1) == 0
 
 
 cdef str failure(kind):
