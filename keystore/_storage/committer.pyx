@@ -17,8 +17,8 @@ cimport cython
 
 from keystore._storage.data_file cimport DataFile, map_size_for
 from keystore._storage.disk_space cimport (
-    ORDINARY, Purpose, ceiling_for_commits, give_back, keep_reserve, reason_for_short_write,
-    spend_reserve,
+    ORDINARY, Purpose, ceiling_for_commits, fill_reserve, give_back, keep_reserve,
+    reason_for_short_write, spend_reserve,
 )
 from keystore._storage.forks cimport FORKED, forks
 from keystore._storage.lock_table cimport NO_COMMIT, LockTable
@@ -100,6 +100,8 @@ cdef class Committer:
         try:
             if not self.is_connected():
                 self._connect(0, sync, create)
+                if create:
+                    fill_reserve(self._table, self._file.found_size)
         except BaseException as error:
             raise failures.translate(self._file.path, error) from None
         finally:

@@ -12,6 +12,7 @@ cdef enum Purpose:  # of a commit, which decides whether it may use the reserve
 
 
 cdef uint64_t ceiling_for_commits() noexcept
+cdef void fill_reserve(LockTable table, uint64_t size) noexcept
 cdef bint is_nearly_full(DataFile file) except -1
 cdef int keep_reserve(
     DataFile file, LockTable table, const Commit* base, txn, size_t added, uint64_t ceiling

@@ -41,6 +41,13 @@ cdef uint64_t ceiling_for_commits() noexcept:
     return limit.rlim_cur - min(reserve_for(limit.rlim_cur), <uint64_t>limit.rlim_cur // 3)
 
 
+cdef void fill_reserve(LockTable table, uint64_t size) noexcept:
+    """For a file of `size` bytes. The reserve grows in steps, so that few commits pay for that."""
+    cdef uint64_t wanted = reserve_for(size)
+    if table.can_reserve and table.reserve < wanted:
+        table.set_reserve(wanted + wanted // 8)
+
+
 cdef bint is_nearly_full(DataFile file) except -1:
     """Whether the file has too little room to grow for a step of upkeep to be sure to fit."""
     size, disk = os.fstat(file.fd).st_size, os.fstatvfs(file.fd)
@@ -58,9 +65,9 @@ cdef int keep_reserve(
 ) except -1:
     """Before an ordinary commit of about `added` bytes: fill the reserve, or raise if it must."""
     cdef uint64_t size = (base.last_page + 1) * file.page_size, wanted = reserve_for(size + added)
-    # Change it in steps, so that few commits pay for that.
-    if table.can_reserve and not wanted <= table.reserve <= 2 * wanted + (16 << 20):
-        table.set_reserve(wanted + wanted // 8)
+    if table.reserve > 2 * wanted + (16 << 20):  # the file has been compacted
+        table.set_reserve(0)
+    fill_reserve(table, size + added)
     cdef uint64_t on_disk = wanted - min(table.reserve, wanted) if table.can_reserve else 0
     cdef uint64_t missing = max(on_disk, size - min(size, ceiling))
     if missing == 0:
@@ -94,9 +101,9 @@ cdef int give_back(DataFile file, LockTable table, uint64_t size_before) except 
     cdef uint64_t size = max((commit.last_page + 1) * file.page_size, size_before)
     if size <= <uint64_t>os.fstat(file.fd).st_size and ftruncate(file.fd, size) < 0:
         return 0
-    cdef uint64_t wanted = reserve_for(size)
-    if table.can_reserve and not wanted <= table.reserve <= 2 * wanted:
-        table.set_reserve(wanted + wanted // 8)
+    if table.reserve > 2 * reserve_for(size):  # it was made for the commit that failed
+        table.set_reserve(0)
+    fill_reserve(table, size)
     return 0
 
 

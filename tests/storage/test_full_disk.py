@@ -104,7 +104,7 @@ def delete(db, way, content):
 @pytest.mark.parametrize("way", ["range", "clear", "drop"])
 @pytest.mark.parametrize(
     ("size", "value_size", "scattered"),
-    [(MB // 2, 30, False), (MB, 200, True), (3 * MB, 300, False), (4 * MB, 20_000, False)],
+    [(MB // 2, 30, False), (MB, 200, True), (3 * MB, 300, False), (4 * MB, 20_000, True)],
 )
 def test_a_store_can_fill_the_disk_and_be_emptied_again_and_again(
     tmp_path, kind, way, size, value_size, scattered
@@ -157,6 +157,19 @@ def test_entries_can_be_deleted_after_another_program_has_filled_the_disk(
         disk.fill_up()
         in_child(empty)
         folder.check_pages(disk.path)
+
+
+def test_opening_a_backup_for_writing_makes_its_reserve(tmp_path):
+    make(tmp_path / "source", entries(5000, size=100))
+    (tmp_path / "disk").mkdir()
+    with small_disk(Tmpfs, tmp_path / "disk", 8 * MB) as disk:
+        with keystore.open(tmp_path / "source") as db:
+            db.backup(disk.path)
+        keystore.open(disk.path).close()
+        disk.fill_up()
+        with keystore.open(disk.path) as db:
+            db.clear()
+        assert contents(disk.path) == {}
 
 
 @either_disk
