@@ -37,7 +37,7 @@ cdef extern from *:
 cdef enum:
     CAPACITY = RECORD_SIZE - HEAD_SIZE - EXTENT_SIZE
     NEIGHBOURS = 6  # that are packed with a thinned record
-    MAX_GROUP = 64 * RECORD_SIZE  # bytes that are packed at once
+    MAX_GROUP = 256  # records that are replaced at once
     FEW_GAPS = 4  # are always cut out at once
     DELETIONS_PER_PAGE = 100  # deleting so many records writes about as much as storing one
     GAP_BATCH = 10_000
@@ -103,9 +103,10 @@ cdef class Cutter:
     cdef bint is_strict
     cdef int64_t written, deleted  # pages
     cdef uint64_t first, last  # the addresses of the group's records. `first` is 0 if it has none.
+    cdef Record ends[2]  # those two
     cdef Buffer kept  # the group's extents that stay
     cdef Py_ssize_t kept_size  # with their heads
-    cdef list owners  # of their bytes
+    cdef list owners  # of the records
 
     def __cinit__(self, Heap heap, StorageTransaction storage, bint is_strict):
         self.heap, self.storage, self.is_strict = heap, storage, is_strict
@@ -121,15 +122,15 @@ cdef class Cutter:
         cdef int count
         self.gaps = gaps
         while gaps.next != gaps.end and self.cost() < budget:
-            # The first record that the gap can touch, unless the group has taken that one.
-            owner = self.heap.seek(self.storage.cursor, gaps.next.start + 1, -1, &record)
-            if owner is None:
-                owner = self.heap.seek(self.storage.cursor, gaps.next.start, 0, &record)
-            elif self.first and address_of(&record) <= self.last:
-                owner = self.heap.seek(self.storage.cursor, self.last, 1, &record)
-            elif self.first and address_of(&record) != self.address_after(self.last):
-                self.replace_group()
-                continue
+            if self.first:  # The group goes on if the gap touches the next record too.
+                owner = self.heap.step(self.storage.cursor, &self.ends[1], 1, &record)
+                if owner is not None and self.address_after(&record) <= gaps.next.start:
+                    self.replace_group()
+                    continue
+            else:
+                owner = self.heap.seek(self.storage.cursor, gaps.next.start + 1, -1, &record)
+                if owner is None:
+                    owner = self.heap.seek(self.storage.cursor, gaps.next.start, 0, &record)
             if owner is None or address_of(&record) >= gaps.next.stop:
                 self.skip_to(gaps.next.stop)
                 continue
@@ -138,12 +139,12 @@ cdef class Cutter:
             except CorruptionError as error:
                 if self.is_strict:
                     raise
-                self.pass_damage(address_of(&record), error)
+                self.pass_damage(&record, owner, error)
                 continue
             if not self.take(&record, count, owner):
-                self.skip_to(self.address_after(address_of(&record)))
+                self.skip_to(self.address_after(&record))
                 self.replace_group()
-            elif self.kept_size > MAX_GROUP:
+            elif len(self.owners) >= MAX_GROUP:
                 self.replace_group()
         return self.replace_group()
 
@@ -157,17 +158,17 @@ cdef class Cutter:
             gaps.next += gaps.next.start == gaps.next.stop
         return 0
 
-    cdef uint64_t address_after(self, uint64_t address) except 0:
+    cdef uint64_t address_after(self, Record* before) except 0:
         """That of the next record, or one above all."""
         cdef Record record
-        owner = self.heap.seek(self.storage.cursor, address, 1, &record)
+        owner = self.heap.step(self.storage.cursor, before, 1, &record)
         return NO_ADDRESS if owner is None else address_of(&record)
 
-    cdef int pass_damage(self, uint64_t address, object error) except -1:
+    cdef int pass_damage(self, Record* record, object owner, object error) except -1:
         """Drop a damaged record if the gap covers all that it can hold, and else leave it."""
-        cdef uint64_t end = self.address_after(address)
-        if self.gaps.next.start <= address and end <= self.gaps.next.stop:
-            self.first, self.last = self.first or address, address
+        cdef uint64_t end = self.address_after(record)
+        if self.gaps.next.start <= address_of(record) and end <= self.gaps.next.stop:
+            self.join(record, owner)
         else:
             report_failure("the space of some deleted values was not reclaimed", error)
             self.replace_group()
@@ -198,11 +199,16 @@ cdef class Cutter:
         if not is_touched:
             self.kept.size, self.kept_size = before, size_before
             return False
-        if self.kept.size > before:
-            self.owners.append(owner)
-        self.first, self.last = self.first or address_of(record), address_of(record)
+        self.join(record, owner)
         self.deleted += (record.value.size + 4095) // 4096
         return True
+
+    cdef int join(self, Record* record, object owner) except -1:
+        if not self.first:
+            self.first, self.ends[0] = address_of(record), record[0]
+        self.last, self.ends[1] = address_of(record), record[0]
+        self.owners.append(owner)
+        return 0
 
     cdef int keep(self, uint64_t address, Span data) except -1:
         cdef Extent* extent = <Extent*>room(self.kept, sizeof(Extent))
@@ -215,14 +221,16 @@ cdef class Cutter:
         self, int direction, Py_ssize_t wanted, Record* records, Py_ssize_t* spare
     ) except -1:
         """Find records on one side, and how many bytes the first 0, 1, ... of them have spare."""
-        cdef uint64_t address = self.first if direction < 0 else self.last
+        cdef Record* record = self.ends + (direction > 0)
+        cdef uint64_t address
         cdef int count = 0
         spare[0] = 0
         while count < NEIGHBOURS and spare[count] < wanted:
-            owner = self.heap.seek(self.storage.cursor, address, direction, records + count)
+            owner = self.heap.step(self.storage.cursor, record, direction, records + count)
             if owner is None or records[count].value.size > RECORD_SIZE:
                 break
-            address = address_of(records + count)
+            record = records + count
+            address = address_of(record)
             # A record that a gap touches is left for the next group.
             if direction > 0 and self.gaps.next != self.gaps.end:
                 if self.gaps.next.start < address + records[count].value.size:
@@ -464,7 +472,7 @@ cdef class Audit:
                 end = extent.address + extent.data.size
                 held.add_range(extent.address, end)
             self.records += 1
-            owner = heap.seek(storage.cursor, address_of(&record), 1, &record)
+            owner = heap.step(storage.cursor, &record, 1, &record)
         if held.size != self.size:
             raise CorruptionError(
                 f"{heap.where} has {held.size:,} bytes of large values, "

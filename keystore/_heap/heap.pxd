@@ -37,6 +37,8 @@ cdef class Heap:
     cpdef bytes key(self, uint64_t address)
     cdef int parse(self, Span stored, Reference* out) except -1
     cdef object seek(self, Cursor cursor, uint64_t address, int direction, Record* out)
+    cdef object step(self, Cursor cursor, const Record* record, int direction, Record* out)
+    cdef bint _holds(self, Record* record) noexcept
     cdef int check(self, Record* record) except -1
     cdef bytes _gather(
         self, Cursor cursor, uint64_t address, Py_ssize_t size, bint skip, uint32_t* summed

@@ -10,7 +10,7 @@ fill a page, so no size wastes space. A record's key is that of its first addres
     extents     each an address (8 bytes) and a size (2), with gaps where values were deleted
     data        the extents' bytes, which the values' own checksums cover
 
-The middle of a long value goes into *long* records, which fill several pages. No
+The middle of a long value goes into *long* records, which fill four pages. No
 other value has bytes in those, so damage to one page costs only the values that touch that page.
 
 All numbers are little-endian, except an address within a key. Addresses have their top bit set.
@@ -32,15 +32,34 @@ from keystore._support.report import report_failure
 
 cdef enum:
     REFERENCE_SIZE = 20
-    CHUNK = 1 << 13  # bytes that are copied, and then checksummed while they are in the cache
-
-cdef Py_ssize_t LONG_DATA = RECORD_SIZE + 15 * 4096 - HEAD_SIZE - EXTENT_SIZE
+    # LMDB needs adjacent free pages for a long record. With more pages, or with several sizes,
+    # it often finds none and lengthens the file.
+    LONG_DATA = RECORD_SIZE + 3 * 4096 - HEAD_SIZE - EXTENT_SIZE
+    CHUNK = 2016  # bytes that are copied, and then checksummed while they are in the cache
+    AHEAD = 2 * CHUNK
 
 cdef bytes ZERO = b"\0"
 
 
 def raw_size(bytes reference not None):
     return int.from_bytes(reference[12:16], "little")
+
+
+cdef uint32_t copy_and_sum(uint8_t* out, Span piece, Span following, uint32_t summed) noexcept:
+    """Meanwhile, fetch the bytes that come next: the piece's own, and then `following`."""
+    cdef Py_ssize_t at = 0, size, own, later = 0
+    while at < piece.size:
+        size = min(piece.size - at, <Py_ssize_t>CHUNK)
+        own = max(0, min(size, piece.size - at - <Py_ssize_t>AHEAD))
+        prefetch_span(piece.data + at + AHEAD, own)
+        if own < size:
+            own = following.size - later if at + size == piece.size else size - own
+            prefetch_span(following.data + later, min(own, following.size - later))
+            later += own
+        memcpy(out + at, piece.data + at, size)
+        summed = extend_checksum(summed, Span(out + at, size))
+        at += size
+    return summed
 
 
 @cython.final
@@ -70,9 +89,17 @@ cdef class Heap:
         """As `Cursor.seek`, among the heap's records. Their contents are not checked."""
         cdef uint8_t key[KEY_SIZE]
         owner = cursor.seek(self.key_in(address, key), direction, out)
-        if owner is None or out.key.size != KEY_SIZE or memcmp(out.key.data, key, PREFIX_SIZE):
-            return None
-        return owner if address_of(out) >= IN_HEAP else None
+        return owner if owner is not None and self._holds(out) else None
+
+    cdef object step(self, Cursor cursor, const Record* record, int direction, Record* out):
+        owner = cursor.step(record, direction, out)
+        return owner if owner is not None and self._holds(out) else None
+
+    cdef bint _holds(self, Record* record) noexcept:
+        return (
+            record.key.size == KEY_SIZE and address_of(record) >= IN_HEAP
+            and not memcmp(record.key.data, span_of(self.prefix).data, PREFIX_SIZE)
+        )
 
     cdef int check(self, Record* record) except -1:
         """Check a record's head, and return the number of its extents."""
@@ -111,36 +138,40 @@ cdef class Heap:
         cdef uint8_t* out = <uint8_t*>PyBytes_AS_STRING(value)
         cdef uint64_t end = address + size, before
         cdef const uint8_t* data = NULL
-        cdef const uint8_t* source
+        cdef Span piece, ahead = Span(NULL, 0)
         cdef Record record, following
-        cdef Py_ssize_t taken
+        cdef Py_ssize_t skipped
         cdef Extent extent
         cdef int i
         owner = self.seek(cursor, address + 1, -1, &record)
-        while owner is not None:
-            # If the next record is sure to be needed, the processor can fetch both at once.
+        if owner is not None:  # Its head, and where the value starts if the record has no gaps.
             prefetch_span(record.value.data, 64)
-            next_owner, before = None, address
-            if end - address_of(&record) > <uint64_t>record.value.size:
-                next_owner = self.seek(cursor, address_of(&record), 1, &following)
-                if next_owner is not None and address_of(&following) < end:
-                    prefetch_span(following.value.data, 256)
+            skipped = min(address - address_of(&record), <uint64_t>record.value.size)
+            ahead.size = min(record.value.size - skipped, size, <Py_ssize_t>AHEAD)
+            prefetch_span(record.value.data + skipped, ahead.size)
+        while owner is not None:
+            before, ahead.size = address, 0
+            next_owner = self.step(cursor, &record, 1, &following)
+            if next_owner is not None and address_of(&following) < end:
+                ahead.data = following.value.data
+                ahead.size = min(end - address_of(&following) + 64, <uint64_t>AHEAD)
+                prefetch_span(ahead.data, 64)
             for i in range(self.check(&record)):
                 extent = extent_at(&record, i, &data)
-                while address < end and address - extent.address < <uint64_t>extent.data.size:
-                    taken = min(extent.address + extent.data.size, end, address + CHUNK) - address
-                    source = extent.data.data + (address - extent.address)
+                skipped = address - extent.address
+                if address < end and 0 <= skipped < extent.data.size:
+                    piece.data = extent.data.data + skipped
+                    piece.size = min(extent.data.size - skipped, <Py_ssize_t>(end - address))
+                    address += piece.size
                     if skip:
-                        summed[0] = extend_checksum(summed[0], Span(source, 1))
-                    memcpy(out, source + skip, taken - skip)
-                    summed[0] = extend_checksum(summed[0], Span(out, taken - skip))
-                    out, address, skip = out + taken - skip, address + taken, 0
+                        summed[0] = extend_checksum(summed[0], Span(piece.data, 1))
+                        piece.data, piece.size, skip = piece.data + 1, piece.size - 1, False
+                    summed[0] = copy_and_sum(out, piece, ahead, summed[0])
+                    out += piece.size
             if address == end:
                 return value
             if address == before:
                 break
-            if next_owner is None:
-                next_owner = self.seek(cursor, address_of(&record), 1, &following)
             owner, record = next_owner, following
         return None
 

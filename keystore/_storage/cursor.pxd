@@ -23,6 +23,7 @@ cdef class Cursor:
     cpdef bint is_current(self) noexcept
     cdef bint is_sound(self) noexcept
     cdef object seek(self, Span key, int direction, Record* out)
+    cdef object step(self, const Record* record, int direction, Record* out)
     cdef tuple _copy(self, bytes key, int direction)
     cpdef tuple at_or_after(self, bytes key)
     cpdef tuple after(self, bytes key)

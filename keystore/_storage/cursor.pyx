@@ -62,6 +62,14 @@ cdef class Cursor:
         changes = self._changes  # which a signal handler may take from the cursor
         return changes.seek(key, direction, out)
 
+    cdef object step(self, const Record* record, int direction, Record* out):
+        """As `seek` from a record that was found since the last commit, but faster."""
+        if self._snapshot is not None:
+            return self._snapshot.map if self._snapshot.step(record, direction, out) else None
+        self.check()
+        changes = self._changes
+        return changes.step(record, direction, out)
+
     cdef tuple _copy(self, bytes key, int direction):
         cdef Record record
         if key is None:

@@ -45,6 +45,8 @@ cdef struct Record:
     Span value
     # A cache may keep this address, with its map: it holds in every commit that keeps the value.
     bint is_fixed
+    uint64_t leaf  # the number of its page, or 0 if it is not committed
+    Py_ssize_t index  # within that page
 
 
 cdef struct Page:  # a branch or a leaf, whose header has been checked
@@ -115,6 +117,7 @@ cdef class Snapshot:
 
     cdef Snapshot previous(self)
     cdef int seek(self, Span key, int direction, Record* out) except -1
+    cdef int step(self, const Record* record, int direction, Record* out) except -1
     cdef list first_keys(self)
     cdef bytes last_key(self)
     cdef inline int load(self, uint64_t number, Page* page) except -1

@@ -249,6 +249,20 @@ cdef class Snapshot:
         index -= direction < 0
         return self.read(&page, index, out) if 0 <= index < page.count else 0
 
+    cdef int step(self, const Record* record, int direction, Record* out) except -1:
+        """As `seek` from a record's key. Within its leaf, that needs no search."""
+        cdef Span key = record.key
+        cdef Py_ssize_t index = record.index + direction
+        cdef Page leaf
+        if record.leaf:
+            leaf.depth = 0
+            self.load(record.leaf, &leaf)
+            if leaf.is_leaf and 0 <= index < leaf.count:
+                self.read(&leaf, index, out)
+                if compare(key, out.key) < 0 if direction > 0 else compare(out.key, key) < 0:
+                    return 1
+        return self.seek(key, direction, out)
+
     cdef list first_keys(self):
         """The keys of the first leaf, found without a search that damage could mislead."""
         cdef Page page
@@ -307,7 +321,7 @@ cdef class Snapshot:
             raise self.damage(number, "has a node outside it")
         out.value.data, out.value.size = out.key.data + out.key.size, load32(node)
         cdef size_t room = leaf.data + leaf.size - out.value.data
-        out.is_fixed = False
+        out.is_fixed, out.leaf, out.index = False, number, index
         if load16(node + 4) & LARGE_VALUE:
             out.is_fixed = self.map.may_be_kept
             if room < 8:

@@ -40,6 +40,9 @@ cdef class WriteSet:
     cdef int free_memory(self) except -1
     cdef void _forget(self, Item item) noexcept
     cdef int seek_base(self, Span key, int direction, Record* out) except -1
+    cdef int _skip_gap(self, int direction, Record* out) except -1
+    cdef object step(self, const Record* record, int direction, Record* out)
+    cdef object _with_puts(self, bint found, Span key, int direction, Record* out)
     cdef object seek(self, Span key, int direction, Record* out)
     cdef bytes value_of(self, Item item)
 

@@ -200,8 +200,9 @@ cdef class WriteSet:
 
     cdef int seek_base(self, Span key, int direction, Record* out) except -1:
         """Seek among the base's records that no gap hides."""
-        if not self.base.seek(key, direction, out):
-            return 0
+        return self.base.seek(key, direction, out) and self._skip_gap(direction, out)
+
+    cdef int _skip_gap(self, int direction, Record* out) except -1:
         cdef Item gap = self.gaps.at_or_before(out.key)
         if gap is None or (gap.value is not None and compare(out.key, span_of(gap.value)) >= 0):
             return 1
@@ -210,7 +211,15 @@ cdef class WriteSet:
         return gap.value is not None and self.base.seek(span_of(gap.value), 0, out)
 
     cdef object seek(self, Span key, int direction, Record* out):
-        cdef bint found = self.seek_base(key, direction, out)
+        return self._with_puts(self.seek_base(key, direction, out), key, direction, out)
+
+    cdef object step(self, const Record* record, int direction, Record* out):
+        cdef Span key = record.key
+        cdef bint found = self.base.step(record, direction, out) and self._skip_gap(direction, out)
+        return self._with_puts(found, key, direction, out)
+
+    cdef object _with_puts(self, bint found, Span key, int direction, Record* out):
+        """Choose between the base's record in `out`, if one was found, and the nearest put."""
         cdef Item item = self.puts.nearest(key, direction)
         if item is None:
             return self.base.map if found else None
@@ -222,6 +231,7 @@ cdef class WriteSet:
         if item.value is None:
             item = new_item(item.key, self.value_of(item))
         out.key, out.value, out.is_fixed = span_of(item.key), span_of(item.value), False
+        out.leaf = 0
         return item
 
     cdef bytes value_of(self, Item item):

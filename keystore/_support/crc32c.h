@@ -6,6 +6,7 @@
 #include "keystore/_support/bits.h"
 
 #define CRC_STRIPE 128 /* words at most */
+#define CRC_WIDE 42    /* words in each of six stripes */
 
 static uint32_t crc_slices[8][256]; /* [k][b]: byte b, followed by k zero bytes */
 static uint32_t crc_powers[2 * CRC_STRIPE + 1]; /* [w]: x ** (64 w - 33), modulo the polynomial */
@@ -44,6 +45,22 @@ CRC_HARDWARE static uint32_t crc_hardware(uint32_t crc, const uint8_t *p, size_t
     size_t half = 4 * (n % 8); /* of their bits, as no shift may be by 64 */
     a = _mm_crc32_u64(0, (load_le64(p) ^ a) << (32 - half) << (32 - half)) ^ a >> 2 * half;
     p += n % 8, n /= 8;
+    /* Some processors start several at once, and long inputs often come from memory. */
+    for (const size_t w = CRC_WIDE; n >= 6 * w; n -= 6 * w, p += 40 * w) {
+        uint64_t b = 0, c = 0, d = 0, e = 0, f = 0;
+        for (size_t line = 96 * w; line < 144 * w; line += 64)
+            _mm_prefetch((const char *)p + line, _MM_HINT_T0);
+        for (const uint8_t *end = p + 8 * w; p != end; p += 8) {
+            a = _mm_crc32_u64(a, load_le64(p));
+            b = _mm_crc32_u64(b, load_le64(p + 8 * w));
+            c = _mm_crc32_u64(c, load_le64(p + 16 * w));
+            d = _mm_crc32_u64(d, load_le64(p + 24 * w));
+            e = _mm_crc32_u64(e, load_le64(p + 32 * w));
+            f = _mm_crc32_u64(f, load_le64(p + 40 * w));
+        }
+        a = crc_skip(a, 5 * w) ^ crc_skip(b, 4 * w) ^ crc_skip(c, 3 * w) ^ crc_skip(d, 2 * w);
+        a = _mm_crc32_u64(0, a ^ crc_skip(e, w)) ^ f;
+    }
     while (n >= 9) {
         size_t words = n / 3 < CRC_STRIPE ? n / 3 : CRC_STRIPE;
         uint64_t b = 0, c = 0;

@@ -99,7 +99,7 @@ def model(db):
 def test_storing_and_freeing_agree_with_a_dict(model, seed):
     rng = random.Random(seed)
     sizes = [[385, 400], [385, 1000, 4064, 4065, 20_000], [2032, 4064, 8128], range(385, 9000)]
-    sizes.append([500, 65_504, 70_000, 140_000])
+    sizes.append([500, 16_352, 20_000, 70_000])
     for turn in range(150 if seed < 4 else 25):
         if rng.random() < (0.7 if turn < 80 else 0.3):
             model.store([rng.randbytes(rng.choice(sizes[seed])) for _ in range(rng.randrange(8))])
