@@ -18,7 +18,6 @@ T = TypeVar("T")
 Pair = tuple[bytes, bytes]
 
 YEAR = 365 * 86_400  # seconds
-RECORD_BYTES = 200
 SCRAMBLE = 2_654_435_761  # a large prime: multiplying by it permutes the numbers modulo another
 
 
@@ -153,16 +152,3 @@ def counters() -> Iterator[bytes]:
 
 def random_values(length: int = 4) -> Iterator[bytes]:
     return map(random.Random(0).randbytes, repeat(length))
-
-
-def records() -> Iterator[bytes]:
-    """Endless JSON values of 200 bytes, which a random token keeps from compressing far."""
-    rng = random.Random(0)
-    while True:
-        head = b'{"id":%d,"at":"%s","state":"%s","price":%.2f,"token":"' % (
-            rng.randrange(10**9),
-            _timestamp(rng),
-            rng.choice([b"new", b"paid", b"shipped", b"returned"]),
-            rng.expovariate(1 / 50),
-        )
-        yield (head + rng.randbytes(RECORD_BYTES // 2).hex().encode())[: RECORD_BYTES - 2] + b'"}'

@@ -141,6 +141,11 @@ class Keystore(Engine):
         return list(table.items())
 
 
+class KeystoreAuto(Keystore):
+    name = "keystore, auto"
+    value_codec = "auto"
+
+
 class KeystoreZstd(Keystore):
     name = "keystore, zstd"
     value_codec = "zstd"

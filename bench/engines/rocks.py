@@ -119,3 +119,16 @@ class RocksSmall(Rocks):
         self.options.set_compression_options(-14, 15, 0, 0)  # all but the level are the defaults
         blocks.set_block_size(64 << 10)
         blocks.set_block_restart_interval(128)
+
+
+class RocksDictionary(Rocks):
+    """Tuned for records: zstd at level 9 with a trained dictionary, and no filter."""
+
+    name = "RocksDB, dictionary"
+    family = "rocksdb-small"
+
+    def _tune(self, blocks: Any) -> None:
+        dictionary = 64 << 10
+        self.options.set_compression_options(-14, 9, 0, dictionary)
+        self.options.set_zstd_max_train_bytes(100 * dictionary)
+        blocks.set_block_size(16 << 10)

@@ -1,4 +1,4 @@
-"""Values of more than a few bytes."""
+"""Large values that do not compress."""
 
 import random
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from bench import generated, process
-from bench.engines import Keystore, KeystoreZstd, Lmdb, Rocks, Sqlite
+from bench.engines import Keystore, KeystoreAuto, Lmdb, Rocks, Sqlite
 from bench.generated import Pair
 from bench.parts import loads, reads
 from bench.sets import Contents
@@ -16,23 +16,8 @@ from bench.trial import MB, Trial, bulk_load
 
 # Some are just over a half, a whole or two of LMDB's pages.
 LENGTHS = [500, 1000, 1400, 2000, 2100, 3000, 4096, 5000, 8200, 20_000, 100_000, 1_000_000]
-TIMED_LENGTHS = [4096, 100_000]
+TIMED_LENGTHS = [3000, 4096, 20_000, 100_000, 1_000_000]
 UPDATE_LENGTH = 100_000
-
-
-def records(trial: Trial) -> None:
-    """Size and reads with JSON values of 200 bytes."""
-    keys = sorted(key for key, _ in trial.data.pairs(0, trial.data.size))
-    contents = Contents(keys, list(islice(generated.records(), len(keys))))
-    with ExitStack() as stack:
-        stores = {}
-        for kind in trial.among(Keystore, KeystoreZstd, Lmdb, Rocks, Sqlite):
-            stores[kind] = stack.enter_context(trial.scratch())
-            made = bulk_load(kind, stores[kind], zip(*contents, strict=True), ordered=True)
-            trial.add(loads.SIZE, kind.name, made.bytes / len(keys))
-            trial.add(loads.SORTED, kind.name, made.seconds / len(keys) * 1e6)
-        questions = reads.questions_on(trial, contents)
-        reads.read(trial, stores, questions, [reads.GET, reads.SEEK, reads.ITEMS])
 
 
 def _pairs(count: int, length: int) -> Iterator[Pair]:
@@ -65,13 +50,13 @@ def values(trial: Trial) -> None:
 
 
 def blobs(trial: Trial) -> None:
-    """Times with random values of 4 KB and 100 KB. Each key is put, got and replaced once."""
+    """Times with random values of 3 KB to 1 MB. Each key is put, got and replaced once."""
     for length in TIMED_LENGTHS:
         pairs = list(_pairs(max(2, 500 * trial.data.size // length), length))
         keys, stored = [key for key, _ in pairs], [value for _, value in pairs]
         asked = random.Random(0).sample(keys, len(keys))
         replaced = list(zip(asked, stored, strict=True))
-        for kind in trial.among(Keystore, Lmdb):
+        for kind in trial.among(Keystore, KeystoreAuto, Lmdb):
             with trial.scratch() as folder, kind(folder, sync=False) as engine:
                 times = {
                     "put": sum(seconds(engine.commit, each) for each in batched(pairs, 10)),
@@ -79,6 +64,13 @@ def blobs(trial: Trial) -> None:
                     "replace": sum(seconds(engine.commit, each) for each in batched(replaced, 10)),
                 }
                 check(kind.name, f"values of {length} bytes", gather(engine.gets(asked)), stored)
+                size = kind.file_bytes(folder)
+                if isinstance(engine, Keystore):
+                    engine.delete_range(min(keys), sorted(keys)[len(keys) // 4])
+                    grown = kind.file_bytes(folder) / size
+                    measure = f"{length:,} bytes: growth of the file from deleting a quarter"
+                    trial.add(measure, kind.name, grown)
+            trial.add(f"{length:,} bytes: file over raw data", kind.name, size / len(keys) / length)
             for action, elapsed in times.items():
                 trial.add(f"{length:,} bytes: {action}, µs", kind.name, elapsed / len(keys) * 1e6)
 

@@ -3,6 +3,8 @@ import json
 import math
 import os
 import random
+import re
+import shlex
 import sys
 from pathlib import Path
 
@@ -45,11 +47,12 @@ def test_sizes_on_disk_are_those_of_real_files(cli):
     disk = found["disk"]
     cli("load", "db", "plain")
     cli("load", "coded", "plain", "--value-codec", disk["value_codec"])
-    assert len(found["values"]["codecs"]) == 6
+    assert len(found["values"]["codecs"]) == 7 and disk["value_codec"] == "auto"
     assert disk["lmdb_bytes"] == pytest.approx(os.path.getsize("plain/data.mdb"), rel=0.05)
     assert disk["keystore_bytes"] == os.path.getsize("db/data.mdb")
     assert disk["keystore_with_value_codec_bytes"] == os.path.getsize("coded/data.mdb")
-    assert f"--value-codec {disk['value_codec']}" in cli("analyze", "plain")
+    report = cli("analyze", "plain")
+    assert "--value-codec auto" in report and 'Use value_codec="auto"' in report
 
 
 def test_a_store_is_analyzed_by_its_entries(cli):
@@ -118,9 +121,27 @@ def test_plot_draws_every_table(cli):
     assert ".png" in cli.fails("analyze", "plain", "--plot", "out.doc")
 
 
-def test_missing_extras_are_named_or_left_out(cli, monkeypatch):
+def test_a_missing_extra_is_named(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    monkeypatch.setitem(sys.modules, "zstandard", None)
     assert "shannon-keystore[plot]" in cli.fails("analyze", "-", "--plot", "out.png", input="a")
-    (found,) = analyze(cli, "-", input="a\tsome value")
-    assert len(found["values"]["codecs"]) == 5
+
+
+@pytest.mark.parametrize("table", [(), ("--table", "my pages")])
+def test_load_notes_what_auto_would_save_and_the_advice_holds(cli, table):
+    write_plain("plain", {None: PAIRS})
+    noted = cli.run("load", "db", "plain", *table).stderr
+    promised = int(re.search(r"about (\d+)% smaller", noted)[1]) / 100
+    advice = shlex.split(re.search(r"`keystore (.*)`", noted)[1].replace("DB", "db"))
+    before = os.path.getsize("db/data.mdb")
+    cli(*advice)
+    assert 1 - os.path.getsize("db/data.mdb") / before == pytest.approx(promised, abs=0.15)
+
+
+def test_load_gives_no_note_unless_auto_would_save_a_quarter_and_was_not_declined(cli):
+    rng = random.Random(0)
+    write_plain("plain", {None: PAIRS})
+    write_plain("noise", {None: [(key, rng.randbytes(90) + bytes(10)) for key in KEYS]})
+    write_plain("few", {None: PAIRS[:100]})
+    assert cli.run("load", "a", "noise").stderr == cli.run("load", "b", "few").stderr == ""
+    assert cli.run("load", "c", "plain", "--value-codec", "none").stderr == ""
+    assert cli.run("load", "c", "few").stderr == ""

@@ -1,6 +1,5 @@
 """What `analyze` measures on a sample. The fields of these classes are its JSON."""
 
-import importlib.util
 import math
 import random
 import tempfile
@@ -9,7 +8,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import keystore
 from keystore._cli.analysis.sample import Sample
@@ -21,14 +19,12 @@ from keystore.codec._coders.model import count_bytes
 from keystore.codec._keys.key_codec import KINDS
 from keystore.codec._values import snapshot
 
-VALUE_CODECS = (*NAMES, "zstd")
+VALUE_CODECS = ("auto", *NAMES, "zstd")
 
-_TRAINING_BYTES = 500_000
+_TRAINING_BYTES = 4_000_000
 _HELD_OUT_BYTES = 200_000  # the slowest coder manages less than 1 MB a second
 _VALUE_PIECE = 50_000
-# A value coder is tried on disk if it reaches this ratio. One that is faster wins a near tie.
-_WORTHWHILE_RATIO = 1.1
-_NEAR_TIE = 0.98
+_WORTHWHILE = 0.95  # "auto" is recommended if it shrinks the store to this share
 
 Batch = Callable[[list[bytes]], list[bytes]]
 
@@ -85,7 +81,6 @@ def measure(table: str, sample: Sample) -> Analysis:
     random.Random(0).shuffle(keys)
     values = [entries[key] for key in keys]
     split = len(keys) // 5
-    value_figures = _measure_values(values, split)
     return Analysis(
         table=table,
         rows_read=sample.rows_read,
@@ -93,8 +88,8 @@ def measure(table: str, sample: Sample) -> Analysis:
         sampled=sample.thinned,
         entries=len(entries),
         keys=_measure_keys(keys, split),
-        values=value_figures,
-        disk=_measure_disk(entries, _best_coder(value_figures.codecs)),
+        values=_measure_values(values, split),
+        disk=_measure_disk(entries),
     )
 
 
@@ -110,10 +105,9 @@ def _measure_values(values: list[bytes], split: int) -> Figures:
     training = _bounded(values[:split], _TRAINING_BYTES)
     codecs, held_out = [], _bounded(values[split:], _HELD_OUT_BYTES)
     for name in VALUE_CODECS if any(held_out) else ():
-        if name != "zstd" or importlib.util.find_spec("zstandard"):
-            model = snapshot.train(snapshot.describe(name), training)
-            encode, decode = partial(_each, model.encode), partial(_each, model.decode)
-            codecs.append(_run(name, model.to_bytes(), encode, decode, held_out))
+        model = snapshot.train(name, training, len(values) / max(len(training), 1))
+        encode, decode = partial(_each, model.encode), partial(_each, model.decode)
+        codecs.append(_run(name, model.to_bytes(), encode, decode, held_out))
     return Figures(_mean_length(values), _entropy(held_out), codecs)
 
 
@@ -161,25 +155,16 @@ def _entropy(items: list[bytes]) -> float:
     return math.fsum(count / total * math.log2(total / count) for count in counts if count)
 
 
-def _best_coder(codecs: list[CodecFigures]) -> str:
-    best = max((codec.ratio for codec in codecs), default=0)
-    if best < _WORTHWHILE_RATIO:
-        return "none"
-    near_best = {codec.name for codec in codecs if codec.ratio >= _NEAR_TIE * best}
-    # By a fixed order, not by timings, so that the advice is repeatable. `simple` is too slow.
-    by_speed = ("zstd", "dynamic", "unequal-cost", "length-restricted", "alphabetic")
-    return next((name for name in by_speed if name in near_best), "dynamic")
-
-
-def _measure_disk(entries: dict[bytes, bytes], value_codec: Any) -> Disk:
+def _measure_disk(entries: dict[bytes, bytes]) -> Disk:
     pairs = sorted(pair for pair in entries.items() if 0 < len(pair[0]) <= MAX_KEY_BYTES)
     sizes = {}
     with tempfile.TemporaryDirectory(prefix="keystore-analyze-") as scratch:
         plain = Part("", {"keys": "bytes", "values": "bytes"}, lambda *_: iter(pairs))
         write_lmdb(Path(scratch, "lmdb"), [plain])
-        for name in {"none", value_codec}:
+        for name in ("none", "auto") if any(entries.values()) else ("none",):
             with keystore.open(Path(scratch, name), sync=False, value_codec=name) as store:
                 store.update(pairs)
         for folder in Path(scratch).iterdir():
             sizes[folder.name] = (folder / "data.mdb").stat().st_size
+    value_codec = "auto" if sizes.get("auto", math.inf) <= _WORTHWHILE * sizes["none"] else "none"
     return Disk(len(pairs), sizes["lmdb"], sizes["none"], value_codec, sizes[value_codec])

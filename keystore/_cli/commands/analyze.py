@@ -85,8 +85,17 @@ def _report(analysis: Analysis) -> list[str]:
         *_describe_codecs("Values", "value codec", analysis.values),
         *_describe_disk(analysis),
         "",
+        *_recommend(analysis),
         _verdict(analysis),
     ]
+
+
+def _recommend(analysis: Analysis) -> list[str]:
+    disk = analysis.disk
+    if disk.value_codec == "none":
+        return []
+    saved = 1 - disk.keystore_with_value_codec_bytes / disk.keystore_bytes
+    return [f'Use value_codec="{disk.value_codec}": it makes the store {saved:.0%} smaller.']
 
 
 def _describe_input(analysis: Analysis) -> list[str]:

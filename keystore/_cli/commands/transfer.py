@@ -1,5 +1,6 @@
 """The commands that move data in and out: load and dump."""
 
+import shlex
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -8,6 +9,7 @@ from typing import Any
 
 import click
 
+from keystore._cli.analysis.saving import ValueSample
 from keystore._cli.commands import flags
 from keystore._cli.notation import excerpt
 from keystore._cli.sources.layout import Layout
@@ -24,6 +26,7 @@ from keystore._cli.stores import (
 )
 from keystore._cli.terminal import counted, note, progress_bar, say
 from keystore._errors import Error
+from keystore._types.options import VALUE_TYPES
 
 # Characters that go unseen at a key's ends. A byte-order mark gets there when files are joined.
 _PADDING = " \t\r\n\0\xa0\u200b\ufeff"
@@ -89,11 +92,15 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
         )
     rows = padded = 0
     first_padded = ""
+    is_plain = table.options["value_codec"] == "none" and "value_codec" not in chosen
+    sample = ValueSample(VALUE_TYPES[values].pack) if is_plain and not part.timed_pairs else None
 
     def tally(pairs: Iterable[Pair]) -> Iterator[Pair]:
         nonlocal rows, padded, first_padded
         for key, value in pairs:
             rows += 1
+            if sample and rows % sample.stride == 0:
+                sample.add(value)
             if keys == "str" and key != key.strip(_PADDING):
                 padded += 1
                 first_padded = first_padded or f"{excerpt(key)} ({source.where()})"
@@ -110,6 +117,14 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
         report.append(
             f"Keys are not trimmed: in {counted(padded, 'row')} the key starts or ends with white "
             f"space, as in {first_padded}."
+        )
+    totals = table._view.totals
+    # A load of a small part of the table says little about the rest.
+    if sample and 2 * distinct >= totals.entries and (saving := sample.saving(totals)):
+        which = f" --table {shlex.quote(part.name)}" if part.name else ""
+        note(
+            f"compressing the values would make {target} about {saving:.0%} smaller: load with "
+            f"--value-codec auto, or run `keystore compact DB{which} --value-codec auto`"
         )
     return report
 
