@@ -8,7 +8,18 @@ import argparse
 from pathlib import Path
 
 from bench import command, sets
-from bench.parts import codecs, growth, loads, ordered, ordinary, reads, values, waiting, writes
+from bench.parts import (
+    codecs,
+    growth,
+    loads,
+    ordered,
+    ordinary,
+    reads,
+    records,
+    values,
+    waiting,
+    writes,
+)
 
 MIN_KEYS = 400
 
@@ -23,10 +34,10 @@ ON_EACH_SET: command.Parts = {
     "replaced": growth.replaced,
     "codecs": codecs.codecs,
 }
+ON_RECORDS: command.Parts = {"records": records.records}
 ON_GENERATED_KEYS: command.Parts = {
     "ordered": ordered.ordered,
     "ordinary": ordinary.ordinary,
-    "records": values.records,
     "values": values.values,
     "blobs": values.blobs,
     "memory": values.memory,
@@ -36,12 +47,13 @@ ONLY_IF_NAMED = ("codecs", "forms")
 
 
 def _parser() -> argparse.ArgumentParser:
-    parts = ON_EACH_SET | ON_GENERATED_KEYS
+    parts = ON_EACH_SET | ON_RECORDS | ON_GENERATED_KEYS
     usual = [part for part in parts if part not in ONLY_IF_NAMED]
     parser = command.parser("python -m bench", __doc__, parts, usual)
     add, enough = parser.add_argument, command.at_least(MIN_KEYS)
     add("folder", nargs="?", type=Path, help="holds *.txt files, each with a key a line")
-    add("--sets", nargs="+", metavar="NAME", help="run only these sets")
+    add("--records", type=Path, metavar="FOLDER", help="holds *.jsonl files of [key, value] lines")
+    add("--sets", nargs="+", metavar="NAME", help="run only these sets of keys")
     add("--size", type=enough, default=300_000, help="of a generated set (default: %(default)s)")
     add("--update-mb", type=command.at_least(1), default=5000, help="for `memory` (default: 5000)")
     return parser
@@ -57,6 +69,14 @@ def _sources(options: argparse.Namespace) -> dict[str, sets.Source]:
     return {name: found[name] for name in options.sets or found}
 
 
+def _record_sources(options: argparse.Namespace) -> dict[str, sets.RecordSource]:
+    if not options.records:
+        return sets.built_in_records(options.size)
+    if found := sets.records_in(options.records):
+        return found
+    raise ValueError(f"{options.records} is not a folder with *.jsonl files")
+
+
 def _key_set(name: str, source: sets.Source) -> sets.KeySet:
     data = sets.KeySet(source())
     if data.size < MIN_KEYS:
@@ -68,11 +88,14 @@ def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(arguments)
     try:
-        sources = _sources(options)
+        sources, record_sources = _sources(options), _record_sources(options)
         run = command.Run(options, update_mb=options.update_mb)
         if run.wants(ON_EACH_SET):
             for name, source in sources.items():
                 run.measure(ON_EACH_SET, name, _key_set(name, source))
+        if run.wants(ON_RECORDS):
+            for name, pairs in record_sources.items():
+                run.measure(ON_RECORDS, name, sets.RecordSet(pairs()))
     except (OSError, ValueError) as error:
         parser.error(str(error))
     run.measure(ON_GENERATED_KEYS, "generated", sets.UrlSet(options.size))

@@ -1,4 +1,4 @@
-"""Records that are generated from fixed seeds, with the skew and the repeats that real ones have."""
+"""Records that are generated from fixed seeds, with the skew and repeats that real ones have."""
 
 import json
 import pickle

@@ -1,6 +1,7 @@
 """The sets of pairs that are measured. Each has a random order, and is used in stretches of it."""
 
 import hashlib
+import json
 import random
 from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
@@ -8,12 +9,13 @@ from itertools import compress, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from bench import generated
+from bench import generated, records
 from bench.generated import Pair
 
 LMDB_MAX_KEY = 511
 
 Source = Callable[[], Iterable[bytes]]
+RecordSource = Callable[[], Iterable[Pair]]
 
 
 def from_folder(folder: Path) -> dict[str, Source]:
@@ -28,6 +30,32 @@ def built_in(size: int) -> dict[str, Source]:
         "urls": lambda: (key for key, _ in generated.url_pairs(0, size)),
         "events": lambda: islice(generated.events(), size),
         "uuid4": lambda: islice(generated.uuids(), size),
+    }
+
+
+def records_in(folder: Path) -> dict[str, RecordSource]:
+    """Each line of a file is a JSON array of two strings, a key and its value."""
+
+    def read(path: Path) -> Iterator[Pair]:
+        with path.open("rb") as file:
+            for number, line in enumerate(file, 1):
+                try:
+                    key, value = map(str.encode, json.loads(line))
+                except (TypeError, ValueError):
+                    raise ValueError(
+                        f"{path}, line {number}: not an array of two strings"
+                    ) from None
+                yield key, value
+
+    return {path.stem: lambda path=path: read(path) for path in sorted(folder.glob("*.jsonl"))}
+
+
+def built_in_records(size: int) -> dict[str, RecordSource]:
+    """Sets of about 100 times `size` bytes."""
+    return {
+        "orders": lambda: islice(records.orders(), size // 3),
+        "pickles": lambda: islice(records.pickles(), size // 3),
+        "texts": lambda: islice(records.texts(), max(size // 50, 100)),
     }
 
 
@@ -101,6 +129,15 @@ class KeySet:
         for place, value in zip(self._places, generated.counters(), strict=False):
             values[place] = value
         return values
+
+
+class RecordSet(KeySet):
+    """Keys with values of their own."""
+
+    def __init__(self, pairs: Iterable[Pair]) -> None:
+        values = dict(pairs)
+        super().__init__(values)
+        self._values = copies(map(values.__getitem__, self.ordered))
 
 
 class UrlSet:

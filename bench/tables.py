@@ -3,13 +3,24 @@
 from collections.abc import Callable, Iterable
 from statistics import geometric_mean
 
-from bench.engines import Keystore, KeystoreWaiting, Lmdb, Rocks, RocksSmall, Sqlite
+from bench.engines import (
+    Keystore,
+    KeystoreAuto,
+    KeystoreWaiting,
+    Lmdb,
+    Rocks,
+    RocksDictionary,
+    RocksSmall,
+    Sqlite,
+)
 from bench.output import number, table
 from bench.parts import growth, loads, reads, writes
 from bench.results import Figures, Results, engines_of, sets_of
 
 OURS = Keystore.name
 MEAN = "Geometric mean"
+RECORDS = 'Size with records as values and `value_codec="auto"`, bytes an entry'
+GROWN_OVER_LOADED = "Size when grown in commits of 100 over its own bulk load"
 
 HEADLINE = [
     loads.SIZE,
@@ -86,7 +97,34 @@ def _headline(results: Results) -> str:
     figures = _only(results.figures("load", "grown", "reads", "writes"), HEADLINE)
     order = [kind.name for kind in (Keystore, Lmdb, Rocks, RocksSmall, Sqlite)]
     rows = {m: {name: row[name] for name in order if name in row} for m, row in figures.items()}
-    return _by_engine(rows, f"{MEAN} of {len(sets_of(figures))} key sets")
+    keys = _by_engine(rows, f"{MEAN} of {len(sets_of(figures))} key sets")
+    return keys and "\n".join([keys, *_headline_of_records(results, engines_of(rows))])
+
+
+def _headline_of_records(results: Results, engines: list[str]) -> list[str]:
+    """A last row, if there are results. The small RocksDB is the smaller of the two tunings."""
+    row = results.figures("records").get(loads.SIZE)
+    if not row:
+        return []
+    means = {engine: summary("", by_set, sets_of({"": row})) for engine, by_set in row.items()}
+    small = filter(None, (means.get(kind.name) for kind in (RocksSmall, RocksDictionary)))
+    means |= {OURS: means.get(KeystoreAuto.name), RocksSmall.name: min(small, default=None)}
+    cells = [RECORDS, *(number(means.get(engine)) for engine in engines)]
+    return [f"| {' | '.join(cells)} |"]
+
+
+def _records_by_set(results: Results) -> str:
+    figures, rows = results.figures("records"), {}
+    for measure, row in figures.items():
+        ours = row.get(KeystoreAuto.name, {})
+        theirs = row.get(RocksDictionary.name)
+        if measure == growth.GROWN_SIZE:
+            measure, theirs = GROWN_OVER_LOADED, figures[loads.SIZE][KeystoreAuto.name]
+        if ours and theirs:
+            rows[measure.split(", ")[0]] = {
+                name: ratio(ours[name], theirs.get(name)) for name in ours
+            }
+    return _by_set(f"`auto` over {RocksDictionary.name}", rows)
 
 
 def _machine(results: Results) -> str:
@@ -172,6 +210,7 @@ TABLES: dict[str, Callable[[Results], str]] = {
     "ordered": lambda results: _by_engine(results.figures("ordered"), "Over py-lmdb"),
     "ordinary": lambda results: _beside_lmdb(results.figures("ordinary")),
     "records": lambda results: _by_engine(results.figures("records")),
+    "records-by-set": _records_by_set,
     "values": lambda results: _by_engine(results.figures("values"), "File over raw data"),
     "blobs": lambda results: _beside_lmdb(results.figures("blobs")),
     "memory": lambda results: _by_engine(results.figures("memory")),

@@ -2,15 +2,12 @@
 
 import random
 from collections.abc import Iterator
-from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
 
 from bench import generated, process
-from bench.engines import Keystore, KeystoreAuto, Lmdb, Rocks, Sqlite
+from bench.engines import Keystore, KeystoreAuto, Lmdb
 from bench.generated import Pair
-from bench.parts import loads, reads
-from bench.sets import Contents
 from bench.timing import batched, check, drain, gather, seconds
 from bench.trial import MB, Trial, bulk_load
 

@@ -16,8 +16,7 @@ def tiny(tmp_path):
 
 
 def test_every_part_runs_and_every_table_has_figures(tmp_path, tiny):
-    pytest.importorskip("zstandard")
-    parts = [*benchmark.ON_EACH_SET, *benchmark.ON_GENERATED_KEYS]
+    parts = [*benchmark.ON_EACH_SET, *benchmark.ON_RECORDS, *benchmark.ON_GENERATED_KEYS]
     options = ["--size=400", "--update-mb=1", "--sets=urls", "--parts", *parts]
     benchmark.main([*tiny, *options, "--engines", "keystore", "py-lmdb", "sqlite", "xz"])
     scale.main([*tiny, "--sizes=1000", "--engines=keystore"])
@@ -25,6 +24,18 @@ def test_every_part_runs_and_every_table_has_figures(tmp_path, tiny):
     assert sorted(saved.distinct("part")) == sorted([*parts, *(f"scale-{p}" for p in scale.PARTS)])
     assert [name for name, render in TABLES.items() if not render(saved)] == []
     assert [path.name for path in tmp_path.iterdir() if path.is_dir()] == ["sizes"]
+
+
+def test_records_come_from_a_folder_and_a_bad_line_is_named(tmp_path, tiny, capsys):
+    options = [*tiny, f"--records={tmp_path}", "--parts=records", "--engines=keystore"]
+    lines = "".join(f'["key {i}", "the value of number {i}"]\n' for i in range(500))
+    (tmp_path / "mine.jsonl").write_text(lines)
+    benchmark.main(options)
+    assert Results(tmp_path).distinct("set") == ["mine"]
+    (tmp_path / "mine.jsonl").write_text(lines + '["key", 5]\n')
+    with pytest.raises(SystemExit):
+        benchmark.main(options)
+    assert "mine.jsonl, line 501" in capsys.readouterr().err
 
 
 def test_a_failed_part_loses_its_old_results_and_the_others_run(tmp_path, tiny, monkeypatch):

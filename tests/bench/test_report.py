@@ -1,7 +1,7 @@
 import pytest
 
 from bench import report, results
-from bench.parts import reads, writes
+from bench.parts import loads, reads, writes
 from bench.results import Results
 from bench.tables import TABLES
 
@@ -62,3 +62,11 @@ def test_a_folder_without_results_is_named(tmp_path, capsys):
 def test_a_tiny_ratio_is_not_shown_as_zero(tmp_path):
     saved = save(tmp_path, "reads", reads.COUNT, a=([4], [12_000]))
     assert "| 4.00 | 12,000 | 0.0003 |" in TABLES["reads"](saved)
+
+
+def test_the_headline_sets_auto_beside_the_smallest_rocksdb_on_records(tmp_path):
+    engines = {"keystore": [1], "RocksDB": [2], "RocksDB, small": [3]}
+    results.save(tmp_path, "load", "a", {loads.SIZE: engines})
+    sizes = engines | {"keystore, auto": [7], "RocksDB, small": [9], "RocksDB, dictionary": [8]}
+    results.save(tmp_path, "records", "b", {loads.SIZE: sizes})
+    assert TABLES["headline"](Results(tmp_path)).endswith("entry | 7.00 | 2.00 | 8.00 |")
