@@ -46,7 +46,7 @@ def open(
     keys         "bytes" (default), "str", "int" or "tuple"
     values       "bytes" (default), "str", "int", "float", "json" or "msgpack"
     key_codec    "context" (default) or "alphabetic"
-    value_codec  "none" (default), "zstd", a coder's name, or a `keystore.codec.coder`
+    value_codec  "none" (default); "auto", which suits any values; "zstd"; or a coder or its name
     ttl          the seconds for which an entry lasts after its last write; by default, for ever
 
     >>> with keystore.open("titles.db", keys="str") as titles:

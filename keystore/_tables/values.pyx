@@ -87,7 +87,7 @@ cdef Py_ssize_t recoded_size(TableView view, Entries entries, Py_ssize_t i) exce
     """The raw size of a value of the old epoch, or -1 if the new one can keep it as it is."""
     cdef ValueSnapshot old = view.old.epoch.coder, new = view.new.epoch.coder
     cdef Py_ssize_t size = raw_value_size(entries, i, view.old.epoch.verbatim)
-    if old is not None and new is not None and old.is_shared_with(new, size):
+    if entry(entries, i).kind == LARGE and old is not None and old.is_shared_with(new, size):
         return -1
     return size
 

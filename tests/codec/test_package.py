@@ -13,7 +13,8 @@ import os, sys
 from keystore.codec import KeyCodec, coder
 from keystore.codec._values import snapshot
 
-SPECS = [snapshot.describe("zstd"), "simple", "dynamic", "length-restricted", "alphabetic",
+SPECS = [snapshot.describe("zstd"), snapshot.describe("auto"),
+         "simple", "dynamic", "length-restricted", "alphabetic",
          snapshot.describe(coder("unequal-cost", costs=(1, 2.5)))]
 
 class Late:

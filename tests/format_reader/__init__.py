@@ -1,7 +1,7 @@
 """A second reader of formats 1 and 2, in plain Python, as docs/format.md states them.
 
 It shares no code with the package, so it is the oracle both for the kernels and for that page.
-Whatever the page promises of a store, it asserts. It leaves coded values as they are stored.
+Whatever the page promises of a store, it asserts. Of the value codecs it decodes only `auto`.
 """
 
 from tests.format_reader.fields import Reader, crc32c, unseal

@@ -13,6 +13,7 @@ from tests.format_reader.key_codecs import key_codec
 from tests.format_reader.log import Log, Position
 from tests.format_reader.pages import read_run
 from tests.format_reader.types import key_of, value_of
+from tests.format_reader.values import Auto
 
 
 def read_records(folder):
@@ -68,13 +69,13 @@ class Table:
         return [key_of(self.setup["keys"], key) for epoch in self.epochs for key in epoch.keys]
 
     def values(self):
-        assert not any(epoch.setup["value_snapshot"] for epoch in self.epochs)
+        raw = [value for epoch in self.epochs for value in epoch.values]
         end = -6 if "ttl" in self.setup else None
-        return [value_of(self.setup["values"], value[:end]) for _, value in self.entries]
+        return [value_of(self.setup["values"], value[:end]) for value in raw]
 
     def deadlines(self):
         """Of a table with a ttl, in seconds since 1970."""
-        numbers = [int.from_bytes(value[-6:], "big") for _, value in self.entries]
+        numbers = [int.from_bytes(raw[-6:], "big") for epoch in self.epochs for raw in epoch.values]
         return [math.inf if number == 2**48 - 1 else number / 1000 for number in numbers]
 
 
@@ -98,22 +99,25 @@ class Epoch:
     def __init__(self, records, setup, heap, totals, numbers):
         self.setup = setup
         self.codec = key_codec(self._snapshot(records, b"k", setup["key_snapshot"]))
+        self.decode = bytes  # or None for a value codec that this reader does not know
         if setup["value_snapshot"]:
-            self._snapshot(records, b"v", setup["value_snapshot"])
+            saved = self._snapshot(records, b"v", setup["value_snapshot"])
+            self.decode = Auto(saved).decode if saved.startswith(b"\1auto\n") else None
         self.pages = read_run(records, setup["run"])
         self.log = Log(records, setup["run"], *(Position(*numbers[i : i + 3]) for i in (1, 4, 7)))
 
-        self.entries, self.large_bytes, raw_bytes = [], 0, 0
+        self.entries, self.large_bytes = [], 0
         for code, value, large in self.log.laid_over(e for p in self.pages for e in p.entries):
             stored, raw_size = heap.load(value) if large else (value, len(value))
             self.entries.append((code, stored))
             self.large_bytes += len(stored) if large else 0
-            raw_bytes += raw_size
+            assert not (large and self.decode) or raw_size == len(self.decode(stored))
         codes, values = ([entry[i] for entry in self.entries] for i in (0, 1))
         self.keys = [self.codec.decode(code) for code in codes]
         assert totals[:3] == (len(codes), sum(map(len, self.keys)), sum(map(len, codes)))
         assert totals[4] == sum(map(len, values))
-        assert setup["value_snapshot"] or totals[3] == raw_bytes
+        self.values = self.decode and list(map(self.decode, values))
+        assert not self.decode or totals[3] == sum(map(len, self.values))
 
     def _snapshot(self, records, letter, digest):
         name = b"\2" + self.setup["run"].to_bytes(4, "big") + letter

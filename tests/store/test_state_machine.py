@@ -36,7 +36,15 @@ NAMES = ["", "", "", "a", "b"]
 FORMAT_1_NAMES = ["dynamic", "long keys", "surveyed", "zstd", "little"]  # tables of bytes
 CODERS = [
     *["none"] * 4,
-    *["dynamic", "alphabetic", "unequal-cost", "zstd", coder("length-restricted", ell=2)],
+    *[
+        "dynamic",
+        "alphabetic",
+        "unequal-cost",
+        "zstd",
+        "auto",
+        "auto",
+        coder("length-restricted", ell=2),
+    ],
 ]
 # No model learns these away: training sees only the start of a key.
 STEMS = [random.Random(0).randbytes(1700) + end for end in (b"", b"\xff" * 40)]

@@ -1,12 +1,16 @@
 import json
 import random
+import tracemalloc
 
 import pytest
 
 import keystore
 from keystore.codec import coder
 from keystore.codec._values import snapshot
+from tests import format_reader
 from tests.keysets import noise, sentences, words
+from tests.records import records, text
+from tests.store.writing import batches
 
 CODERS = [
     "simple",
@@ -15,6 +19,7 @@ CODERS = [
     "alphabetic",
     "unequal-cost",
     "zstd",
+    "auto",
     coder("length-restricted", ell=1, distinct=True),
     coder("unequal-cost", costs=(2, 3)),
 ]
@@ -35,7 +40,7 @@ def test_each_coder_shrinks_short_values_and_is_recorded(open_store, value_codec
     db.verify()
 
 
-@pytest.mark.parametrize("value_codec", CODERS[1:6])
+@pytest.mark.parametrize("value_codec", CODERS[1:7])
 def test_a_value_that_would_not_shrink_costs_one_byte_at_most(open_store, value_codec):
     db = open_store(value_codec=value_codec)
     db.update(TEXT)
@@ -109,3 +114,63 @@ def test_what_is_not_json_is_refused(open_store):
         with pytest.raises(error, match="JSON"):
             db[b"key"] = value
     assert not db
+
+
+def mixed_values():
+    rng = random.Random(0)
+    values = records(1500) + [rng.randbytes(n) for n in (0, 1, 8, 64, 65, 383, 384, 5000, 70_000)]
+    values += [text(size) for size in (300, 3000, 20_000, 70_000)] + [bytes(100_000)]
+    return {b"%05d" % i: value for i, value in enumerate(rng.sample(values, len(values)))}
+
+
+def test_auto_serves_a_mixed_table_through_every_read_and_every_epoch(open_store, tmp_path):
+    db, expected = open_store(value_codec="auto"), mixed_values()
+    for batch in batches(list(expected.items()), 40):
+        db.update(batch)
+    for _ in range(2):
+        assert list(db.items()) == sorted(expected.items())
+        assert list(db.range(reverse=True).values()) == list(expected.values())[::-1]
+        assert db.get_many(expected) == [db[key] for key in expected] == list(expected.values())
+        assert db.stats().value_bytes == sum(map(len, expected.values()))
+        db.verify()
+        db.new_epoch()
+        db[b"00000"] = expected[b"00000"]  # which begins the move
+    db.close()
+    (table,) = format_reader.tables(format_reader.read_records(tmp_path / "db")).values()
+    assert table.values() == list(expected.values())
+
+
+def test_compact_converts_a_table_to_auto_and_back(db):
+    db.update(expected := mixed_values())
+    plain = db.stats().file_bytes
+    db.compact(value_codec="auto")
+    assert db.options["value_codec"] == "auto" and db == expected
+    assert db.stats().file_bytes < 0.55 * plain
+    db.compact(value_codec="none")
+    assert db == expected and db.stats().value_ratio == 1
+    db.verify()
+
+
+@pytest.mark.parametrize("size", [4, 8, 16])
+def test_auto_costs_short_random_values_nothing(open_store, size):
+    rng = random.Random(0)
+    pairs = [(word, rng.randbytes(size)) for word in words(2000)]
+    db = open_store(value_codec="auto")
+    db.update(pairs)
+    assert db.stats().value_ratio == 1
+
+
+@pytest.mark.parametrize("value_codec", ["zstd", "auto"])
+def test_moves_and_scans_unpack_few_values_at_once_however_far_they_shrink(open_store, value_codec):
+    db = open_store(value_codec=value_codec)
+    db.update((b"%03d" % i, bytes(500_000 + i)) for i in range(100))
+    db.update(zip(words(300), records(300), strict=True))
+    tracemalloc.start()
+    try:
+        assert sum(map(len, db.values())) > 50_000_000
+        db.new_epoch()
+        db.compact(value_codec="zstd" if value_codec == "auto" else "auto")
+        db.verify()
+        assert tracemalloc.get_traced_memory()[1] < 15_000_000
+    finally:
+        tracemalloc.stop()

@@ -110,10 +110,7 @@ cdef class AutoSnapshot(ValueSnapshot):
             self.memory += self.code.memory
 
     cdef bint is_shared_with(self, ValueSnapshot other, Py_ssize_t length) noexcept:
-        # zstd shrinks a run of one byte so far that the padding may differ.
-        return length > MAX_CODED and isinstance(other, AutoSnapshot) and (
-            self.verbatim == other.verbatim
-        )
+        return length > MAX_CODED and isinstance(other, AutoSnapshot)
 
     cdef bytes _shrink(self, bytes value, bytes header, Py_ssize_t limit):
         cdef Py_ssize_t size = len(value), start = len(header)

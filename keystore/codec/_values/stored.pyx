@@ -104,7 +104,7 @@ cdef class ValueSnapshot:
         return values
 
     cdef bint is_shared_with(self, ValueSnapshot other, Py_ssize_t length) noexcept:
-        """Whether another model stores each value of this length as this one does."""
+        """Whether a large value of this raw length can keep its form under the other model."""
         return False
 
     cdef bytes _shrink(self, bytes value, bytes header, Py_ssize_t limit):
