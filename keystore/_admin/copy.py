@@ -1,8 +1,12 @@
-"""Write one snapshot of a store as a new store of least size: full pages, and empty logs."""
+"""Write one snapshot of a store as a new store of least size: full pages, and empty logs.
+
+The tables' records and models come first in the file, then all pages, and then the heaps, those
+of the largest values last. So a copy whose end is cut off loses as few entries as it can.
+"""
 
 from __future__ import annotations
 
-from keystore._blocks.entries import INLINE, LARGE, Entries
+from keystore._blocks.entries import INLINE, LARGE
 from keystore._heap import heap
 from keystore._heap.heap import HeapWriter
 from keystore._storage import header
@@ -33,10 +37,14 @@ def write(source: StorageTransaction, path: str, progress: Progress) -> None:
                 for old, new in zip(view.epochs, twin.view.epochs, strict=True)
             ]
             # In key order, since adding records at the end fills the file's index.
-            for old, new, view in sorted(epochs, key=lambda each: each[0].epoch.run.tag):
-                copy.fill_epoch(old, new, view)
+            epochs.sort(key=lambda each: each[0].epoch.run.tag)
+            heaps: dict[TableView, list[tuple[EpochView, int]]] = {}
+            for old, new, view in epochs:
+                if large_values := copy.fill_pages(old, new, view):
+                    heaps.setdefault(view, []).append((old, large_values))
             for _, twin in tables:
                 twin.save()
+            copy.fill_heaps(heaps)
             storage.commit()
     finally:
         handle.close()
@@ -52,8 +60,11 @@ class _Copy:
     def _wrote(self, size: int) -> None:
         self._uncommitted += size
         if self._uncommitted > _COMMIT:
-            self._target.commit_and_continue()
-            self._uncommitted = 0
+            self._commit()
+
+    def _commit(self) -> None:
+        self._target.commit_and_continue()
+        self._uncommitted = 0
 
     def begin_table(self, view: TableView) -> TableWriter:
         """Copy a table without its entries."""
@@ -70,27 +81,46 @@ class _Copy:
             setattr(twin.view, counter, getattr(view, counter))
         return twin
 
-    def fill_epoch(self, old: EpochView, new: EpochView, view: TableView) -> None:
-        writer = new.run_writer(self._target)
-        writer.create()
-        for entries in old.batches(self._source.cursor, _BATCH):
-            writer.apply(self._with_large_values(entries, old, view))
-            self._wrote(entries.memory)
-            self._progress.advance(len(entries))
-        new.totals = old.totals
+    def fill_pages(self, old: EpochView, new: EpochView, view: TableView) -> int:
+        """Copy an epoch's entries, and return how many large values they refer to."""
 
-    def _with_large_values(self, entries: Entries, old: EpochView, view: TableView) -> Entries:
-        """Put the large values into the copy's heap, and return entries that refer to those."""
-        writer = HeapWriter(self._target, view.schema.heap, view.heap_size)
-
-        def store(value: bytes, kind: int) -> tuple[bytes, int]:
+        def refer(value: bytes, kind: int) -> tuple[bytes, int]:
             if kind == INLINE:  # format 1 kept longer values in its blocks
                 return value, INLINE
             stored = old.epoch.heap.load(self._source.cursor, value)
-            self._wrote(len(stored))
-            return writer.store(stored, heap.raw_size(value)), LARGE
+            reference = view.schema.heap.reference(view.heap_size, stored, heap.raw_size(value))
+            view.heap_size += len(stored)
+            return reference, LARGE
 
-        entries = entries.converted(store, False)
+        writer, large_values = new.run_writer(self._target), 0
+        writer.create()
+        for entries in old.batches(self._source.cursor, _BATCH):
+            writer.apply(entries.converted(refer, False))
+            self._wrote(entries.memory)
+            large_values += (count := len(entries.large_values()))
+            self._progress.advance(len(entries) - count)
+        new.totals = old.totals
+        return large_values
+
+    def fill_heaps(self, heaps: dict[TableView, list[tuple[EpochView, int]]]) -> None:
+        """For each new table: the old epochs that have large values, and how many they have."""
+        total = sum(view.heap_size for view in heaps)
+        self._uncommitted = total
+        for view in sorted(heaps, key=lambda view: view.heap_size / sum(n for _, n in heaps[view])):
+            # A commit writes its records in key order, so only a commit keeps this order.
+            if self._uncommitted > total // 32:
+                self._commit()
+            self._fill_heap([part for part, _ in heaps[view]], view)
+
+    def _fill_heap(self, parts: list[EpochView], view: TableView) -> None:
+        """Copy a table's large values, in the order in which `fill_pages` gave them addresses."""
+        writer = HeapWriter(self._target, view.schema.heap, 0)
+        for part in parts:
+            for entries in part.batches(self._source.cursor, _BATCH):
+                for reference in entries.large_values():
+                    stored = part.epoch.heap.load(self._source.cursor, reference)
+                    writer.store(stored, heap.raw_size(reference))
+                    self._wrote(len(stored))
+                self._progress.advance(len(entries.large_values()))
         writer.close()
-        view.heap_size = writer.size
-        return entries
+        assert writer.size == view.heap_size

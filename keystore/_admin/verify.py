@@ -13,7 +13,7 @@ from keystore._storage import header
 from keystore._storage.transaction import StorageTransaction
 from keystore._support.progress import Callback, Progress
 from keystore._support.seal import unseal
-from keystore._tables import catalog, layout, parity, snapshots
+from keystore._tables import catalog, damage, layout, parity, snapshots
 from keystore._tables.epoch_view import EpochView
 from keystore._tables.layout import Totals
 from keystore._tables.view import TableView
@@ -48,12 +48,22 @@ class _TableCheck:
             run = part.epoch.run
             self._check_snapshots(part.epoch.fields, run.where)
             self._record_count += part.log.record_count
-            found, recorded = self._check_run(run, part), part.totals
+            try:
+                found, recorded = self._check_run(run, part), part.totals
+            except CorruptionError:
+                self._explain_damage(part)
+                raise
             if found != recorded:
                 raise CorruptionError(f"{run.where}: holds {found}, but its record says {recorded}")
         if sample := schema.survey_run:
             self._check_run(sample, None)
         return self._record_count + self._heap.finish(self._storage)
+
+    def _explain_damage(self, part: EpochView) -> None:
+        """If a page fails its checksum, raise an error that names its range of keys."""
+        for page in damage.pages(self._cursor, part.epoch.run):
+            if page.hole is not None:
+                raise damage.hole_error(self._cursor, self._view, part, page) from None
 
     def _check_snapshots(self, epoch: dict[str, Any], where: str) -> None:
         found = [self._cursor.get(key) for key in snapshots.record_keys(epoch)]
@@ -135,5 +145,14 @@ class _TableCheck:
             return b"", INLINE
 
         coded = epoch.coder is not None
-        entries.converted(check_value, coded or schema.values.name != "bytes")
+        try:
+            entries.converted(check_value, coded or schema.values.name != "bytes")
+        except CorruptionError:
+            for i in range(len(raw)):  # to name the key
+                try:
+                    check_value(*raw.value(i))
+                except CorruptionError as error:
+                    key = schema.keys.unpack(raw.key(i))
+                    raise CorruptionError(f"the value of {key!r:.200}: {error}") from None
+            raise
         return entries.tally(epoch.verbatim)

@@ -123,12 +123,17 @@ class _Streak:
         try:
             earlier = self._run.preceding(cursor, page.name)
             if earlier is not None and earlier.size < _THIN * PAGE_SIZE:
-                earlier.unpack(self._entries)
+                self._unpack(earlier)
             else:
                 earlier = None
         except CorruptionError:
             earlier = None
         self._first = earlier, page, len(self._entries), end
+        self._unpack(page)
+
+    def _unpack(self, page: PageView) -> None:
+        """Add a page's entries, or raise if damage would stop the streak from replacing it."""
+        self._storage.require_deletable(page.name)
         page.unpack(self._entries)
 
     def rewrite(self) -> int:
@@ -158,7 +163,7 @@ class _Streak:
             if only_if_changed and end == self._done:
                 return False
             start = len(self._entries)
-            page.unpack(self._entries)
+            self._unpack(page)
         except CorruptionError:
             return False
         self._take(page, start, end)

@@ -41,6 +41,11 @@ cdef enum:
 cdef bytes ZERO = b"\0"
 
 
+def span_of_value(bytes reference not None):
+    """The address and the stored size."""
+    return int.from_bytes(reference[:8], "little"), int.from_bytes(reference[8:12], "little")
+
+
 def raw_size(bytes reference not None):
     return int.from_bytes(reference[12:16], "little")
 
@@ -198,6 +203,13 @@ cdef class Heap:
                 f"{self.where}: large value {r.address & ~IN_HEAP} fails its checksum"
             )
         return value
+
+    def reference(self, uint64_t size, bytes stored not None, Py_ssize_t raw_size):
+        """What `HeapWriter.store` will return for a value, when the heap has grown to `size`."""
+        cdef Reference r = Reference(IN_HEAP | size, len(stored), raw_size, 0)
+        cdef uint8_t key[KEY_SIZE]
+        r.checksum = checksum(self.key_in(r.address, key), span_of(stored))
+        return bytes_of(Span(<const uint8_t*>&r, REFERENCE_SIZE))
 
     def erase(self, storage):
         storage.delete_range(self.prefix, self.prefix + b"\xff" * 9)

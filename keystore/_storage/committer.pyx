@@ -293,10 +293,13 @@ cdef class Committer:
             self.renew_at_next_commit()
         cdef Record last
         cdef bytes last_key = b""
-        if not changes.gaps.chunks:
-            last_key = changes.base.last_key()
-        elif changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
-            last_key = bytes_of(last.key)
+        try:
+            if not changes.gaps.chunks:
+                last_key = changes.base.last_key()
+            elif changes.seek_base(span_of(ABOVE_ALL_KEYS), -1, &last):
+                last_key = bytes_of(last.key)
+        except CorruptionError:  # A damaged last leaf stops only the writes that go there.
+            last_key = ABOVE_ALL_KEYS
         cdef dict repairs = header_repairs(changes, last_key)
         cdef size_t used = changes.base.page_count * file.page_size, size = used + changes.size
         cdef uint64_t ceiling = self._ceiling if purpose == ORDINARY else UINT64_MAX
@@ -475,7 +478,10 @@ cdef int apply(WriteSet changes, txn, bytes last_key, DataFile file) except -1:
                 cursor.set_range(item.key)
                 while (key := cursor.key()) and (item.value is None or key < item.value):
                     require_same_process(file)
-                    cursor.delete()
+                    try:
+                        cursor.delete()
+                    except SystemError as error:  # how py-lmdb fails to read the next record
+                        raise error.__cause__ or error from None
                     deleted += 1
                     if deleted % 1024 == 0:
                         PyErr_CheckSignals()

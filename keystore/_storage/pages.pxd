@@ -118,6 +118,7 @@ cdef class Snapshot:
     cdef Snapshot previous(self)
     cdef int seek(self, Span key, int direction, Record* out) except -1
     cdef int step(self, const Record* record, int direction, Record* out) except -1
+    cdef int require_sound_siblings(self, Span key) except -1
     cdef list first_keys(self)
     cdef bytes last_key(self)
     cdef inline int load(self, uint64_t number, Page* page) except -1

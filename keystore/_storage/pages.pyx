@@ -263,6 +263,32 @@ cdef class Snapshot:
                     return 1
         return self.seek(key, direction, out)
 
+    cdef int require_sound_siblings(self, Span key) except -1:
+        """Raise unless LMDB can safely delete records in the leaf of `key`.
+
+        It fills up a page that gets thin from the pages beside it, which it does not check, and so
+        would spread their damage. It needs no more than half a page of records from either side.
+        """
+        cdef Page page, sibling
+        cdef Py_ssize_t index, at, wanted
+        cdef int direction
+        if self.commit.root == NO_ROOT:
+            return 0
+        page.depth = 0
+        self.load(self.commit.root, &page)
+        while not page.is_leaf:
+            index = rank_in(&page, key, True) - 1
+            if index < 0:
+                raise self.damage(page.number, "has a node outside it")
+            for direction in (-1, 1):
+                at, wanted = index + direction, self.page_size // 2
+                while wanted > 0 and 0 <= at < page.count:
+                    sibling = page
+                    self.step_down(&sibling, at)
+                    at, wanted = at + direction, wanted - page.size + load16(sibling.data + 14)
+            self.step_down(&page, index)
+        return 0
+
     cdef list first_keys(self):
         """The keys of the first leaf, found without a search that damage could mislead."""
         cdef Page page

@@ -133,6 +133,12 @@ cdef class StorageTransaction:
         """Whether it deletes on a disk that is nearly full, and so should write nothing else."""
         return self._lease.frees_space and is_nearly_full(self._store.file)
 
+    def require_deletable(self, bytes key not None):
+        """Raise what `delete` would for damage near a key, but change nothing."""
+        self.cursor.check()
+        if self.is_writer:
+            self.cursor._changes.base.require_sound_siblings(span_of(key))
+
     def require_unshared_pages(self):
         """Raise if a damaged pointer leads to another record's page, which deleting would free.
 

@@ -158,6 +158,8 @@ cdef class WriteSet:
         cdef Record first, following
         cdef Item gap = None, neighbour
         if self.base.seek(span_of(start), 0, &first) and compare(first.key, span_of(stop)) < 0:
+            self.base.require_sound_siblings(first.key)
+            self.base.require_sound_siblings(span_of(stop))
             gap = new_item(bytes_of(first.key), None)
             if self.base.seek(span_of(stop), 0, &following):
                 gap.value = bytes_of(following.key)

@@ -7,7 +7,7 @@ from keystore._support.buffer cimport span_of
 from keystore._tables cimport catalog
 from keystore._tables.epoch_view cimport ENTRIES
 
-from keystore._errors import InvalidError, StoreNotFoundError, TableNotFoundError
+from keystore._errors import CorruptionError, InvalidError, StoreNotFoundError, TableNotFoundError
 from keystore._tables import epoch_view, layout, lifecycle, ranges
 from keystore._tables.catalog import names
 from keystore._txn.staging import Staging
@@ -175,7 +175,18 @@ cdef class TransactionState:
         with self.changing():
             self._take_buffer(table)
             self.storage.will_free_space()
-            return ranges.delete(table, low, high)
+            savepoint, before = table.savepoint(), table.view.entries
+            try:
+                return ranges.delete(table, low, high)
+            except CorruptionError:
+                table.go_back(savepoint)
+            if low or high is not None:
+                from keystore._txn import repair  # here, as few programs ever need it
+
+                repair.delete_range(table, low, high)
+            else:  # which needs no part of the table to be readable, not even its log
+                self.clear(table)
+            return before - table.view.entries
 
     cpdef commit(self):
         cdef StorageTransaction storage = self.storage

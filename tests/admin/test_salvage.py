@@ -125,7 +125,6 @@ def test_a_lost_record_of_the_log_costs_its_own_writes_and_few_more(tmp_path):
     assert 50 < SIZE * (1 - share) < 250 and report["tables"][0]["out_of_date"]
 
 
-@pytest.mark.skip(reason="needs the pages of a copy to come before its heap")
 @pytest.mark.parametrize("value_size", [4, 500])
 @pytest.mark.parametrize("way", ["backup", "compact"])
 def test_most_entries_outlive_the_last_tenth_of_a_copy(tmp_path, way, value_size):
@@ -144,12 +143,31 @@ def test_heavy_damage_invents_nothing(subjects, tmp_path):
     for _ in range(12):
         harmed, blocks = bytearray(data), range(0, len(data), BLOCK)
         for at in rng.sample(blocks, rng.choice([5, 40])):
-            other = rng.choice(blocks)
-            junk = rng.choice([bytes(BLOCK), rng.randbytes(BLOCK), data[other : other + BLOCK]])
-            keep = rng.choice([0, 16, 24])
+            misplaced = data[(other := rng.choice(blocks)) : other + BLOCK]
+            junk = rng.choice([bytes(BLOCK), rng.randbytes(BLOCK), misplaced])
+            keep = 0 if junk is misplaced else rng.choice([0, 16, 24])
             harmed[at + keep : at + BLOCK] = junk[keep:]
         shares.append(salvaged(subjects["live"], bytes(harmed), tmp_path)[0])
     assert max(shares) > 0.9
+
+
+def test_a_copy_made_during_writes_gives_no_stale_entry_unawares(tmp_path):
+    subject, rng, reports = stores.loaded(tmp_path / "db", 10_000), random.Random(0), []
+    keys = sorted(subject.tables[""])
+    with (
+        keystore.open(subject.path, sync=False) as db,
+        open(subject.path / "data.mdb", "rb", 0) as file,
+    ):
+        for _ in range(5):
+            file.seek(0)
+            copy, at_first = b"", {"": dict(subject.tables[""])}
+            while piece := file.read(4 * BLOCK):
+                copy += piece
+                start = rng.randrange(len(keys))
+                subject.write(db, "", {key: rng.randbytes(4) for key in keys[start : start + 300]})
+            earlier = stores.Subject(subject.path, at_first, subject.history)
+            reports += salvaged(earlier, copy, tmp_path)[1]["tables"]
+    assert any(table["out_of_date"] for table in reports)
 
 
 def test_a_store_without_any_of_lmdbs_own_pages_is_found_by_its_parity(subjects, tmp_path):

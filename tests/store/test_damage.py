@@ -222,17 +222,20 @@ def test_a_flip_in_a_large_value_of_format_1_is_noticed_after_the_upgrade(tmp_pa
         assert (table[b"k"], table[b"new"]) == (value, STEM)
 
 
-def test_a_damaged_log_stops_writes_that_would_build_on_it_but_its_table_can_be_cleared(path):
+@pytest.mark.parametrize("empty", [keystore.Store.clear, lambda db: db.range().delete()])
+def test_a_damaged_log_stops_writes_that_would_build_on_it_but_its_table_can_be_emptied(
+    path, empty
+):
     with ExitStack() as stack:
         for _, value in list(spans(path, "log")):
             stack.enter_context(flipped(path, value[5], 1))
         copy = shutil.copytree(path, path.with_name("copy"))
     with keystore.open(copy) as db:
-        for change in (lambda: db.update({b"a": b""}), db.range().delete, db.compact):
+        for change in (lambda: db.update({b"a": b""}), db.range(b"a").delete, db.compact):
             with pytest.raises(keystore.CorruptionError, match="the log"):
                 change()
         assert (len(db), db.table("ages")["Ada"]) == (len(CONTENT), 36)
-        db.clear()
+        empty(db)
         db.verify()
 
 

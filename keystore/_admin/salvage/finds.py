@@ -37,7 +37,7 @@ class Finds:
         self._gaps: list[tuple[bytes, bytes]] = []  # each between the keys of two sound records
         self._uncommitted = self._serial = 0
         root, meta = _newest_root(remains)
-        self.is_newest = meta is not None  # or else the commit may be an earlier one
+        self.is_newest = meta is not None  # or else some records may be of earlier commits
         self._unused = None if meta is None else remains.unused_pages(meta)
         self._closed = bytearray(self._unused or remains.page_count)
         self._follow(root, meta)
@@ -94,6 +94,9 @@ class Finds:
             count += 1
             if node is None or (record := self._read(node)) is None:
                 is_lost = True
+                # A sound page under another's name comes from a mix of commits.
+                if node and recognise.page_in(self.remains.value(node), ()):
+                    self.is_newest = False
                 continue
             if is_lost:
                 self._gaps.append((last, node.key))
