@@ -166,6 +166,7 @@ cdef class Committer:
         map_size = min(map_size, max(self._ceiling, file.page_size))
         try:
             table.open(file, create)
+            require_same_process(file)
             self.disconnect()
             connected.add(self)
             first_descriptor = next_descriptor(file)
@@ -186,6 +187,7 @@ cdef class Committer:
                     f"{file.path}: {folder.LOCK} is damaged, or is held by a program with another "
                     f"build of LMDB or with our process id; close the other programs ({error})"
                 ) from None
+            require_same_process(file)
             find_descriptors(file, table, first_descriptor)
             table.join(self._env)
             file.require_in_place()  # LMDB has opened it by name
@@ -312,6 +314,7 @@ cdef class Committer:
             txn = None
             try:
                 self._prepare(size, ceiling, sync)
+                require_same_process(file)
                 if self._table.has_writer():
                     self.wait_for_plain_writer(timeout, monotonic() + (timeout or 0))
                     continue
@@ -323,11 +326,11 @@ cdef class Committer:
                 apply(changes, txn, last_key, file)
                 if changes.size > LARGE_COMMIT:
                     file.require_in_place()
+                require_same_process(file)
                 if purpose == ORDINARY:
                     keep_reserve(file, self._table, &base, txn, changes.size, ceiling)
                 else:
                     spend_reserve(file, self._table, &base, txn, purpose)
-                require_same_process(file)
                 txn.commit()
                 self._last_number = base.number + 1
                 return 0

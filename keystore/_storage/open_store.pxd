@@ -31,6 +31,7 @@ cdef class OpenStore:
     cdef Committer committer
     cdef Readers readers
     cdef WriterLock writer_lock
+    cdef list _parents_parts  # on which a call may be under way, if a signal handler has forked
     cdef set leases
     cdef Py_ssize_t handles
     cdef bint usable  # False before it is open, while its file may be replaced, and once closed

@@ -62,7 +62,7 @@ cdef inline int require_open(Lease lease) except -1:
 @cython.final
 cdef class OpenStore:
     def __cinit__(self):
-        self.leases = set()
+        self.leases, self._parents_parts = set(), []
         self._start_on(DataFile())
 
     cdef int _start_on(self, DataFile file) except -1:
@@ -70,6 +70,7 @@ cdef class OpenStore:
         cdef Readers readers = Readers(file, committer)
         cdef WriterLock writer_lock = WriterLock(file)
         if self.file is not None:
+            self._parents_parts += self.file, self.committer, self.readers, self.writer_lock
             file.take_over(self.file)
         self.file, self.committer, self.readers = file, committer, readers
         self.writer_lock = writer_lock
@@ -94,9 +95,11 @@ cdef class OpenStore:
             return self.close()
         self.committer.close()
         self.readers.lower_fence()
+        self.writer_lock._last_wait = None
         if self.file.is_inherited():  # unless a signal handler has just done all this
-            self.dormant = True
+            inherited, self.dormant = self.file, True
             self._start_on(DataFile())
+            inherited.close()  # it now has only its caches to drop
         return 0
 
     cdef int wake(self) except -1:

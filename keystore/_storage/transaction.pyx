@@ -131,7 +131,10 @@ cdef class StorageTransaction:
 
     cpdef bint must_save_space(self) except -1:
         """Whether it deletes on a disk that is nearly full, and so should write nothing else."""
-        return self._lease.frees_space and is_nearly_full(self._store.file)
+        if not self._lease.frees_space:
+            return False
+        self.cursor.check()
+        return is_nearly_full(self._store.file)
 
     def require_deletable(self, bytes key not None):
         """Raise what `delete` would for damage near a key, but change nothing."""

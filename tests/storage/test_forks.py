@@ -2,10 +2,12 @@
 
 import ctypes
 import os
+import random
 import signal
 import subprocess
 import sys
 import threading
+import traceback
 from contextlib import ExitStack, suppress
 
 import pytest
@@ -264,6 +266,41 @@ def test_a_signal_handler_may_fork_at_any_point_of_a_write(tmp_path, any_fork):
         assert b"by %d" % number in db
         assert b"child %d" % number in db
     assert contents(tmp_path).items() >= content.items()
+    folder.check_pages(tmp_path)
+
+
+@isolated
+def test_a_child_forked_by_a_real_signal_amid_commits_and_waits_leaves_them_alone(
+    tmp_path, any_fork
+):
+    db, parent, children = keystore.open(tmp_path, sync=False), os.getpid(), []
+    table, content, rng = db.table("busy"), entries(2000, size=3000), random.Random(0)
+
+    def fork(*_):
+        if pid := os.fork():
+            children.append(pid)
+            signal.setitimer(signal.ITIMER_REAL, rng.uniform(0.001, 0.02) * (len(children) < 40))
+
+    signal.signal(signal.SIGALRM, fork)
+    signal.setitimer(signal.ITIMER_REAL, 0.01)
+    status = 1
+    try:
+        while len(children) < 40 and os.getpid() == parent:
+            try:
+                table.update(content)
+                table.clear()
+            except keystore.Error as error:
+                assert os.getpid() != parent and "fork" in str(error)
+        db[b"%d" % os.getpid()] = b""
+        status = 0
+    except BaseException:
+        traceback.print_exc()
+        raise
+    finally:
+        if os.getpid() != parent:
+            os._exit(status)
+    assert {os.waitpid(pid, 0)[1] for pid in children} == {0}
+    assert len(contents(tmp_path)) == 41
     folder.check_pages(tmp_path)
 
 
