@@ -23,7 +23,7 @@ _COMMIT = 32 << 20  # bytes in one commit of a copy, as they are held in memory 
 
 
 def write(source: StorageTransaction, path: str, progress: Progress) -> None:
-    """Every checksum is checked on the way. A survey under way is left out, and starts again."""
+    """Every checksum is checked on the way. A review under way starts again."""
     handle = Handle(path, readonly=False, sync=True, create=True)
     try:
         with handle.begin(write=True) as storage:
@@ -77,7 +77,7 @@ class _Copy:
         twin = lifecycle.save_empty(self._target, view.schema.name, fields)
         if view.entries >= PROTECTED_ENTRIES:  # now, so that the records lie early in the file
             snapshots.protect(self._target, view.schema.name, twin.view.schema.fields)
-        for counter in ("changed", "credit", "key_baseline", "value_baseline"):
+        for counter in ("changed", "credit", "key_baseline", "value_baseline", "reviewed_entries"):
             setattr(twin.view, counter, getattr(view, counter))
         return twin
 

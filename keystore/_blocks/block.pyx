@@ -28,8 +28,8 @@ from keystore._blocks.values cimport (
     pack_values, parse_values, plan_values, take_size, varint_size,
 )
 from keystore._support.buffer cimport (
-    append, first_word, leading_zeros, load_be64, put_varint, room, shared_prefix, store_be64,
-    take_varint, trailing_zeros,
+    append, contents, first_word, leading_zeros, load_be64, padded, put_varint, room, shared_prefix,
+    span_of, store_be64, take_varint, trailing_zeros,
 )
 
 from keystore._errors import CorruptionError
@@ -74,6 +74,25 @@ cdef inline Py_ssize_t branch_of(Span earlier, Span code) noexcept:
 
 cdef inline Py_ssize_t stored_bits(Py_ssize_t tail) noexcept:
     return tail - (tail > 0)
+
+
+def front_coded_bits(list codes not None):
+    """The bits that blocks would store of every second code, if it followed the one before it.
+
+    A code that is not above that one counts whole.
+    """
+    cdef Py_ssize_t bits = 0, i, last
+    cdef Span code
+    for i in range(1, len(codes), 2):
+        earlier, later = padded(span_of(<bytes?>codes[i - 1])), padded(span_of(<bytes?>codes[i]))
+        code = contents(later)
+        last = code.size - 1
+        while last >= 0 and not code.data[last]:
+            last -= 1
+        if last >= 0:
+            last = 8 * last + 7 - trailing_zeros(code.data[last])
+            bits += stored_bits(last - max(branch_of(contents(earlier), code), 0))
+    return bits
 
 
 # Reading

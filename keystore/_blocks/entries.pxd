@@ -37,11 +37,11 @@ cdef class Entries:
 cdef Py_ssize_t raw_value_size(Entries entries, Py_ssize_t i, Py_ssize_t verbatim) except -1
 
 
-cdef inline Entry* entry(Entries entries, Py_ssize_t i) noexcept:
+cdef inline Entry* entry(Entries entries, Py_ssize_t i) noexcept nogil:
     return <Entry*>entries.index.data + i
 
 
-cdef inline Span key_at(Entries entries, Py_ssize_t i) noexcept:
+cdef inline Span key_at(Entries entries, Py_ssize_t i) noexcept nogil:
     cdef Entry* e = entry(entries, i)
     return Span(entries.arena.data + e.offset, e.key_size)
 

@@ -13,12 +13,13 @@ from keystore._support.buffer cimport (
     GOLDEN, append, bytes_of, compare, contents, load_be64, load_le32, shared_prefix, span_of,
     take_varint,
 )
-from keystore.codec._keys.kernel cimport LANES
+from keystore.codec._keys.kernel cimport DECODE_ASCENDING, ENCODE, ENCODE_FEWEST_BITS
 
 from keystore._errors import CorruptionError
 
 cdef enum:
     REFERENCE_SIZE = 20  # of what stands for a large value
+    UNLOCKED_SORT = 1 << 15  # entries, from which on other threads may run during a sort
 
 
 cdef struct Ranked:
@@ -26,35 +27,53 @@ cdef struct Ranked:
     Py_ssize_t index
 
 
-cdef int sort_range(
+cdef void sort_range(
     Entries entries, Ranked* ranks, Ranked* spare, Py_ssize_t count, Py_ssize_t depth
-) except -1:
-    """Stably sort keys that share their first `depth` bytes, and mark the superseded with -1."""
-    cdef list work = [(0, count, depth)]
-    cdef Py_ssize_t low, high, i, j, left
+) noexcept nogil:
+    """Stably sort keys that share their first `depth` bytes, and mark the superseded with -1.
+
+    The largest group that is still tied is taken on in the loop, so the recursion stays shallow.
+    """
+    cdef Py_ssize_t i, j, left, largest, most
     cdef Span key
-    while work:
-        low, high, depth = work.pop()
-        for i in range(low, high):
+    while count > 1:
+        for i in range(count):
             key = key_at(entries, ranks[i].index)
             left = min(key.size - depth, 7)
             ranks[i].word = load_be64(key.data + depth) & ~(~<uint64_t>0 >> 8 * left) | left
-        sort_words(ranks + low, spare, high - low, 56)
-        i = low
-        while i < high:
+        sort_words(ranks, spare, count, 56)
+        i = largest = most = 0
+        while i < count:
             j = i + 1
-            while j < high and ranks[j].word == ranks[i].word:
+            while j < count and ranks[j].word == ranks[i].word:
                 j += 1
-            if j - i > 1 and ranks[i].word & 255 == 7:
-                work.append((i, j, depth + 7))
-            else:
+            if ranks[i].word & 255 < 7:
                 for i in range(i, j - 1):
                     ranks[i].index = -1
+            elif j - i > most:
+                if most > 1:
+                    sort_range(entries, ranks + largest, spare, most, depth + 7)
+                largest, most = i, j - i
+            elif j - i > 1:
+                sort_range(entries, ranks + i, spare, j - i, depth + 7)
             i = j
-    return 0
+        ranks, count, depth = ranks + largest, most, depth + 7
 
 
-cdef void sort_words(Ranked* ranks, Ranked* spare, Py_ssize_t count, int shift) noexcept:
+cdef Py_ssize_t sort_into(Entries entries, Ranked* ranks, Entry* ordered) noexcept nogil:
+    """Return how many entries remain. `ranks` has room for twice as many as there are."""
+    cdef Py_ssize_t i, kept = 0
+    for i in range(entries.count):
+        ranks[i].index = i
+    sort_range(entries, ranks, ranks + entries.count, entries.count, 0)
+    for i in range(entries.count):
+        if ranks[i].index >= 0:
+            ordered[kept] = entry(entries, ranks[i].index)[0]
+            kept += 1
+    return kept
+
+
+cdef void sort_words(Ranked* ranks, Ranked* spare, Py_ssize_t count, int shift) noexcept nogil:
     """Radix sort from the top byte, by insertion once a group is small."""
     cdef Py_ssize_t ends[257]
     cdef Py_ssize_t i, j
@@ -103,6 +122,32 @@ cdef Py_ssize_t raw_value_size(Entries entries, Py_ssize_t i, Py_ssize_t verbati
         return value.size
     # The raw length comes first, or 0 before a value that did not shrink.
     return max(take_varint(&value.data, value.data + value.size) or value.size - 1, 0)
+
+
+cdef bint strictly_ascends(Entries entries) noexcept:
+    cdef Py_ssize_t i
+    for i in range(1, entries.count):
+        if compare(key_at(entries, i - 1), key_at(entries, i)) >= 0:
+            return False
+    return True
+
+
+cdef Span* key_spans(Entries entries, Py_ssize_t low, Py_ssize_t high, Buffer index) except NULL:
+    cdef Span* spans = <Span*>room(index, max(high - low, 0) * sizeof(Span))
+    cdef Py_ssize_t i
+    for i in range(low, high):
+        spans[i - low] = key_at(entries, i)
+    return spans
+
+
+cdef Span* decode_keys(Entries entries, KeyKernel kernel, Buffer index, Buffer memory) except NULL:
+    """The raw keys, which live in the two buffers. The entries learn their sizes."""
+    cdef Span* keys = key_spans(entries, 0, entries.count, index)
+    cdef Py_ssize_t i
+    kernel.convert(keys, entries.count, memory, DECODE_ASCENDING)
+    for i in range(entries.count):
+        entry(entries, i).raw_key_size = keys[i].size
+    return keys
 
 
 @cython.final
@@ -176,27 +221,21 @@ cdef class Entries:
 
     cpdef sort(self):
         """Sort by key. Of equal keys, the one added last remains."""
-        if self.count < 2:
+        if strictly_ascends(self):
             return
         cdef Buffer memory = Buffer(), index = Buffer()
         cdef Ranked* ranks = <Ranked*>room(memory, 2 * self.count * sizeof(Ranked))
         cdef Entry* ordered = <Entry*>room(index, self.count * sizeof(Entry))
-        cdef Py_ssize_t i, kept = 0
-        for i in range(self.count):
-            ranks[i].index = i
-        sort_range(self, ranks, ranks + self.count, self.count, 0)
-        for i in range(self.count):
-            if ranks[i].index >= 0:
-                ordered[kept] = entry(self, ranks[i].index)[0]
-                kept += 1
+        cdef Py_ssize_t kept
+        if self.count < UNLOCKED_SORT:
+            kept = sort_into(self, ranks, ordered)
+        else:
+            with nogil:
+                kept = sort_into(self, ranks, ordered)
         self.index, self.count = index, kept
 
     def is_ascending(self):
-        cdef Py_ssize_t i
-        for i in range(1, self.count):
-            if compare(key_at(self, i - 1), key_at(self, i)) >= 0:
-                return False
-        return True
+        return strictly_ascends(self)
 
     def has_keys_of(self, Entries other not None):
         cdef Py_ssize_t i
@@ -245,37 +284,29 @@ cdef class Entries:
     ):
         """self[low:high] with its keys encoded."""
         cdef Entries out = Entries.__new__(Entries)
-        cdef Buffer scratch = Buffer.__new__(Buffer)
-        cdef Span codes[LANES]
-        cdef Py_ssize_t i, count
+        cdef Buffer index = Buffer.__new__(Buffer), memory = Buffer.__new__(Buffer)
+        cdef Py_ssize_t i
         low, high = max(low, 0), min(high, self.count)
-        while low < high:
-            count = min(<Py_ssize_t>LANES, high - low)
-            for i in range(count):
-                codes[i] = key_at(self, low + i)
-            kernel.encode_spans(codes, count, scratch, fewest_bits)
-            for i in range(count):
-                push(out, codes[i], value_at(self, low), entry(self, low).kind,
-                     entry(self, low).key_size)
-                low += 1
+        codes = key_spans(self, low, high, index)
+        job = ENCODE_FEWEST_BITS if fewest_bits else ENCODE
+        kernel.convert(codes, max(high - low, 0), memory, job)
+        for i in range(low, high):
+            e = entry(self, i)
+            push(out, codes[i - low], value_at(self, i), e.kind, e.key_size)
         return out
 
     def decoded(self, KeyKernel kernel not None):
         """A copy with the keys decoded. These entries learn their keys' raw sizes."""
         cdef Entries out = Entries()
-        cdef Buffer scratch = Buffer()
-        cdef Span keys[LANES]
-        cdef Py_ssize_t i, count
-        while out.count < self.count:
-            count = min(<Py_ssize_t>LANES, self.count - out.count)
-            for i in range(count):
-                keys[i] = key_at(self, out.count + i)
-            kernel.decode_spans(keys, count, scratch, True)
-            for i in range(count):
-                entry(self, out.count).raw_key_size = keys[i].size
-                push(out, keys[i], value_at(self, out.count), entry(self, out.count).kind,
-                     keys[i].size)
+        cdef Buffer index = Buffer(), memory = Buffer()
+        cdef Py_ssize_t i
+        keys = decode_keys(self, kernel, index, memory)
+        for i in range(self.count):
+            push(out, keys[i], value_at(self, i), entry(self, i).kind, keys[i].size)
         return out
+
+    def learn_raw_sizes(self, KeyKernel kernel not None):
+        decode_keys(self, kernel, Buffer.__new__(Buffer), Buffer.__new__(Buffer))
 
     cpdef Entries converted(self, object convert, bint inline_too):
         """These entries with `convert(value, kind)` for their large values, and maybe for the rest.

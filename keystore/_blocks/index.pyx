@@ -1,103 +1,32 @@
-"""A page index: what a process remembers of a run's pages, for as long as none of them changes.
+"""A page index: what a process remembers of a run's pages.
 
-It has each page's name and the number of entries up to it, which gives positions. For a run of
+It has each page's name and the number of entries before it, which gives positions. For a run of
 moderate size it also keeps copies of the checked directories, so that a lookup can go straight to
 its block. Blocks stay in the file, and are checked whenever they are read.
+
+An index never changes, and stands for one state of the run. It is cut into *segments* of a few
+dozen pages. The index of a later state shares all segments in which the run's journal shows no
+change, and reads only the pages of the others.
 """
 
+from cpython.list cimport PyList_GET_ITEM
 from libc.stdint cimport uint8_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memmove, memset
 
 cimport cython
 
-from keystore._blocks.entries cimport INLINE, key_at, push
+from keystore._blocks.journal cimport SLOTS, Mark, Slot, inverted, is_below, mark_of
 from keystore._blocks.run cimport GROUP, MAX_BOUND, TAG_SIZE
-from keystore._storage.cursor cimport Cursor
 from keystore._support.buffer cimport append, compare, first_word, prefetch, room, span_of
+
+SEGMENT_PAGES = 64
 
 cdef enum:
     MAX_DIRECTORY = 512  # bytes. Longer ones, which long codes make, are not kept.
 
 
-@cython.final
-cdef class PageIndex:
-    def __cinit__(self, Cursor cursor not None, Run run not None, uint64_t rewrites, bint opened):
-        """`opened` asks for the copies of directories."""
-        cdef Buffer totals = Buffer(), words = Buffer(), pages = Buffer(), copies = Buffer()
-        cdef Page page, kept
-        cdef int64_t total = 0
-        cdef uint64_t word
-        cdef Span name
-        self.run, self.rewrites, self.names = run, rewrites, Entries()
-        self.buffers, self.owners = [totals, words, pages, copies], []
-        memset(&page, 0, sizeof(Page))
-        page.name, owner = span_of(run.tag), run.tag
-        while owner is not None:
-            total += page.count
-            push(self.names, page.name, Span(page.name.data, 0), INLINE, 0)
-            name = key_at(self.names, self.names.count - 1)
-            word = first_word(Span(name.data + TAG_SIZE, name.size - TAG_SIZE))
-            append(totals, Span(<const uint8_t*>&total, sizeof(total)))
-            append(words, Span(<const uint8_t*>&word, sizeof(word)))
-            if opened:
-                kept = page
-                if page.is_fixed and page.blocks > 0 and directory(&page).size <= MAX_DIRECTORY:
-                    append(copies, directory(&page))
-                    if not self.owners or self.owners[-1] is not owner:
-                        self.owners.append(owner)
-                else:
-                    kept.where = NULL
-                append(pages, Span(<const uint8_t*>&kept, sizeof(Page)))
-            owner = run.next_page(cursor, page.name, &page)
-        self.totals, self.words = <int64_t*>totals.data, <uint64_t*>words.data
-        self.pages = <Page*>pages.data
-        if opened:
-            point_at_copies(self, room(copies, 0) - copies.size)
-
-    cdef Py_ssize_t place_of(self, Span code) noexcept:
-        """The first name whose bound is above a code, which must lie in a Buffer."""
-        cdef uint64_t word = first_word(code)
-        cdef Py_ssize_t last = self.names.count - 1, low = 0, left = last, half, high
-        cdef Span name
-        # `low` ends as the last name whose word is below the code's, or as the start marker.
-        while left > 1:
-            half = left >> 1
-            low += half & -<Py_ssize_t>(self.words[low + half] < word)
-            left -= half
-        low += 1
-        if low < last and self.words[low] == word:
-            high = last
-            while low < high:
-                half = (low + high) >> 1
-                name = key_at(self.names, half)
-                name = Span(name.data + TAG_SIZE, name.size - TAG_SIZE)
-                if self.words[half] == word and compare(name, code) <= 0:
-                    low = half + 1
-                else:
-                    high = half
-        return low
-
-    cdef bint open(self, Span code, Page* page) noexcept:
-        """Give the page of a code, if it is at hand. The index is its owner."""
-        if self.pages == NULL or code.size >= MAX_BOUND:
-            return False
-        cdef Page* kept = self.pages + self.place_of(code)
-        if kept.where != NULL:
-            page[0] = kept[0]
-        return kept.where != NULL
-
-    cdef void open_many(self, Span* codes, int count, Page* pages) noexcept:
-        """`open` for up to GROUP codes, in stages. A page that is not at hand gets no `where`."""
-        cdef Page* kept[GROUP]
-        cdef int i
-        for i in range(count):
-            kept[i] = self.pages + (self.place_of(codes[i]) if codes[i].size < MAX_BOUND else 0)
-            prefetch(kept[i])
-            prefetch(&kept[i].rows)
-        for i in range(count):
-            pages[i] = kept[i][0]
-            prefetch(pages[i].rows)
-            prefetch(pages[i].firsts.data + 32)
+cdef inline Span bound_of(Span name) noexcept:
+    return Span(name.data + TAG_SIZE, name.size - TAG_SIZE)
 
 
 cdef inline Span directory(Page* page) noexcept:
@@ -105,14 +34,286 @@ cdef inline Span directory(Page* page) noexcept:
     return Span(page.prefix.data, page.body.data - page.prefix.data)
 
 
-cdef void point_at_copies(PageIndex index, const uint8_t* copy) noexcept:
-    cdef Page* page
+cdef inline bint can_keep(Page* page) noexcept:
+    return page.is_fixed and page.blocks > 0 and directory(page).size <= MAX_DIRECTORY
+
+
+cdef inline Py_ssize_t first_above(
+    const uint64_t* words, const Span* names, Py_ssize_t count, Span code
+) noexcept:
+    """The first name whose bound is above a code, or else the last. The code lies in a Buffer."""
+    cdef uint64_t word = first_word(code)
+    cdef Py_ssize_t low = 0, left = count, half, high = count - 1
+    while left > 1:
+        half = left >> 1
+        low += half & -<Py_ssize_t>(words[low + half - 1] < word)
+        left -= half
+    if low < high and words[low] == word:
+        while low < high:
+            half = (low + high) >> 1
+            if words[half] == word and compare(bound_of(names[half]), code) <= 0:
+                low = half + 1
+            else:
+                high = half
+    return low
+
+
+cdef inline Py_ssize_t first_from(const Span* names, Py_ssize_t count, Span name) noexcept:
+    """The first name that is not below `name`, or else the last."""
+    cdef Py_ssize_t low = 0, high = count - 1, middle
+    while low < high:
+        middle = (low + high) >> 1
+        if compare(names[middle], name) < 0:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+cdef inline Py_ssize_t marks_below(
+    const Span* names, Py_ssize_t count, Mark mark, bint or_equal
+) noexcept:
+    cdef Py_ssize_t low = 0, middle
+    cdef Mark other
+    while low < count:
+        middle = (low + count) >> 1
+        other = mark_of(names[middle])
+        if not is_below(mark, other) if or_equal else is_below(other, mark):
+            low = middle + 1
+        else:
+            count = middle
+    return low
+
+
+cdef inline Py_ssize_t last_at_most(
+    const int64_t* numbers, Py_ssize_t count, int64_t number
+) noexcept:
+    """The last of some ascending numbers that is at most `number`, or else the first."""
+    cdef Py_ssize_t low = 0, half
+    while count > 1:
+        half = count >> 1
+        low += half & -<Py_ssize_t>(numbers[low + half] <= number)
+        count -= half
+    return low
+
+
+@cython.final
+@cython.no_gc
+cdef class Segment:
+    """Some neighbouring pages."""
+
+
+cdef Segment new_segment(Page* pages, list owners, Py_ssize_t count, bint opened):
+    """Of the first so many pages, each of which has its owner in the list."""
+    cdef Segment segment = Segment.__new__(Segment)
+    cdef Part* part = &segment.part
+    cdef Py_ssize_t size = count * (sizeof(Span) + 16 + opened * sizeof(Page)), i
+    cdef int64_t total = 0
     cdef Span original
-    cdef Py_ssize_t i
-    for i in range(index.names.count):
-        page = index.pages + i
-        if page.where != NULL:
-            original, page.name = directory(page), key_at(index.names, i)
-            page.rows, page.prefix.data = copy + (page.rows - original.data), copy
-            page.firsts.data = copy + (page.firsts.data - original.data)
-            copy += original.size
+    cdef Page* kept
+    for i in range(count):
+        size += pages[i].name.size
+        if opened and can_keep(pages + i):
+            size += directory(pages + i).size
+    segment.memory, segment.owners = Buffer.__new__(Buffer), []
+    part.count, part.words = count, <uint64_t*>room(segment.memory, size)
+    part.totals = <int64_t*>(part.words + count)
+    part.names = <Span*>(part.totals + count)
+    part.pages = <Page*>(part.names + count) if opened else NULL
+    cdef uint8_t* copy = <uint8_t*>(part.names + count) + opened * count * sizeof(Page)
+    for i in range(count):
+        memcpy(copy, pages[i].name.data, pages[i].name.size)
+        part.names[i] = Span(copy, pages[i].name.size)
+        copy += pages[i].name.size
+        total += pages[i].count
+        part.words[i], part.totals[i] = first_word(bound_of(part.names[i])), total
+        if not opened:
+            continue
+        kept = part.pages + i
+        kept[0] = pages[i]
+        if not can_keep(kept):
+            kept.where = NULL
+            continue
+        original, kept.name = directory(kept), part.names[i]
+        memcpy(copy, original.data, original.size)
+        kept.rows, kept.prefix.data = copy + (kept.rows - original.data), copy
+        kept.firsts.data = copy + (kept.firsts.data - original.data)
+        copy += original.size
+        if not segment.owners or segment.owners[-1] is not owners[i]:
+            segment.owners.append(owners[i])
+    part.last_name, part.last_word = part.names[count - 1], part.words[count - 1]
+    part.entries = total
+    return segment
+
+
+@cython.final
+@cython.no_gc
+cdef class PageIndex:
+    @staticmethod
+    cdef PageIndex make(
+        Cursor cursor, Run run, uint64_t rewrites, bint opened, PageIndex earlier, Journal* journal
+    ):
+        """`opened` asks for the copies of directories.
+
+        `earlier` is None, or the index of a state that led to this one.
+        """
+        cdef PageIndex index = PageIndex.__new__(PageIndex)
+        index.run, index.rewrites, index.is_opened, index.segments = run, rewrites, opened, []
+        if (
+            earlier is not None and earlier.is_opened == opened
+            and earlier.rewrites < rewrites <= earlier.rewrites + SLOTS
+        ):
+            index._patch(cursor, earlier, journal)
+        else:
+            index._read(cursor, span_of(run.tag), span_of(run.last))
+        index._sum_up()
+        return index
+
+    cdef int _patch(self, Cursor cursor, PageIndex earlier, Journal* journal) except -1:
+        """A segment has changed if a name may have, from the last one before it up to its own last.
+
+        So each stretch of changed segments lies between two pages that are as they were.
+        """
+        cdef Py_ssize_t count = len(earlier.segments), low, high
+        cdef const Span* names = earlier.last_names
+        cdef Buffer memory = Buffer.__new__(Buffer)
+        cdef uint8_t* changed = <uint8_t*>memset(room(memory, count + 1), 0, count + 1)
+        cdef uint64_t rewrite
+        cdef Slot* slot
+        for rewrite in range(earlier.rewrites + 1, self.rewrites + 1):
+            slot = &journal.slots[rewrite % SLOTS]
+            low = marks_below(names, count - 1, slot.least, False)
+            high = marks_below(names, count - 1, inverted(slot.inverted_greatest), True)
+            if low <= high:
+                memset(changed + low, 1, high + 1 - low)
+        low = 0
+        while low < count:
+            high = low + 1
+            while high < count and changed[high] == changed[low]:
+                high += 1
+            if changed[low]:
+                after = names[low - 1] if low else span_of(self.run.tag)
+                self._read(cursor, after, names[high - 1])
+            else:
+                self.segments += earlier.segments[low:high]
+            low = high
+        return 0
+
+    cdef int _read(self, Cursor cursor, Span after, Span last) except -1:
+        """Add segments for the pages after one name, up to and with another."""
+        cdef Buffer pages = Buffer.__new__(Buffer)
+        cdef Py_ssize_t most = SEGMENT_PAGES, size
+        cdef list owners = []
+        cdef Page page
+        cdef bint is_over = False
+        page.name = after
+        while owners or not is_over:
+            if not is_over:
+                owners.append(self.run.next_page(cursor, page.name, &page))  # which is never None
+                append(pages, Span(<const uint8_t*>&page, sizeof(Page)))
+                self.pages_read += 1
+                is_over = compare(page.name, last) >= 0
+            if is_over or len(owners) == 2 * most:
+                size = len(owners) if len(owners) <= most else len(owners) // 2
+                self.segments.append(new_segment(<Page*>pages.data, owners, size, self.is_opened))
+                del owners[:size]
+                pages.size = len(owners) * sizeof(Page)
+                memmove(pages.data, <Page*>pages.data + size, pages.size)
+        return 0
+
+    cdef int _sum_up(self) except -1:
+        cdef Py_ssize_t count = len(self.segments), i
+        cdef Part* part
+        self.memory = Buffer.__new__(Buffer)
+        self.parts = <Part*>room(self.memory, (count + 1) * (sizeof(Part) + sizeof(Span) + 24))
+        self.last_names = <Span*>(self.parts + count)
+        self.last_words = <uint64_t*>(self.last_names + count)
+        self.entries_before = <int64_t*>(self.last_words + count)
+        self.pages_before = self.entries_before + count + 1
+        self.entries_before[0] = self.pages_before[0] = 0
+        for i in range(count):
+            part = &(<Segment>PyList_GET_ITEM(self.segments, i)).part
+            self.parts[i] = part[0]
+            self.last_names[i], self.last_words[i] = part.last_name, part.last_word
+            self.entries_before[i + 1] = self.entries_before[i] + part.entries
+            self.pages_before[i + 1] = self.pages_before[i] + part.count
+        self.count, self.pages = count, self.pages_before[count]
+        return 0
+
+    # By code
+
+    cdef bint open(self, Span code, Page* page) noexcept:
+        """Give the page of a code, if it is at hand. The index is its owner."""
+        if not self.is_opened or code.size >= MAX_BOUND:
+            return False
+        cdef Py_ssize_t i = first_above(self.last_words, self.last_names, self.count, code)
+        cdef Part* part = self.parts + i
+        cdef Page* kept = part.pages + first_above(part.words, part.names, part.count, code)
+        if kept.where != NULL:
+            page[0] = kept[0]
+        return kept.where != NULL
+
+    cdef void open_many(self, Span* codes, int count, Page* pages) noexcept:
+        """`open` for up to GROUP codes, in stages. A page that is not at hand gets no `where`."""
+        cdef Page* kept[GROUP]
+        cdef Part* part
+        cdef int i
+        for i in range(count):
+            part = self.parts + first_above(self.last_words, self.last_names, self.count, codes[i])
+            kept[i] = part.pages + first_above(part.words, part.names, part.count, codes[i])
+            prefetch(kept[i])
+            prefetch(&kept[i].rows)
+        for i in range(count):
+            pages[i] = kept[i][0]
+            if codes[i].size >= MAX_BOUND:
+                pages[i].where = NULL
+            prefetch(pages[i].rows)
+            prefetch(pages[i].firsts.data + 32)
+
+    cdef int64_t before_page_of(self, Span code) noexcept:
+        """The entries in the pages before that of a code, which is shorter than MAX_BOUND."""
+        cdef Py_ssize_t i = first_above(self.last_words, self.last_names, self.count, code)
+        cdef Part* part = self.parts + i
+        cdef Py_ssize_t j = first_above(part.words, part.names, part.count, code)
+        return self.entries_before[i] + (part.totals[j - 1] if j else 0)
+
+    cdef int64_t before_page_named(self, Span name) noexcept:
+        cdef Py_ssize_t i = first_from(self.last_names, self.count, name)
+        cdef Py_ssize_t j = first_from(self.parts[i].names, self.parts[i].count, name)
+        return self.entries_before[i] + (self.parts[i].totals[j - 1] if j else 0)
+
+    # By a page's number, from 0
+
+    cdef Py_ssize_t _segment_of(self, Py_ssize_t number) noexcept:
+        if not self.pages_before[self.recent] <= number < self.pages_before[self.recent + 1]:
+            self.recent = last_at_most(self.pages_before, self.count, number)
+        return self.recent
+
+    cdef int64_t before(self, Py_ssize_t number) noexcept:
+        """The entries in the pages before one, or in all if `number` is that of the pages."""
+        cdef Py_ssize_t i = self._segment_of(number), j = number - self.pages_before[i]
+        return self.entries_before[i] + (self.parts[i].totals[j - 1] if j else 0)
+
+    cdef Span name_before(self, Py_ssize_t number) noexcept:
+        """The name of the page before one, or of the run's start marker."""
+        if not number:
+            return span_of(self.run.tag)
+        cdef Py_ssize_t i = self._segment_of(number - 1)
+        return self.parts[i].names[number - 1 - self.pages_before[i]]
+
+    cdef Page* opened(self, Py_ssize_t number) noexcept:
+        """A page, or NULL if it is not at hand."""
+        if not self.is_opened:
+            return NULL
+        cdef Py_ssize_t i = self._segment_of(number)
+        cdef Page* page = self.parts[i].pages + (number - self.pages_before[i])
+        return page if page.where != NULL else NULL
+
+    cdef Py_ssize_t last_starting_by(self, int64_t position) noexcept:
+        """The last page that has at most so many entries before it, or else the first."""
+        self.recent = last_at_most(self.entries_before, self.count, position)
+        cdef Part* part = self.parts + self.recent
+        position -= self.entries_before[self.recent]
+        cdef Py_ssize_t j = last_at_most(part.totals, part.count, position)
+        j += part.totals[j] <= position and j + 1 < part.count
+        return self.pages_before[self.recent] + j

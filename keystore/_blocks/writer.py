@@ -24,6 +24,7 @@ BLOCK_SIZE = 512  # larger blocks save little space, and a lookup checks and sea
 _GOOD_FILL = 0.85
 _THIN = 0.8  # a page that is less full than this joins a streak that starts just after it
 _NEIGHBOURS = 6  # the most unchanged pages that a streak takes in
+_APART = 3  # streaks that the journal keeps apart
 _ANY_SIZE = 1 << 20
 _WINDOW = 1 << 18  # bytes of unpacked entries, beyond which a streak's first pages are written
 
@@ -36,6 +37,12 @@ class Account(Protocol):
     rewrites: int  # how often they have changed
     page_sum: int  # of their digests, modulo 2**32
 
+    def begin_rewrite(self) -> None:
+        """Count a rewrite, which has a slot of its own in the journal."""
+
+    def note_change(self, name: bytes) -> None:
+        """Note in the journal that a page was written or deleted."""
+
 
 class RunWriter:
     """Writes one run within one transaction."""
@@ -44,6 +51,7 @@ class RunWriter:
         self, storage: StorageTransaction, run: Run, account: Account | None = None
     ) -> None:
         self.storage, self.run, self._account = storage, run, account
+        self._streaks = 0
 
     def create(self) -> None:
         self.storage.put(self.run.tag, seal(self.run.tag, b""))
@@ -86,7 +94,7 @@ class RunWriter:
         if entries or name == self.run.last:
             self.put(name, self.draft(entries, 0, _ANY_SIZE)[0])
         else:
-            self.storage.delete(name)
+            self.delete(name)
 
     def draft(self, entries: Entries, low: int, size: int) -> Draft:
         stamp = self._account.rewrites % 2**32 if self._account else 0
@@ -96,6 +104,19 @@ class RunWriter:
         record = named(name, drafted)
         self.count(PageView(name, record, self.run.where), 1)
         self.storage.put(name, record)
+        if self._account:
+            self._account.note_change(name)
+
+    def delete(self, name: bytes) -> None:
+        self.storage.delete(name)
+        if self._account:
+            self._account.note_change(name)
+
+    def begin_streak(self) -> None:
+        """The first few count as rewrites of their own, as a queue's two ends lie far apart."""
+        self._streaks += 1
+        if self._account and 1 < self._streaks <= _APART:
+            self._account.begin_rewrite()
 
     def count(self, page: PageView, sign: int) -> None:
         if self._account:
@@ -139,6 +160,7 @@ class _Streak:
     def rewrite(self) -> int:
         """Return the index of the first change that lies beyond the streak."""
         earlier, page, start, end = self._first
+        self._writer.begin_streak()
         if earlier is not None:
             self._take(earlier, 0, self._done)
         self._take(page, start, end)
@@ -178,7 +200,7 @@ class _Streak:
         self._entries.merge(start, self._changes, self._done, end, self._displaced)
         self._writer.count(page, -1)
         if self._name:
-            self._storage.delete(self._name)
+            self._writer.delete(self._name)
         self._name, self._done = page.name, end
         self._taken += 1
 
@@ -190,7 +212,7 @@ class _Streak:
 
     def _finish(self) -> None:
         if not self._entries and self._name != self._run.last:
-            self._storage.delete(self._name)
+            self._writer.delete(self._name)
             return
         drafts = _cut(self._writer, self._entries)
         size = sum(len(page) for page, _ in drafts)

@@ -10,6 +10,10 @@ from keystore._storage.transaction cimport StorageTransaction
 from keystore._support.buffer cimport Buffer, Span
 
 
+cdef enum:
+    RECENT = 8
+
+
 cdef struct Position:
     uint64_t offset  # in the stream
     uint64_t count  # of the operations before it
@@ -23,10 +27,14 @@ cdef struct Extent:
 @cython.final
 cdef class SharedLog:
     cdef readonly Stream stream
-    cdef Overlay newest
-    cdef Position newest_end
+    cdef list overlays  # a ring, of the last RECENT states
+    cdef Position ends[RECENT]
+    cdef int newest  # its place in the ring
+    cdef int searches  # that lookups have made without an overlay
 
     cdef void offer(self, Overlay overlay, Position end) noexcept
+    cdef int latest_within(self, const Extent* extent) noexcept
+    cdef void forget(self) noexcept
 
 
 @cython.final
@@ -34,6 +42,8 @@ cdef class Log:
     cdef SharedLog shared
     cdef Extent extent, saved
     cdef Overlay overlay  # None until it is needed
+    cdef Overlay base  # until then: the latest one before it that the process had, or None
+    cdef Position base_end
     cdef Buffer unsaved  # the stream's last bytes. None while the overlay is the committed one.
 
     cdef void restore(self, const void* extent) noexcept
@@ -41,6 +51,8 @@ cdef class Log:
     cpdef uint64_t strides(self, uint64_t stride) noexcept
     cdef bint is_read(self) noexcept
     cdef Overlay waiting(self, Cursor cursor)
+    cdef Overlay waiting_for(self, Cursor cursor, Span code)
+    cdef void _find_base(self) noexcept
     cdef int _read(self, Cursor cursor) except -1
     cdef bint _read_from(self, Cursor cursor, Overlay overlay, Position known) except -1
     cdef int _add(self, Cursor cursor, int operation, Span code, Span value) except -1

@@ -24,7 +24,7 @@ from keystore._blocks.entries cimport DELETED, entry, key_at, push, value_at
 from keystore._log.overlay cimport Walk, item_code, item_value, step
 from keystore._log.stream cimport BODY
 from keystore._support.buffer cimport (
-    append, append_varint, bytes_of, compare, contents, padded, span_of, take_varint,
+    append, append_varint, bytes_of, compare, contents, first_word, padded, span_of, take_varint,
 )
 from keystore._support.seal cimport extend_checksum
 
@@ -37,7 +37,12 @@ cdef enum:
     FOLDED = 6
     SWEPT = 7
 
+cdef enum:
+    SEARCHES = 3  # Replaying takes as long as several searches, so a process first makes this many,
+    LONG_LOG = 1000  # if the log has so many operations.
+
 cdef Span NOTHING = Span(<const uint8_t*>b"", 0)
+cdef Span ALL = Span(NULL, 0)
 
 
 cdef inline bint has_value(int operation) noexcept:
@@ -80,8 +85,11 @@ cdef inline int take_operation(
     return head & 7
 
 
-cdef Py_ssize_t replay(Overlay overlay, Span data) except -2:
-    """Return the number of operations, or -1 if they are malformed."""
+cdef Py_ssize_t replay(Overlay overlay, Span data, Span only) except -2:
+    """Return the number of operations, or -1 if they are malformed.
+
+    Unless `only` is ALL, the writes of all other codes are passed over.
+    """
     cdef const uint8_t* at = data.data
     cdef const uint8_t* end = at + data.size
     cdef Py_ssize_t count = 0
@@ -91,7 +99,10 @@ cdef Py_ssize_t replay(Overlay overlay, Span data) except -2:
         operation = take_operation(&at, end, &code, &value)
         if operation < 0:
             return -1
-        apply(overlay, operation, code, value)
+        if only.data == NULL or operation >= FOLDED or (
+            first_word(code) == first_word(only) and not compare(code, only)
+        ):
+            apply(overlay, operation, code, value)
         count += 1
     return count
 
@@ -117,23 +128,40 @@ def waiting_after(bytes stream not None):
     cdef Log log = Log.__new__(Log, SharedLog(Stream(b"", "")))
     cdef Buffer data = padded(span_of(stream))
     log.overlay = Overlay.__new__(Overlay)
-    replay(log.overlay, contents(data))
+    replay(log.overlay, contents(data), ALL)
     return log.between(None, b"", None)
 
 
 @cython.final
 cdef class SharedLog:
-    """What a process knows of one log: the overlay of the newest commit that it has seen.
+    """What a process knows of one log: the overlays of the newest commits that it has seen.
 
     Only committed states get here. A log's offsets never repeat, so its end identifies one.
     """
 
     def __cinit__(self, Stream stream not None):
-        self.stream = stream
+        self.stream, self.overlays = stream, [None] * RECENT
 
     cdef void offer(self, Overlay overlay, Position end) noexcept:
-        if end.offset > self.newest_end.offset:
-            self.newest, self.newest_end = overlay, end
+        if end.offset > self.ends[self.newest].offset:
+            self.newest = (self.newest + 1) % RECENT
+            self.ends[self.newest] = end
+            self.overlays[self.newest] = overlay
+
+    cdef int latest_within(self, const Extent* extent) noexcept:
+        """The place of the latest overlay from which a log leads on, or -1."""
+        cdef int age, place
+        for age in range(RECENT):
+            place = (self.newest + RECENT - age) % RECENT
+            if self.ends[place].offset <= extent.end.offset:
+                is_known = self.overlays[place] is not None
+                return place if is_known and self.ends[place].offset >= extent.start.offset else -1
+        return -1
+
+    cdef void forget(self) noexcept:
+        cdef int place
+        for place in range(RECENT):
+            self.overlays[place], self.ends[place].offset = None, 0
 
 
 @cython.final
@@ -148,10 +176,13 @@ cdef class Log:
         self.saved = self.extent
         if self.extent.start.offset == self.extent.end.offset:
             self.shared.offer(None, self.extent.end)
+        else:
+            self._find_base()  # now, before later commits take its place
 
     cdef Log copy(self):
         cdef Log other = Log.__new__(Log, self.shared)
         other.extent, other.saved, other.overlay = self.extent, self.saved, self.overlay
+        other.base, other.base_end = self.base, self.base_end
         if self.unsaved is not None:
             other.overlay, other.unsaved = self.overlay.copy(), padded(contents(self.unsaved))
         return other
@@ -183,17 +214,42 @@ cdef class Log:
             self._read(cursor)
         return self.overlay
 
-    cdef int _read(self, Cursor cursor) except -1:
-        """Go on from the newest overlay of this process if the log still leads on from there."""
-        cdef Overlay overlay = self.shared.newest
-        cdef Position known = self.shared.newest_end
-        if overlay is not None and (
-            self.extent.start.offset <= known.offset <= self.extent.end.offset
+    cdef Overlay waiting_for(self, Cursor cursor, Span code):
+        """An overlay that is right about one code, which must lie in a Buffer.
+
+        A process that opens a store for a lookup or two is spared building the whole overlay.
+        """
+        cdef Position start = self.extent.start, end = self.extent.end
+        self._find_base()
+        if self.base is not None or self.shared.searches >= SEARCHES:
+            return self.waiting(cursor)
+        if end.count - start.count < LONG_LOG:
+            return self.waiting(cursor)
+        self.shared.searches += 1
+        cdef Buffer memory = Buffer.__new__(Buffer)
+        cdef Overlay overlay = Overlay.__new__(Overlay)
+        cdef Span data = self.shared.stream.read(cursor, start.offset, end.offset, memory)
+        if extend_checksum(start.checksum, data) == end.checksum:
+            if start.count + replay(overlay, data, code) == end.count:
+                return overlay
+        return self.waiting(cursor)  # which tells what is wrong
+
+    cdef void _find_base(self) noexcept:
+        cdef int place = self.shared.latest_within(&self.extent)
+        if place >= 0 and (
+            self.base is None or self.shared.ends[place].offset > self.base_end.offset
         ):
-            if self._read_from(cursor, overlay, known):
+            self.base, self.base_end = self.shared.overlays[place], self.shared.ends[place]
+
+    cdef int _read(self, Cursor cursor) except -1:
+        """Go on from the latest overlay of this process from which the log leads on."""
+        self._find_base()
+        if self.base is not None:
+            if self._read_from(cursor, self.base, self.base_end):
                 return 0
             # Another file was copied over the store's, so that overlay is of another history.
-            self.shared.newest, self.shared.newest_end.offset = None, 0
+            self.base = None
+            self.shared.forget()
         if not self._read_from(cursor, Overlay.__new__(Overlay), self.extent.start):
             what = self.shared.stream.what
             raise CorruptionError(f"{what} is not the one that its table expects")
@@ -210,10 +266,10 @@ cdef class Log:
             if known.checksum == end.checksum:
                 overlay = overlay.copy()
                 overlay.expect(min(end.count - known.count, <uint64_t>data.size))
-                known.count += replay(overlay, data)
+                known.count += replay(overlay, data, ALL)
         if known.checksum != end.checksum or known.count != end.count:
             return False
-        self.overlay = overlay
+        self.overlay, self.base = overlay, None
         self.shared.offer(overlay, end)
         return True
 

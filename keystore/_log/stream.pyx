@@ -41,6 +41,7 @@ cdef class Stream:
     cdef Span read(self, Cursor cursor, uint64_t start, uint64_t end, Buffer out) except *:
         """The bytes from an offset up to `end`, where the stream must end. They lie in `out`."""
         cdef uint64_t index
+        room(out, min(end - start + BODY, <uint64_t>1 << 24))  # a damaged record could ask for more
         for index in range(start // BODY, (end - 1) // BODY + 1):
             self._add_body(cursor, index, min(end - index * BODY, <uint64_t>BODY), out)
         return Span(out.data + out.size - (end - start), end - start)

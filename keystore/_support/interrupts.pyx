@@ -1,4 +1,4 @@
-"""Ending a transaction in spite of Ctrl-C.
+"""Answering Ctrl-C in compiled loops, and ending a transaction in spite of it.
 
 Python may raise KeyboardInterrupt as it enters a function, before any `try` within. If that
 function is `__exit__`, the writers' lock stays held. Compiled code is not interrupted,
@@ -6,6 +6,19 @@ so its wrapper gets to call once more.
 """
 
 from functools import wraps
+
+
+cdef object nothing = eval("lambda: None")  # a function that is not compiled
+
+
+cdef int take_turns() except -1:
+    """Let signal handlers run, and other threads if one has waited for its turn.
+
+    The interpreter does both as it enters a function. Merely releasing the GIL would not do: it is
+    taken back before a waiting thread wakes, and that thread starts its wait anew.
+    """
+    nothing()
+    return 0
 
 
 def always_exits(cls):

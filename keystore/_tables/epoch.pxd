@@ -24,6 +24,7 @@ cdef class Epoch:
     cdef readonly bint fewest_bits  # how its codes end
     cdef readonly ValueSnapshot coder  # or None
     cdef readonly Py_ssize_t verbatim  # values of up to so many bytes are not coded
+    cdef public object review  # that this process has under way, or None
     cdef PageIndex page_index  # the newest that was made of committed pages
     cdef uint64_t searched_rewrites  # the state of the pages that lookups last went to without one,
     cdef Py_ssize_t searches  # and how many did

@@ -8,10 +8,11 @@ out of the log, and keeps a queue's reader from wading through its deletions.
 cimport cython
 
 from keystore._blocks.entries cimport DELETED, entry, key_at, push, value_at
+from keystore._blocks.journal cimport note, open_slot
 from keystore._blocks.page cimport PageView, fetch_block, find, find_fetched
 from keystore._blocks.run cimport GROUP, Run
 from keystore._log.overlay cimport Item, Overlay, Walk, item_code, item_value, step
-from keystore._support.buffer cimport Buffer, bytes_of, contents, padded, span_of
+from keystore._support.buffer cimport GOLDEN, Buffer, bytes_of, contents, padded, span_of
 
 from keystore._blocks.writer import RunWriter
 from keystore._errors import CorruptionError
@@ -20,8 +21,10 @@ from keystore._tables.layout import Totals
 cdef enum:
     CROWD = 32  # so many writes are crowded if at most twice as many stored codes lie among them
     CROWD_PAGES = 8
-    LOOK_EVERY = 16  # operations of the log, between looks for a crowd
-    BATCH_LOOK_EVERY = 61  # the same in a batch of CROWD or more. A prime, so that places vary.
+    # The operations of the log between looks for a crowd, on average. At a fixed interval, a writer
+    # that takes turns between two places would have only one of them looked at.
+    LOOK_EVERY = 16
+    BATCH_LOOK_EVERY = 64  # the same in a batch of CROWD or more
     MAX_OPENED = 64 << 20  # bytes of pages up to which lookups use a page index
     LOOKUP_BYTES = 2048  # of pages that can be indexed in the time that the index saves a lookup
     SAMPLES = 16  # places at which a batch is tested for being crowded throughout
@@ -83,7 +86,10 @@ cdef class EpochView:
         cdef PageIndex index = self.known_index()
         if index is None:
             opened = self.packed_size() < MAX_OPENED
-            index = PageIndex(cursor, self.epoch.run, self.rewrites, opened)
+            index = self.epoch.page_index if self.page_index is None else self.page_index
+            index = PageIndex.make(
+                cursor, self.epoch.run, self.rewrites, opened, index, &self.journal
+            )
             if not cursor.is_sound():
                 return index
             self.page_index = index
@@ -121,7 +127,7 @@ cdef class EpochView:
         cdef PageIndex index = self.index_if_worthwhile(cursor, count)
         cdef Found found
         cdef int i
-        if index is None or index.pages == NULL:
+        if index is None or not index.is_opened:
             return self.epoch.run.approach(cursor, codes, count, pages)
         owners = [index]
         index.open_many(codes, count, pages)
@@ -141,9 +147,11 @@ cdef class EpochView:
 
     cdef object find(self, Cursor cursor, Span code, Found* found):
         """Look a code up. `found` points into the object that comes back, and has no rank."""
-        cdef Overlay overlay = self.log.waiting(cursor)
-        cdef Item* item = NULL if overlay is None else overlay.get(code)
+        cdef Overlay overlay = self.log.overlay
         cdef Page page
+        if not self.log.is_read():
+            overlay = self.log.waiting_for(cursor, code)
+        cdef Item* item = NULL if overlay is None else overlay.get(code)
         if item == NULL:
             return self.search_pages(cursor, code, &page, found)
         found.exact, found.kind, found.value = item.kind != DELETED, item.kind, item_value(item)
@@ -160,10 +168,16 @@ cdef class EpochView:
 
     def run_writer(self, storage):
         """For changing the pages. Nothing may wait in the log for the codes that it changes."""
-        self.rewrites += 1
-        self.page_index = None
-        self.is_committed = False
+        self.begin_rewrite()
         return RunWriter(storage, self.epoch.run, self)
+
+    cpdef begin_rewrite(self):
+        self.rewrites += 1
+        self.is_committed = False
+        open_slot(&self.journal, self.rewrites)
+
+    cpdef note_change(self, bytes name):
+        note(&self.journal, self.rewrites, span_of(name))
 
     cpdef Entries write(self, StorageTransaction storage, Entries changes, bint directly):
         """Apply and count sorted changes. Return the entries that they replaced or deleted."""
@@ -203,7 +217,7 @@ cdef class EpochView:
             owners = self.approach(cursor, codes, count, pages)
             for i in range(count):
                 if self._add_one(cursor, changes, start + i, pages + i, displaced):
-                    if self.log.extent.end.count % every == 0:
+                    if (self.log.extent.end.count * GOLDEN >> 32) * every >> 32 == 0:
                         looks = looks or []
                         looks.append(start + i)
             start += count

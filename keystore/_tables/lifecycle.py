@@ -37,6 +37,7 @@ def begin_epoch(table: TableWriter, pair: Snapshots, number: int) -> None:
     end_survey(table)
     epochs = [_new_epoch(table.storage, pair, number), table.view.new.epoch.fields]
     table.change_schema(epochs=epochs, watermark=b"")
+    table.view.review_starts = table.view.moved_ahead = 0
     if not table.view.entries:
         end_old_epoch(table)
 
@@ -47,6 +48,7 @@ def end_old_epoch(table: TableWriter) -> None:
 
 
 def end_survey(table: TableWriter) -> None:
+    """Erase the sample that a release of format 1 or 2 may have left half collected."""
     if run := table.view.schema.survey_run:
         RunWriter(table.storage, run).erase()
         table.change_schema(survey_run=None, surveyed=b"")
@@ -59,6 +61,7 @@ def clear(table: TableWriter, pair: Snapshots) -> None:
     epoch = _new_epoch(table.storage, pair, view.new.epoch.number + 1)
     table.change_schema(epochs=[epoch], watermark=b"")
     view.heap_size = view.changed = view.credit = view.key_baseline = view.value_baseline = 0
+    view.reviewed_entries = view.review_starts = 0
     table.unpaid_keys = table.unpaid_bytes = 0
 
 

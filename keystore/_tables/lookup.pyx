@@ -4,6 +4,7 @@ from keystore._blocks.page cimport Page
 from keystore._blocks.run cimport GROUP
 from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport Overlay
+from keystore._support.interrupts cimport take_turns
 from keystore._support.buffer cimport Buffer, Span, contents, span_of
 from keystore._tables.epoch_view cimport EpochView
 from keystore._tables.view cimport epoch_of
@@ -38,6 +39,7 @@ cdef int lookup_many(Cursor cursor, TableView view, list keys, list values) exce
     cdef Buffer scratch = Buffer.__new__(Buffer)
     cdef Span codes[LANES]
     cdef Py_ssize_t start = 0, count, i
+    take_turns()
     if view.old is not None:
         values += [lookup(cursor, view, key, None, True) for key in keys]
         return 0

@@ -2,7 +2,7 @@
 
 A position is the number of entries in earlier pages, plus the rank within a page, plus what the
 waiting writes below it add. The first comes from a *page index*, which a process makes when it is
-first needed by reading each page's directory, and keeps until the pages change. Short ranges, and
+first needed by reading each page's directory, and patches when pages have changed. Short ranges, and
 positions near either end, do without it.
 """
 
@@ -32,13 +32,13 @@ cdef Py_ssize_t stored_below(Cursor cursor, EpochView part, PageIndex index, Spa
     cdef Page page
     cdef Found found
     if code.data == NULL:
-        return index.totals[index.names.count - 1]
+        return index.before(index.pages)
     if not code.size:
         return 0
     owner = part.search_pages(cursor, code, &page, &found)
     if code.size < MAX_BOUND:
-        return index.totals[index.place_of(code) - 1] + found.rank
-    return index.totals[index.names.lower_bound(page.name, 1, index.names.count) - 1] + found.rank
+        return index.before_page_of(code) + found.rank
+    return index.before_page_named(page.name) + found.rank
 
 
 cdef Py_ssize_t count(Cursor cursor, TableView view, bytes low, bytes high) except -1:
@@ -113,30 +113,30 @@ cdef Py_ssize_t code_before(
     cdef Overlay overlay = part.log.waiting(cursor)
     cdef Run run = part.epoch.run
     cdef Page page
-    # The page is the last that starts at or before the position. Page i + 1 starts at names[i].
-    cdef Py_ssize_t low = 0, high = index.names.count - 1, middle, start = 0, below, gain = 0, i
+    # The page is the last that starts at or before the position.
+    cdef Py_ssize_t low = 0, high = index.pages, middle, start = 0, below, gain = 0, i
     cdef int guesses = 0 if overlay is None else 4
     while high - low > 1:
         # Waiting writes shift positions little, so the pages' own counts give good guesses.
         middle = (low + high) >> 1
         if overlay is None or guesses:
-            middle = min(max(last_at_most(index, position - gain), low + 1), high - 1)
+            middle = min(max(index.last_starting_by(position - gain), low + 1), high - 1)
             guesses -= overlay is not None
         if overlay is not None:
             gain = overlay.gain_below(first_bound(cursor, run, index, middle, probe))
-        if index.totals[middle] + gain <= position:
-            low, start = middle, index.totals[middle] + gain
+        if index.before(middle) + gain <= position:
+            low, start = middle, index.before(middle) + gain
         else:
             high = middle
-    if index.pages != NULL and index.pages[low + 1].where != NULL:
-        page = index.pages[low + 1]
+    if index.opened(low):
+        page = index.opened(low)[0]
     else:
-        owner = run.next_page(cursor, key_at(index.names, low), &page)
+        owner = run.next_page(cursor, index.name_before(low), &page)
     i = min(position - start, page.count - 1)
     while i >= 0:
         probe.clear()
         unpack_slice(&page, i, i + 1, probe)
-        below = index.totals[low] + i + gain_below(overlay, key_at(probe, 0))
+        below = index.before(low) + i + gain_below(overlay, key_at(probe, 0))
         if below <= position:
             append(out, key_at(probe, 0))
             if below < position or (overlay is not None and overlay.get(contents(out))):
@@ -148,25 +148,16 @@ cdef Py_ssize_t code_before(
     return max(start, 0)
 
 
-cdef Py_ssize_t last_at_most(PageIndex index, Py_ssize_t total) noexcept:
-    cdef Py_ssize_t low = 0, left = index.names.count, half
-    while left > 1:
-        half = left >> 1
-        low += half if index.totals[low + half] <= total else 0
-        left -= half
-    return low
-
-
 cdef Span first_bound(
     Cursor cursor, Run run, PageIndex index, Py_ssize_t i, Entries probe
 ) except *:
-    """A code above all those up to names[i], and not above any after. It may lie in `probe`."""
-    cdef Span name = key_at(index.names, i)
+    """A code above all those before page i, and not above any other. It may lie in `probe`."""
+    cdef Span name = index.name_before(i)
     cdef Page page
     if name.size <= TAG_SIZE + MAX_BOUND:
         return Span(name.data + TAG_SIZE, name.size - TAG_SIZE)
     probe.clear()
-    owner = run.next_page(cursor, key_at(index.names, i - 1), &page)
+    owner = run.next_page(cursor, index.name_before(i - 1), &page)
     if not page.count:
         raise CorruptionError(f"{run.where}: a page is empty")
     unpack_slice(&page, page.count - 1, page.count, probe)

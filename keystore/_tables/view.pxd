@@ -15,9 +15,12 @@ cdef class TableView:
 
     cdef public uint64_t heap_size
     cdef public int64_t changed  # entries, since the last review
-    cdef public int64_t credit  # entries that may be re-encoded
+    cdef public int64_t credit  # work that reviews and moves may do. It may be negative.
     cdef public int64_t key_baseline  # encoded bytes for 65,536 raw ones, as that review expected
     cdef public int64_t value_baseline
+    cdef public int64_t reviewed_entries  # that the table had when a large sample was last tried
+    cdef public int64_t review_starts  # how many processes have begun the review under way
+    cdef public int64_t moved_ahead  # bytes that a move has done beyond what writes have paid for
 
     cdef int _unpack(self, bytes body) except -1
     cdef int _unpack_logs(self, bytes body) except -1

@@ -16,4 +16,7 @@ class TableView:
     credit: int
     key_baseline: int
     value_baseline: int
+    reviewed_entries: int
+    review_starts: int
+    moved_ahead: int
     def __init__(self, schema: TableSchema, body: bytes | None) -> None: ...

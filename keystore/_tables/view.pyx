@@ -8,7 +8,9 @@ It holds the part of the table's record that each write changes. Its numbers hav
                 only older formats takes this byte for the schema's start, and refuses the record.
     epochs      for each of the two: how often its pages have changed, and then its log's start,
                 mark and end, each as an offset, a count and a checksum
-    page sums   for each of the two. Format 2 has none.
+    page sums   for each of the two. Format 2 has neither these nor what follows.
+    counters    reviewed_entries, review_starts, moved_ahead
+    journals    for each of the two: where its pages last changed, as _blocks/journal.pxd has it
 """
 
 from libc.stdint cimport uint8_t
@@ -16,6 +18,7 @@ from libc.string cimport memcpy, memset
 
 cimport cython
 
+from keystore._blocks.journal cimport JOURNAL_SIZE
 from keystore._log.log cimport Extent
 from keystore._support.buffer cimport bytes_of, load_le64, store_le64
 from keystore._tables.epoch_view cimport ENTRIES
@@ -29,7 +32,11 @@ cdef enum:
     FORMAT = 3
     EPOCH_SIZE = 80
     FORMAT_2_SIZE = FORMAT_1_SIZE + 1 + 2 * EPOCH_SIZE
-    SIZE = FORMAT_2_SIZE + 2 * 8
+    MORE_COUNTERS = FORMAT_2_SIZE + 2 * 8
+    JOURNALS = MORE_COUNTERS + 3 * 8
+    SIZE = JOURNALS + 2 * JOURNAL_SIZE
+
+cdef int64_t MAX_CREDIT = <int64_t>1 << 60
 
 
 cdef int format_of(bytes body) except -1:
@@ -70,7 +77,12 @@ cdef class TableView:
         cdef EpochView part
         if len(body) < size_in(format):
             raise CorruptionError(f"{self.new.epoch.run.where}: its table's record is too short")
-        self.heap_size, self.changed, self.credit = load_le64(at), count(at + 8), count(at + 16)
+        self.heap_size, self.changed = load_le64(at), count(at + 8)
+        self.credit = min(max(<int64_t>load_le64(at + 16), -MAX_CREDIT), MAX_CREDIT)
+        if format > 2:
+            self.reviewed_entries = count(at + MORE_COUNTERS)
+            self.review_starts = count(at + MORE_COUNTERS + 8)
+            self.moved_ahead = count(at + MORE_COUNTERS + 16)
         self.key_baseline, self.value_baseline = count(at + 24), count(at + 32)
         for i in range(1 if self.old is None else 2):
             part = self.old if i else self.new
@@ -80,6 +92,7 @@ cdef class TableView:
                 part.rewrites = count(at + FORMAT_1_SIZE + 1 + i * EPOCH_SIZE)
             if format > 2:
                 part.page_sum = load_le64(at + FORMAT_2_SIZE + 8 * i)
+                memcpy(&part.journal, at + JOURNALS + i * JOURNAL_SIZE, JOURNAL_SIZE)
         return 0
 
     cdef int _unpack_logs(self, bytes body) except -1:
@@ -138,12 +151,16 @@ cdef class TableView:
         store_le64(out + 24, self.key_baseline)
         store_le64(out + 32, self.value_baseline)
         out[FORMAT_1_SIZE] = FORMAT
+        store_le64(out + MORE_COUNTERS, self.reviewed_entries)
+        store_le64(out + MORE_COUNTERS + 8, self.review_starts)
+        store_le64(out + MORE_COUNTERS + 16, self.moved_ahead)
         for i in range(1 if self.old is None else 2):
             part = self.old if i else self.new
             memcpy(out + COUNTERS_SIZE + i * TOTALS_SIZE, part.sums, TOTALS_SIZE)
             store_le64(out + FORMAT_1_SIZE + 1 + i * EPOCH_SIZE, part.rewrites)
             memcpy(out + FORMAT_1_SIZE + 9 + i * EPOCH_SIZE, &part.log.extent, sizeof(Extent))
             store_le64(out + FORMAT_2_SIZE + 8 * i, part.page_sum)
+            memcpy(out + JOURNALS + i * JOURNAL_SIZE, &part.journal, JOURNAL_SIZE)
         return bytes_of(Span(&out[0], SIZE)) + self.schema.packed
 
     @property

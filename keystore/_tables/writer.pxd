@@ -17,6 +17,8 @@ cdef class TableWriter:
     cdef public bint dirty  # whether the table's record must be saved
     cdef public bint is_dropped
     cdef public int64_t unpaid_keys, unpaid_bytes  # written since the upkeep last ran
+    cdef int64_t _credit  # of the batch that is being written
+    cdef public int64_t earned  # the credit of those writes
     cdef TableSchema _protected  # whose parity records this transaction has stored or found
 
     cdef readonly dict buffer  # of single writes: raw key -> raw value, or None for a deletion
@@ -33,6 +35,5 @@ cdef class TableWriter:
         self, EpochView part, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
         bint directly,
     ) except -1
-    cpdef count_changes(self, int64_t changes, int64_t keys)
     cpdef save(self)
     cpdef committed(self)

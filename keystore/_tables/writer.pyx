@@ -10,6 +10,7 @@ from keystore._blocks.entries cimport DELETED, entry
 from keystore._heap.freeing cimport free
 from keystore._support.buffer cimport compare, span_of
 from keystore._tables cimport catalog
+from keystore._tables.credit cimport BATCH_CREDIT, credit_for, earn
 from keystore._tables.epoch cimport Epoch
 from keystore._tables.epoch_view cimport CODE_BYTES, ENTRIES
 from keystore._tables.values cimport with_stored_values
@@ -21,7 +22,6 @@ cdef enum:
     MANY_FREED = 256  # large values. The space of more is reclaimed by later commits.
     ENTRY_OVERHEAD = 130  # bytes that a dict and two bytes objects spend on an entry
 
-CREDIT = 3  # entries that may be re-encoded for each changed one
 PROTECTED_ENTRIES = 2000  # from which on a table is worth the pages of its parity records
 KEEP = object()  # in place of `fetch`: the values are in their stored form already
 
@@ -67,6 +67,7 @@ cdef class TableWriter:
         cdef TableView view = self.view
         cdef int64_t entries = view.total(ENTRIES), code_bytes = view.total(CODE_BYTES)
         cdef Py_ssize_t split = high, displaced, deletions = 0, i
+        self._credit = BATCH_CREDIT
         if view.old is not None:
             split = raw.lower_bound(span_of(view.schema.watermark), low, high)
         displaced = self.write_to(view.new, raw, low, split, fetch, directly)
@@ -80,10 +81,14 @@ cdef class TableWriter:
         cdef int64_t changed = max(view.total(ENTRIES) - entries + deleted, 0)
         if view.new.epoch.coder is not None:
             changed += displaced - deleted
+        self._credit = <int64_t>(<double>self._credit * changed / max(high - low - deletions, 1))
+        self.earned += self._credit
+        earn(view, self._credit)
         # A key whose code is n times as long as the average counts as n changes.
         cdef double grown = view.total(CODE_BYTES) - code_bytes
         grown *= view.total(ENTRIES) / <double>max(view.total(CODE_BYTES), 1)
-        self.count_changes(max(changed, <int64_t>grown), high - low)
+        view.changed += max(changed, <int64_t>grown)
+        self.unpaid_keys += high - low
 
     cpdef Py_ssize_t write_to(
         self, EpochView part, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,
@@ -97,17 +102,13 @@ cdef class TableWriter:
         self.dirty = True
         if fetch is not KEEP:
             changes = with_stored_values(self.storage, self.view, epoch, changes, fetch)
+        cdef int64_t logged = part.log.extent.end.count
         cdef Entries displaced = part.write(self.storage, changes, directly)
+        logged = part.log.extent.end.count - logged
+        self._credit += credit_for(self.view, epoch, changes, logged)
         if displaced.count and (references := displaced.large_values()):
             free(epoch.heap, self.storage, references, len(references) > MANY_FREED)
         return displaced.count
-
-    cpdef count_changes(self, int64_t changes, int64_t keys):
-        """Note that a write of so many keys has changed so many entries, which earns credit."""
-        cdef TableView view = self.view
-        view.changed += changes
-        view.credit = min(view.credit + <int64_t>CREDIT * changes, 2 * view.total(ENTRIES))
-        self.unpaid_keys += keys
 
     def change_schema(self, **changes):
         """Give the table a schema in which these fields differ."""

@@ -2,10 +2,14 @@
 
 from keystore._blocks.entries cimport DELETED, INLINE, LARGE, Entries, push
 from keystore._support.buffer cimport span_of
+from keystore._support.interrupts cimport take_turns
 from keystore._types.converter cimport Converter
 
 cpdef enum:
     MAX_IN_MEMORY = 4096  # a longer value waits elsewhere while its write is being sorted
+
+cdef enum:
+    TURN = 1024  # pairs, after which other threads may run
 
 
 def name_pair(error, pair):
@@ -44,6 +48,8 @@ def collect(pairs, Entries out not None, Py_ssize_t memory, Converter keys, Conv
         elif len(value) > MAX_IN_MEMORY:
             kind, value = LARGE, hold(value)
         push(out, span_of(key), span_of(value), kind, len(key))
+        if out.count % TURN == 0:
+            take_turns()
         if out.arena.size + 80 * out.count >= memory:  # 80 bytes an entry to index and sort it
             return True
     return False

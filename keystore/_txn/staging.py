@@ -30,7 +30,7 @@ _HELD = struct.Struct("<qQ")  # where a long value waits: an offset, or ~index i
 class Staging:
     def __init__(self, folder: str, sample_values: bool) -> None:
         self.changes = self.puts = 0  # with repeated keys counted once in each piece
-        self.size = 0  # of their keys and values
+        self.size = self.key_bytes = 0  # of their keys and values, and of the keys alone
         self._scratch = Scratch(folder)
         self._entries = Entries()
         self._long_values: list[bytes] = []  # the first ones, which need no temporary file
@@ -53,6 +53,7 @@ class Staging:
             puts, key_bytes, value_bytes = self._entries.sizes(MAX_KEY, MAX_IN_MEMORY)
             self.changes += len(self._entries)
             self.puts += puts
+            self.key_bytes += key_bytes
             self.size += key_bytes + value_bytes
             if more or self._pieces:
                 self._spill()

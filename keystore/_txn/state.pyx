@@ -264,7 +264,7 @@ cdef Py_ssize_t write_staged(TableWriter table, staged) except -1:
     cdef Py_ssize_t keys = 0
     # A write that would change most pages anyway gains nothing by waiting in the log.
     directly = staged.changes > min(table.view.total(ENTRIES) // 4, epoch_view.MAX_WAITING)
-    with schedule.large_write(table, staged.puts, staged.size, staged.sample):
+    with schedule.large_write(table, staged.puts, staged.key_bytes, staged.size, staged.sample):
         for entries, low, high in staged.batches():
             table.write(entries, low, high, staged.fetch, directly)
             keys += high - low

@@ -1,148 +1,249 @@
-"""When a table gets a new model.
+"""When a table gets a new model, and what that may cost.
 
-A *review* trains fresh snapshots on a sample of the table, and starts an epoch if they would save
-enough. One is due when half of the table is new, or sooner if what was written compresses worse
-than the last review expected.
+A *review* holds a contest between the table's snapshots and fresh ones, and starts an epoch if
+those would save enough. One is due when half of the table is new, or sooner if what was written
+compresses worse than the last review expected.
 
-Re-encoding is limited to a few entries for each one written, whatever the keys do. Each new entry
-earns that much *credit*, and an epoch costs the table's size. All of this state is in the table's
-record, so the writes of short-lived processes count too.
+Reviews and moves are paid for. Each write that adds to the table earns *credit*, in step with its
+own work (see `_tables/credit.pyx`). A review begins only when there is credit, and is charged for
+its work and for that of the move that it starts. So whatever the keys do, all reviews and moves
+together cost no more than the writes have earned, plus one review and half a move. A review that
+saves little is charged several times over, which puts off the next.
+
+A review runs in steps, a few in each commit. Its progress is in the memory of the process, but all
+else is in the table's record, so the writes of short-lived processes count too.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import lru_cache
-from typing import cast
+from typing import TYPE_CHECKING
 
+from keystore._support.steps import STEP, Steps, finish
 from keystore._tables import lifecycle
+from keystore._tables.credit import BYTE_CREDIT
 from keystore._tables.snapshots import Snapshots
+from keystore._tables.view import TableView
 from keystore._tables.writer import TableWriter
-from keystore._upkeep.sample import Sample
-from keystore._upkeep.survey import survey
-from keystore.codec._keys.key_codec import Kind, fit
-from keystore.codec._values import snapshot
+from keystore._upkeep.contest import Contest, Score, contests, pair_of, trainer
+from keystore._upkeep.sample import Sample, Source, Stored
+from keystore._upkeep.survey import KEYS, VALUES
+
+if TYPE_CHECKING:
+    from keystore._tables.layout import Totals
 
 MIN_ENTRIES = 64  # fewer are not worth a model
-MIN_GAIN = 0.05
+MIN_GAIN = 0.05  # of the bytes that snapshots have a say in
+MIN_PAGE_GAIN = 0.01  # of all bytes in the pages, which a move rewrites
 DRIFT = 0.04  # of the table's encoded size, beyond what was expected
-SURVEY_PAGES = 1024  # a step of about ten milliseconds
+GROWTH = 1.5  # of the table, after which a larger sample is likely to give a better model
+NEW_KIND = 1.5  # Writes that a fresh model codes so many times shorter are of a new kind.
+SPEED = 8  # A commit takes one step of a review, or so many times what it has earned,
+MAX_WORK, MAX_KEY_WORK = 4 * STEP, 20_000  # up to the one, and the other for each of its keys.
+FREE_STARTS = 6  # processes that may begin one review before it is hurried
 
-_HELD_OUT = 8  # one key in so many judges the fresh snapshots, and does not train them
+SMALL_SAVING = 4096  # bytes. A review that saves less was in vain, unless the table is growing.
+VAIN_FACTOR = 8  # A review in vain is charged so many times its work again,
+MAX_SURCHARGE = 50 * STEP  # up to this, so that keys of a new kind never wait long.
+
+_OVERHEAD = STEP // 2  # the work of a review that its steps do not count
 _ONE = 1 << 16  # a baseline of no compression
 
 
-def step(table: TableWriter, keys: int) -> None:
-    """Take a review one step further, after a write of so many keys. The table has one epoch."""
-    view = table.view
-    sample, entries = Sample(_codes_values(table)), view.entries
-    if survey(table, sample, max(SURVEY_PAGES, keys)):
-        started = review(table, sample, entries)
-        view.credit = max(0, view.credit - entries // (1 if started else 2))
+class Review:
+    """One review, from its first step to its verdict. It refers to no transaction between steps."""
+
+    def __init__(self, view: TableView, source: Source, is_forced: bool = False) -> None:
+        """One that `is_forced` trains on the largest sample, whatever that is likely to gain."""
+        fields = view.schema.fields
+        self.source, self.work = source, _OVERHEAD
+        self._has_grown = source.entries >= GROWTH * view.reviewed_entries
+        self._least_saving = MIN_PAGE_GAIN * view.new.size
+        self.steps = _hold_contests(
+            contests(source, fields["key_codec"], fields["value_codec"]),
+            view.new.epoch.snapshots,
+            (view.key_baseline / _ONE, view.value_baseline / _ONE),
+            is_likely=self._has_grown or _has_drifted(view),
+            is_whole=is_forced or isinstance(source, Sample),
+            is_forced=is_forced,
+            spare=(view.credit - move_work(view.totals)) // 2,
+        )
+
+    def advance(self, table: TableWriter, budget: float) -> bool | None:
+        """Do about so much work. If that ends the review, return whether an epoch has begun."""
+        done = 0
+        try:
+            while done < budget:
+                done += next(self.steps)
+        except StopIteration as end:
+            self.work += done
+            table.view.credit -= done + _OVERHEAD
+            return self._conclude(table, *end.value)
+        self.work += done
+        table.view.credit -= done
+        return None
+
+    def _conclude(self, table: TableWriter, present: list[Score], best: list[Score]) -> bool:
+        view, before = table.view, sum(score.size for score in present)
+        saving = before - sum(score.size for score in best)
+        pays = saving >= max(MIN_GAIN * before, self._least_saving)
+        entries = self.source.entries
+        is_passing = saving < SMALL_SAVING and entries <= view.reviewed_entries  # as in a queue
+        if is_passing or not (pays or self._has_grown):
+            view.credit -= min(VAIN_FACTOR * self.work, MAX_SURCHARGE)
+        if pays or self._has_grown or entries < view.reviewed_entries:
+            view.reviewed_entries = entries
+        if not pays:
+            expect(table)
+            return False
+        pair = pair_of([score.snapshot for score in best])
+        view.credit -= move_work(view.totals, pair.values != view.new.epoch.coder)
+        lifecycle.begin_epoch(table, pair, view.new.epoch.number + 1)
+        expect(table, (best[0].ratio, best[-1].ratio))
+        if any(old.latest > NEW_KIND * new.latest for old, new in zip(present, best, strict=True)):
+            # The model has seen only the first writes of that kind, so look again sooner.
+            view.changed, view.reviewed_entries = 3 * entries // 8, 0
+        return True
+
+
+def _hold_contests(
+    held: list[Contest],
+    snapshots: Snapshots,
+    baselines: tuple[float, float],
+    is_likely: bool,
+    is_whole: bool,
+    is_forced: bool,
+    spare: int,
+) -> Steps[tuple[list[Score], list[Score]]]:
+    """The scores of the present snapshots, and of the best ones."""
+    present, best = list[Score](), list[Score]()
+    for contest, snapshot, baseline in zip(
+        held, (snapshots.keys, snapshots.values), baselines, strict=False
+    ):
+        yield from contest.choose_judges()
+        score = yield from contest.score(snapshot)
+        has_changed = score.ratio > (1 + 4 * DRIFT) * baseline
+        if is_forced or (is_whole and (is_likely or has_changed)):
+            fresh = yield from contest.score((yield from contest.train()))
+        else:
+            fresh = yield from contest.challenge(score, is_likely or has_changed, spare)
+        present.append(score)
+        best.append(fresh if fresh.size < score.size else score)
+    return present, best
+
+
+def move_work(totals: Totals, recodes_values: bool = False) -> int:
+    """The work of moving a table to a new epoch."""
+    work = 100 * totals.entries + 3 * totals.key_bytes + 5 * totals.encoded_key_bytes
+    if recodes_values:
+        return work + 200 * totals.entries + 15 * totals.value_bytes
+    return work + min(totals.encoded_value_bytes, 256 * totals.entries)
+
+
+def is_due(view: TableView) -> bool:
+    """Whether a review is under way, or should begin. The table has one epoch."""
+    if view.review_starts:
+        return True
+    entries = view.entries
+    if view.changed < max(MIN_ENTRIES, entries // 16) or entries < MIN_ENTRIES or view.credit < 0:
+        return False
+    if 2 * view.credit < move_work(view.totals, view.new.epoch.coder is not None):
+        return False
+    return view.changed >= entries // 2 or _has_drifted(view)
+
+
+def _has_drifted(view: TableView) -> bool:
+    totals = view.totals
+    actual, expected = totals.encoded_key_bytes, totals.key_bytes * view.key_baseline
+    if view.new.epoch.coder is not None:
+        actual += totals.encoded_value_bytes
+        expected += totals.value_bytes * view.value_baseline
+    return expected / _ONE < (1 - DRIFT) * actual
+
+
+def step(table: TableWriter, keys: int, earned: int) -> None:
+    """Take a review that is due further, in a commit of so many keys and so much credit."""
+    view, epoch = table.view, table.view.new.epoch
+    budget = max(STEP, min(SPEED * earned, MAX_WORK + MAX_KEY_WORK * keys))
+    # The epoch has no review while one runs, so neither an error nor a fork leaves a broken one.
+    review, epoch.review = epoch.review, None
+    if review is None or not view.review_starts:
+        review = Review(view, Stored(table))
+        view.review_starts += 1
+        # Processes that end before their review does would otherwise begin it for ever.
+        budget <<= 2 * min(max(view.review_starts - FREE_STARTS, 0), 16)
+    review.source.table = table
+    try:
+        is_over = review.advance(table, budget) is not None
+    finally:
+        review.source.table = None
+    epoch.review = None if is_over else review
 
 
 def put_off(table: TableWriter) -> None:
     """Give up a review that failed, until further writes have paid for another."""
-    lifecycle.end_survey(table)
-    table.view.credit = 0
+    table.view.credit = min(table.view.credit, 0) - MAX_SURCHARGE
     expect(table)
 
 
-def _codes_values(table: TableWriter) -> bool:
-    return bool(table.view.schema.fields["value_codec"] != "none")
-
-
-def is_due(table: TableWriter) -> bool:
-    view, entries = table.view, table.view.entries
-    if view.schema.survey_run is not None:
-        return True
-    if entries < MIN_ENTRIES or view.credit < entries:
-        return False
-    if view.changed < max(MIN_ENTRIES, entries // 16):
-        return False
-    totals = table.view.totals
-    actual, expected = totals.encoded_key_bytes, totals.key_bytes * view.key_baseline
-    if _codes_values(table):
-        actual += totals.encoded_value_bytes
-        expected += totals.value_bytes * view.value_baseline
-    return view.changed >= totals.entries // 2 or expected / _ONE < (1 - DRIFT) * actual
-
-
 def expect(table: TableWriter, ratios: tuple[float, float] | None = None) -> None:
-    """Note how well keys and values should compress from now on: by default, as they do."""
-    totals = table.view.totals
+    """End any review, and note how well keys and values should compress: by default, as they do."""
+    view, totals = table.view, table.view.totals
     keys, values = ratios or (
         totals.encoded_key_bytes / max(totals.key_bytes, 1),
         totals.encoded_value_bytes / max(totals.value_bytes, 1),
     )
-    view = table.view
-    view.key_baseline, view.value_baseline = round(keys * _ONE), round(values * _ONE)
-    view.changed = 0
+    view.key_baseline, view.value_baseline = max(round(keys * _ONE), 1), round(values * _ONE)
+    view.changed = view.review_starts = 0
+    view.new.epoch.review = None
     table.dirty = True
 
 
-def review(table: TableWriter, sample: Sample, entries: int, force: bool = False) -> bool:
-    """Start an epoch from `sample` of `entries` entries if that pays, or if forced to."""
-    keys, values = sample.keys.items, sample.values.items if sample.values else []
-    fields, current = table.view.schema.fields, table.view.new.epoch.snapshots
-    codecs = fields["key_codec"], fields["value_codec"]
-    if force:
-        fresh = _train(*codecs, keys, values, entries)
+def can_afford(view: TableView, key_bytes: int) -> bool:
+    """Whether a write with so many bytes of keys may train first, on what it can earn."""
+    return view.credit + BYTE_CREDIT * key_bytes >= 0
+
+
+def review_before(table: TableWriter, sample: Sample) -> None:
+    """Review a table that has one epoch, together with a large write. Its first model is free."""
+    if table.view.entries or table.view.key_baseline:
+        Review(table.view, sample).advance(table, float("inf"))
     else:
-        trained = [[x for i, x in enumerate(items) if i % _HELD_OUT] for items in (keys, values)]
-        fresh = _train(*codecs, trained[0], trained[1], entries)
-    held_keys, held_values = keys[::_HELD_OUT], values[::_HELD_OUT]
-
-    def ratios(snapshots: Snapshots) -> tuple[float, float]:
-        coder = snapshots.values
-        return (
-            _ratio(held_keys, snapshots.keys.encode),
-            _ratio(held_values, coder.encode) if coder else 1.0,
-        )
-
-    def size(ratios: tuple[float, float], snapshots: Snapshots) -> float:
-        raw = [entries * sum(map(len, items)) / max(len(items), 1) for items in (keys, values)]
-        return raw[0] * ratios[0] + raw[1] * ratios[1] + snapshots.size
-
-    promised = ratios(fresh)
-    if not force and size(promised, fresh) > (1 - MIN_GAIN) * size(ratios(current), current):
-        expect(table)
-        return False
-    lifecycle.begin_epoch(table, fresh, table.view.new.epoch.number + 1)
-    expect(table, promised)
-    return True
+        _begin_epoch(table, sample)
 
 
-def _ratio(items: list[bytes], encode: Callable[[bytes], bytes]) -> float:
-    return sum(map(len, map(encode, items))) / max(sum(map(len, items)), 1)
+def review_now(table: TableWriter, force: bool, value_codec: str | None = None) -> bool:
+    """Review a table that has one epoch, free of charge. Return whether an epoch has begun.
+
+    With `force` one begins whether or not it pays, and so it does for a new `value_codec`.
+    """
+    view, credit = table.view, table.view.credit
+    if value_codec not in (None, view.schema.fields["value_codec"]):
+        table.change_schema(value_codec=value_codec)
+        force = True
+    if force:
+        _begin_epoch(table, Stored(table))
+    elif view.entries >= MIN_ENTRIES:
+        force = bool(Review(view, Stored(table), is_forced=True).advance(table, float("inf")))
+        view.credit = credit
+    return force
 
 
-def _train(
-    key_codec: str, value_codec: str, keys: list[bytes], values: list[bytes], entries: int
-) -> Snapshots:
-    weight = max(1.0, entries / max(len(keys), 1))
-    return Snapshots(
-        fit(keys, cast(Kind, key_codec), weight),
-        None
-        if value_codec == "none"
-        else snapshot.train(value_codec, values, entries / max(len(values), 1) or 1),
-    )
+def _begin_epoch(table: TableWriter, source: Source) -> None:
+    """Train on the largest sample, and start an epoch without a contest."""
+    fields, scores = table.view.schema.fields, []
+    for contest in contests(source, fields["key_codec"], fields["value_codec"]):
+        snapshot = finish(contest.train())
+        finish(contest.choose_judges())
+        scores.append(finish(contest.score(snapshot)))
+    pair = pair_of([score.snapshot for score in scores])
+    lifecycle.begin_epoch(table, pair, table.view.new.epoch.number + 1)
+    table.view.reviewed_entries = source.entries
+    expect(table, (scores[0].ratio, scores[-1].ratio))
 
 
 @lru_cache(maxsize=16)
 def untrained(key_codec: str, value_codec: str) -> Snapshots:
     """The snapshots of an empty table."""
-    return _train(key_codec, value_codec, [], [], 0)
-
-
-def review_now(table: TableWriter, force: bool, value_codec: str | None = None) -> bool:
-    """Review a table that has one epoch, whatever its credit. A new `value_codec` forces."""
-    if value_codec not in (None, table.view.schema.fields["value_codec"]):
-        table.change_schema(value_codec=value_codec)
-        force = True
-    if not force and table.view.totals.entries < MIN_ENTRIES:
-        return False
-    lifecycle.end_survey(table)
-    sample = Sample(_codes_values(table))
-    survey(table, sample)
-    return review(table, sample, table.view.totals.entries, force)
+    codecs = [(KEYS, key_codec)] + [(VALUES, value_codec)] * (value_codec != "none")
+    return pair_of([finish(trainer(*codec)([], 1.0)) for codec in codecs])

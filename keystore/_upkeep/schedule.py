@@ -17,10 +17,11 @@ from keystore._tables.writer import TableWriter
 from keystore._upkeep import reclaim, review, sweep
 from keystore._upkeep.move import move
 from keystore._upkeep.sample import Sample
-from keystore._upkeep.survey import UNBOUNDED, survey
 
 MOVE_SPEED = 32  # bytes moved for each byte written
-MIN_MOVE = 16 << 10
+MIN_MOVE = 48 << 10  # bytes in one step, which has a fixed cost too
+
+_ALL = 1 << 62
 
 
 def keep_up(table: TableWriter) -> bool:
@@ -28,14 +29,16 @@ def keep_up(table: TableWriter) -> bool:
 
     Return whether they owe more than one commit may do. `catch_up` must then follow the commit.
     """
-    keys, size = table.unpaid_keys, table.unpaid_bytes
-    table.unpaid_keys = table.unpaid_bytes = 0
-    is_due = keys and table.view.old is None and review.is_due(table)
-    if is_due and not _attempt(table, "review the model", lambda: review.step(table, keys)):
-        review.put_off(table)
-    if keys and table.view.old is not None:
-        budget = _move_budget(table, size + 24 * keys)
-        _attempt(table, "move entries to the new epoch", lambda: move(table, budget))
+    view, keys, size, earned = table.view, table.unpaid_keys, table.unpaid_bytes, table.earned
+    table.unpaid_keys = table.unpaid_bytes = table.earned = 0
+    if keys:
+        lifecycle.end_survey(table)
+    if keys and view.old is None and review.is_due(view):
+        step = partial(review.step, table, keys, earned)
+        if not _attempt(table, "review the model", step):
+            review.put_off(table)
+    if keys and view.old is not None:
+        _pay_for_move(table, size + 24 * keys)
     for part in table.view.epochs:
         part.owed = sweep.owed(part)
         if part.owed and not _attempt(table, "sweep the log", partial(sweep.step, table, part)):
@@ -82,7 +85,7 @@ def catch_up(tables: list[TableWriter]) -> None:
 
 @contextmanager
 def large_write(
-    table: TableWriter, puts: int, size: int, sample: Callable[[], Sample]
+    table: TableWriter, puts: int, key_bytes: int, size: int, sample: Callable[[], Sample]
 ) -> Iterator[None]:
     """Surrounds a write of so many puts and bytes, of which `sample()` gives a sample.
 
@@ -91,15 +94,15 @@ def large_write(
     before = table.view.totals
 
     def train() -> None:
-        move(table, UNBOUNDED)
-        lifecycle.end_survey(table)
-        survey(table, both := sample())
-        is_first = not before.entries and not table.view.key_baseline
-        review.review(table, both, before.entries + puts, force=is_first)
-        move(table, UNBOUNDED)
+        move(table, _ALL)
+        both = sample()
+        both.complete(puts, table)
+        review.review_before(table, both)
+        move(table, _ALL)
 
     dwarfs = puts >= review.MIN_ENTRIES and size >= 2 * (before.key_bytes + before.value_bytes)
-    has_trained = dwarfs and _attempt(table, "train a model", train)
+    may_train = dwarfs and review.can_afford(table.view, key_bytes)
+    has_trained = may_train and _attempt(table, "train a model", train)
     yield
     if has_trained:
         table.unpaid_keys = table.unpaid_bytes = 0
@@ -108,8 +111,16 @@ def large_write(
         table.unpaid_bytes = max(table.unpaid_bytes, size)  # which counts long values in full
 
 
-def _move_budget(table: TableWriter, written: int) -> int:
-    """Fast enough to be done before the next review, in steps small enough to reuse pages."""
-    totals = table.view.totals
-    size = totals.encoded_key_bytes + totals.encoded_value_bytes + 24 * totals.entries
-    return max(MIN_MOVE, min(MOVE_SPEED * written, max(8 * MIN_MOVE, size // 16, 2 * written)))
+def _pay_for_move(table: TableWriter, written: int) -> None:
+    """Move in proportion to the bytes written. Small writes take turns to move for each other."""
+    view = table.view
+    budget = MOVE_SPEED * written
+    if budget > MIN_MOVE:  # The pages that a commit frees cannot be reused within it.
+        totals = view.totals
+        size = totals.encoded_key_bytes + totals.encoded_value_bytes + 24 * totals.entries
+        budget = min(budget, max(3 * MIN_MOVE, size // 16, 2 * written))
+    if budget > view.moved_ahead:
+        amount = max(budget - view.moved_ahead, MIN_MOVE)
+        _attempt(table, "move entries to the new epoch", partial(move, table, amount))
+        view.moved_ahead += amount
+    view.moved_ahead -= budget

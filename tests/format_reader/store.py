@@ -42,8 +42,8 @@ class Table:
         body = unseal(key, records[key])
         self.format = {ord("{"): 1, 2: 2, 3: 3}[body[120]]
         counters = struct.unpack("<15Q", body[:120])
-        end = {1: 120, 2: 281, 3: 297}[self.format]
-        *logs, new_sum, old_sum = struct.unpack("<22Q", body[121:end].ljust(176, b"\0"))
+        end = {1: 120, 2: 281, 3: 897}[self.format]
+        *logs, new_sum, old_sum = struct.unpack("<22Q", body[121 : min(end, 297)].ljust(176, b"\0"))
         self.setup = json.loads(body[end:])
         self.heap = Heap(records, self.setup["id"])
         self.epochs = [

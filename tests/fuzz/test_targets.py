@@ -48,7 +48,7 @@ def test_each_number_in_a_tables_record_may_be_at_any_extreme():
 
 
 def test_each_field_of_a_tables_setup_may_have_any_type():
-    target, size = TARGETS["tables"](), 1 + EPOCHS_AT + 2 * EPOCH_SIZE + 16
+    target, size = TARGETS["tables"](), 1 + EPOCHS_AT + 2 * EPOCH_SIZE + 616
     head, setup = target.seeds[0][:size], json.loads(target.seeds[0][size:])
     new, old = setup["epochs"]
     changes = [{"epochs": epochs} for epochs in ([new, new], [new, old, new], [old, new], [old])]

@@ -77,6 +77,7 @@ def states(txn):
             "reset log": any(log.end.offset and not log.size for log in found),
             "mid-move": len(found) == 2,
             "writes waiting in both epochs": waiting == 2,
+            "mid-review": state(txn).view.review_starts,
             "kept survey": state(txn).view.schema.survey_run is not None,
             "labelled pages": any(len(name) > TAG_SIZE + MAX_BOUND for name, _ in held),
             "full pages": sum(0.9 * PAGE < len(record) <= PAGE for _, record in held) > 1,

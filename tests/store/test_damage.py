@@ -16,8 +16,8 @@ from keystore._blocks.page import PageView
 from keystore._storage import header
 from keystore._support.seal import seal, unseal
 from keystore._tables import layout
-from keystore._upkeep import move, schedule, survey
-from keystore._upkeep.sample import Sample
+from keystore._upkeep import move, schedule
+from tests.store.writing import leave_a_survey
 
 from ..blocks import oracle
 from ..blocks.rows import rows_of
@@ -49,7 +49,7 @@ def make_live_store(path, content, page_size):
             db.update(content | {b"y, to be deleted": random.Random(0).randbytes(400)})
             db.table("ages", keys="str", values="json")["Ada"] = 36
             db.new_epoch()
-            patch.setattr(schedule, "_move_budget", lambda *_: 0)
+            patch.setattr(schedule, "_pay_for_move", lambda *_: None)
             with db.transaction(write=True) as txn:
                 move.move(state(txn), 8 * len(keys))
             with db.transaction(write=True) as txn:
@@ -173,7 +173,7 @@ def store_with_labels_and_a_survey(path):
         patch.setattr(writer, "PAGE_SIZE", 30)
         db.update({STEM + b"%d" % i: bytes(300) for i in range(3)})
         with db.transaction(write=True) as txn:
-            survey.survey(state(txn), Sample(False), pages=1)
+            leave_a_survey(state(txn))
         assert states_of(db) == {"labelled pages", "kept survey"}
 
 

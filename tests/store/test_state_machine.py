@@ -493,7 +493,7 @@ def walk(seed, steps, from_format_1=False):
 
 RARE_STATES = [
     *("writes waiting", "mid-sweep", "truncated log", "reset log", "crowded fold"),
-    *("mid-move", "writes waiting in both epochs", "kept survey"),
+    *("mid-move", "writes waiting in both epochs", "mid-review"),
     *("full pages", "labelled pages", "gaps in the heap", "rollback", "interrupted change"),
     *("snapshot of a log that has gone", "catching up", "catching up after a sweep"),
 ]

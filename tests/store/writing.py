@@ -1,5 +1,9 @@
 """Ways to write generated keys to a store."""
 
+from keystore._blocks.entries import INLINE, Entries
+from keystore._blocks.run import Run
+from keystore._blocks.writer import RunWriter
+from keystore._tables import catalog
 from keystore._tables.writer import TableWriter
 
 
@@ -15,6 +19,16 @@ def write(table, keys, size=100):
     """Write `keys` in transactions of `size`."""
     for batch in batches(pairs(keys), size):
         table.update(batch)
+
+
+def leave_a_survey(table):
+    """Store a half-collected sample, as the releases of formats 1 and 2 could."""
+    run, picked = Run(catalog.new_number(table.storage), "a sample"), Entries()
+    page = table.view.new.epoch.run.locate(table.storage.cursor, b"")
+    picked.add(page.unpack(Entries()).key(0), b"", INLINE)
+    RunWriter(table.storage, run).create()
+    RunWriter(table.storage, run).apply(picked)
+    table.change_schema(survey_run=run.number, surveyed=page.name)
 
 
 def record_count(db):

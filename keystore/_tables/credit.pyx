@@ -1,0 +1,53 @@
+"""Credit: the work that reviews and moves may do for a write, as _support/steps.py counts it.
+
+An ordinary write earns less than its own work. So sequential keys, which cost little, earn little.
+A write that suits the model badly earns more, for the bytes that a new model could save. The rates
+are in credit.pxd.
+"""
+
+from libc.string cimport memset
+
+from keystore._blocks.entries cimport DELETED, entry, key_at
+from keystore._support.buffer cimport Span, shared_prefix
+from keystore._tables.epoch_view cimport ENTRIES
+
+cdef enum:
+    MOST_SAVED = 1_000_000_000  # by a table, and so much more for each of its entries:
+    MOST_SAVED_EACH = 2000
+    SLACK = 4  # bytes of each code or value that are not wasted, as keys in order drift by so much
+
+cdef double EXPECTED = 1.2 / 65536  # of a baseline, with a margin
+
+
+cdef int64_t credit_for(TableView view, Epoch epoch, Entries changes, int64_t logged) except -1:
+    """For encoded changes, so many of which went to the log. Values count if they are coded."""
+    cdef int64_t sums[5]  # puts, their keys' bytes raw and coded, and the same of their values
+    cdef int64_t unshared = 0
+    cdef Span before = Span(NULL, 0), code
+    cdef Py_ssize_t i
+    memset(sums, 0, sizeof(sums))
+    changes.add_up(epoch.verbatim, 1, sums)
+    if not sums[0]:
+        return 0
+    for i in range(changes.count):
+        if entry(changes, i).kind != DELETED:
+            code = key_at(changes, i)
+            unshared += code.size - shared_prefix(before, code)
+            before = code
+    cdef double credit = KEY_CREDIT * sums[0] + LOGGED_CREDIT * min(logged, sums[0])
+    credit += BYTE_CREDIT * unshared
+    credit += WASTED_KEY_CREDIT * unshared * wasted(sums[0], sums[1], sums[2], view.key_baseline)
+    if epoch.coder is not None:
+        share = wasted(sums[0], sums[3], sums[4], view.value_baseline)
+        credit += (BYTE_CREDIT + WASTED_VALUE_CREDIT * share) * sums[4]
+    return <int64_t>credit
+
+
+cdef inline double wasted(int64_t count, int64_t raw, int64_t size, int64_t baseline) noexcept:
+    """The share of `size` that lies far beyond what the baseline expects of so many raw bytes."""
+    cdef double excess = size - SLACK * count - EXPECTED * baseline * raw
+    return excess / size if baseline and excess > 0 else 0
+
+
+cdef void earn(TableView view, int64_t credit) noexcept:
+    view.credit = min(view.credit + credit, MOST_SAVED + MOST_SAVED_EACH * view.total(ENTRIES))
