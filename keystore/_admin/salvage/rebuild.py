@@ -15,6 +15,7 @@ from keystore._admin.salvage.report import Report, TableReport
 from keystore._admin.salvage.tables import FoundTable
 from keystore._blocks.entries import DELETED, INLINE, Entries
 from keystore._errors import CorruptionError, Error
+from keystore._heap.heap import raw_size
 from keystore._storage import copies, remains
 from keystore._storage.handle import Handle
 from keystore._storage.transaction import StorageTransaction
@@ -212,8 +213,8 @@ class _TableRescue:
             return
         if raw and is_next:
             self._losses.pass_over(raw.key(0), raw.key(len(raw) - 1))
-        if epoch.coder is None and not raw.large_values():
-            self._batch.extend(raw, 0, len(raw))
+        if (whole := self._with_values(epoch, raw)) is not None:
+            self._batch.extend(whole, 0, len(whole))
         else:
             for i in range(len(raw)):
                 self._add_value(epoch, raw.key(i), *raw.value(i))
@@ -221,6 +222,14 @@ class _TableRescue:
                     self._flush(directly)
         if self._batch.memory > _BATCH:
             self._flush(directly)
+
+    def _with_values(self, epoch: Epoch, raw: Entries) -> Entries | None:
+        """The entries with their raw values, unless one is lost or they could fill the memory."""
+        if epoch.coder is None and sum(map(raw_size, raw.large_values())) <= _BATCH:
+            with suppress(CorruptionError):
+                read = partial(epoch.raw_value, self._cursor)
+                return raw.converted(lambda *stored: (read(*stored), INLINE), False)
+        return None
 
     def _add_value(self, epoch: Epoch, key: bytes, stored: bytes, kind: int) -> None:
         try:

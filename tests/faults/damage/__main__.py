@@ -1,7 +1,7 @@
 """Salvage stores after each block is zeroed in turn, after flipped bits, and after a tail is cut.
 
-Each result must verify, invent no entry, and agree with its report. It must have 99% of the
-entries, or 80% of a backup's whose last tenth is gone.
+Each result must verify, invent no entry, and agree with its report. It may lack 2,000
+entries, which is 1% at the usual size, and must have 80% of a backup's whose last tenth is gone.
 """
 
 import argparse
@@ -27,9 +27,10 @@ def damages(kind, data, options):
             8 * rng.choice([160, trial.BLOCK])
         )
 
-    yield "zeroed block", range(0, blocks, options.stride), trial.zeroed, 0.99
+    least = 1 - 2000 / options.size
+    yield "zeroed block", range(0, blocks, options.stride), trial.zeroed, least
     flips = [some_bit() for _ in range(options.flips // len(options.stores))]
-    yield "flipped bit", flips, trial.flipped, 0.99
+    yield "flipped bit", flips, trial.flipped, least
     lengths = range(len(data) * 9 // 10, len(data), len(data) // 200)
     yield "cut tail", lengths, lambda data, length: data[:length], 0.8 * (kind == "backed_up")
 

@@ -61,7 +61,7 @@ def live(path, size):
     with keystore.open(path, sync=False) as db:
         subject.write(db, "", {key: _value(rng) for key in _keys(size * 7 // 8)})
         db.table("dropped").update((key, b"dropped") for key in _keys(3000))
-        db.table("ids", keys="int", values="json")
+        db.table("ids", keys="int", values="int")
         subject.write(db, "ids", {rng.getrandbits(40): n for n in range(size // 8)})
         subject.write(db, "small", {b"%d" % n: b"small" for n in range(20)})
         db.drop_table("dropped")
@@ -72,7 +72,7 @@ def live(path, size):
 def moving(path, size):
     """In mid-move, with a model for its values too."""
     subject, rng, words = Subject(path), random.Random(0), keysets.words(50)
-    with keystore.open(path, sync=False, value_codec="dynamic") as db:
+    with keystore.open(path, sync=False, value_codec="auto") as db:
         subject.write(db, "", {key: rng.choice(words) for key in _keys(size)})
         db.new_epoch()
         while db.stats().moved < 0.4:
