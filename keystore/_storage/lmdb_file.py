@@ -21,7 +21,7 @@ from keystore._storage import header
 
 _MAGIC = struct.pack("=I", 0xBEEFC0DE)
 _PAGE_HEADER_SIZES = (16, 24)  # in LMDB 0.9 and 1.0. The first page's magic number follows.
-_META = struct.Struct("=24xI36xQ32xQQQQ")
+_META = struct.Struct("=24xI4x3Q8xQ8x3QQQQQ")
 _NODE = struct.Struct("=IHH")  # the value's size, flags, and the key's size
 _VALUE_ON_OWN_PAGES = 1
 
@@ -35,6 +35,7 @@ class Meta(NamedTuple):
     """What a commit records in one of the file's first two pages."""
 
     page_size: int
+    used_pages: int  # by both trees
     free_root: int  # of the tree that lists the free pages
     records: int  # of the main tree
     main_root: int
@@ -133,7 +134,7 @@ class Pages:
         self.header_size = _PAGE_HEADER_SIZES[0]
         if page_size is None:
             self.header_size = page_header_size(self.read(0, 32)) or 0
-            page_size = Meta._make(_META.unpack(self.read(self.header_size, _META.size))).page_size
+            page_size = _META.unpack(self.read(self.header_size, _META.size))[0]
         if not self.header_size or page_size < 256:
             raise ValueError("the first page is malformed")
         self.page_size = page_size
@@ -142,7 +143,8 @@ class Pages:
         data = self.read(number * self.page_size + self.header_size, _META.size)
         if not data.startswith(_MAGIC):
             raise ValueError(f"page {number} is no meta page")
-        return Meta._make(_META.unpack(data))
+        size, *numbers = _META.unpack(data)
+        return Meta(size, sum(numbers[:3] + numbers[4:7]), numbers[3], *numbers[7:])
 
     def newest_meta(self) -> Meta:
         return max(self.meta(0), self.meta(1), key=lambda meta: meta.commit)

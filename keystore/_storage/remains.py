@@ -74,18 +74,18 @@ class Remains(Pages):
         return self.metas[0].main_root != self.metas[1].main_root
 
     def unused_pages(self, meta: Meta) -> bytearray | None:
-        """For each page, whether a commit leaves it unused. None if its free list is damaged."""
+        """For each page, whether a commit leaves it unused. None if that does not add up."""
         unused = bytearray(self.page_count)
         unused[meta.last_page + 1 :] = b"\1" * max(self.page_count - meta.last_page - 1, 0)
+        unlisted = meta.last_page - 1 - meta.used_pages
         try:
-            for count, number in enumerate(self.free_pages(meta)):
-                if count > 64 * self.page_count:  # so its tree goes in circles
-                    return None
+            for number in self.free_pages(meta):
+                unlisted -= 1
                 if number < self.page_count:
                     unused[number] = 1
         except _MALFORMED:
             return None
-        return unused
+        return None if unlisted else unused
 
     def pages_of(self, kind: int) -> Iterator[int]:
         return (number for number, found in enumerate(self.kinds) if found == kind)

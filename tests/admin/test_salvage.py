@@ -88,7 +88,7 @@ def test_no_flipped_bit_in_a_meta_page_loses_anything(subjects, tmp_path):
     # The signature, the page size, both roots, the last page and the commit's number.
     for at in (16, 41, 80, 128, 136, 144):
         for page in (0, BLOCK):
-            bit = 8 * (page + at) + rng.randrange(3)
+            bit = 8 * (page + at) + rng.randrange(7)
             assert salvaged(subjects["loaded"], flipped(data, bit), tmp_path)[0] == 1, bit
 
 
