@@ -9,6 +9,7 @@ from pathlib import Path
 
 from bench import command, sets
 from bench.parts import (
+    cache,
     codecs,
     growth,
     loads,
@@ -34,7 +35,7 @@ ON_EACH_SET: command.Parts = {
     "replaced": growth.replaced,
     "codecs": codecs.codecs,
 }
-ON_RECORDS: command.Parts = {"records": records.records}
+ON_RECORDS: command.Parts = {"cache": cache.cache, "records": records.records}
 ON_GENERATED_KEYS: command.Parts = {
     "ordered": ordered.ordered,
     "ordinary": ordinary.ordinary,

@@ -23,6 +23,7 @@ MODULES = {
     "rocksdb": "rocksdict",
     "rocksdb-small": "rocksdict",
     "sqlite": "sqlite3",
+    "diskcache": "diskcache",
     "lexindex": "lexindex",
     "marisa-trie": "marisa_trie",
     "xz": "lzma",

@@ -48,7 +48,9 @@ def comparison(old: Results, new: Results) -> Iterator[list[str]]:
 
 
 def _is_peer(engine: str) -> bool:
-    return engine.startswith((Lmdb.name, "RocksDB", "SQLite", "lexindex", "marisa-trie", "xz"))
+    return engine.startswith(
+        (Lmdb.name, "RocksDB", "SQLite", "diskcache", "lexindex", "marisa-trie", "xz")
+    )
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -41,7 +41,7 @@ def machine() -> str:
         f"Python {platform.python_version()}",
         f"SQLite {sqlite3.sqlite_version}",
     ]
-    for name in ("lmdb", "rocksdict", "lexindex", "marisa-trie"):
+    for name in ("lmdb", "rocksdict", "diskcache", "lexindex", "marisa-trie"):
         facts += [f"{name} {found.version}" for found in metadata.distributions(name=name)][:1]
     return ", ".join(facts)
 

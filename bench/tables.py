@@ -14,7 +14,7 @@ from bench.engines import (
     Sqlite,
 )
 from bench.output import number, table
-from bench.parts import growth, loads, reads, writes
+from bench.parts import cache, growth, loads, reads, writes
 from bench.results import Figures, Results, engines_of, sets_of
 
 OURS = Keystore.name
@@ -212,6 +212,7 @@ TABLES: dict[str, Callable[[Results], str]] = {
     "records": lambda results: _by_engine(results.figures("records")),
     "records-by-set": _records_by_set,
     "values": lambda results: _by_engine(results.figures("values"), "File over raw data"),
+    "cache": lambda results: _by_engine(results.figures("cache"), over=(OURS, cache.DISKCACHE)),
     "blobs": lambda results: _beside_lmdb(results.figures("blobs")),
     "memory": lambda results: _by_engine(results.figures("memory")),
     "scale": _scale("load", "reads", "writes"),

@@ -24,6 +24,7 @@ from keystore._types.converter cimport Converter
 
 import time
 from hashlib import blake2b
+from itertools import islice
 
 from keystore._errors import CorruptionError, InvalidError
 from keystore._expiry.expired import ExpiredKeys
@@ -44,11 +45,12 @@ cdef enum:
     BATCH = 4096  # entries that are in memory at once
 
 cdef int64_t NEVER = (1LL << 48) - 1
+cdef dict time_functions = vars(time)
 
 
 cdef int64_t now() except -1:
     """The clock is looked up at each call, so that a program's tests can replace it."""
-    cdef double milliseconds = <double>time.time() * 1000
+    cdef double milliseconds = <double>time_functions["time"]() * 1000
     return <int64_t>min(max(milliseconds, 0), <double>(NEVER - 2))
 
 
@@ -97,7 +99,8 @@ cdef inline object value_of(bytes stored, Converter values):
     return values.from_span(Span(span_of(stored).data, len(stored) - DEADLINE_SIZE))
 
 
-def live_value(bytes stored, TableView view not None, default, bint want_value):
+@cython.binding(False)
+def live_value(bytes stored, TableView view not None, default, bint want_value, /):
     """What a lookup outside any transaction gives, if it has found `stored` or None."""
     if stored is None or deadline_of(stored) <= now():
         return default
@@ -349,44 +352,48 @@ cdef class ExpiringTable(OpenTable):
     # Reclaiming
 
     cdef int reclaim(self, Py_ssize_t limit) except -1:
-        """A write's share. Damage that it meets is left to the calls that ask for those keys."""
-        if not self.is_purged:
-            self.is_purged = self.delete_expired(limit, True) < limit
+        """A write's share. It goes on where the last ended, so that damage cannot hold it up."""
+        if self.is_purged:
+            return 0
+        cdef TableSchema schema = self.view.schema
+        while limit > 0:
+            asked = min(limit, <Py_ssize_t>BATCH)
+            due = self.due(schema.reclaim_from or b"", asked)
+            for name, value in due:
+                try:
+                    stored = self.expired_value(indexed_key(name, value))
+                except CorruptionError:
+                    continue  # the calls that ask for this key report it
+                self.replace(indexed_key(name, value), stored, None)
+            if len(due) < asked:
+                self.is_purged, schema.reclaim_from = not schema.reclaim_from, None
+                break
+            schema.reclaim_from, limit = due[-1][0] + b"\0", limit - asked
         return 0
 
     def purge(self, Py_ssize_t limit):
         self.writing()
-        return self.delete_expired(limit, False)
-
-    cdef Py_ssize_t delete_expired(self, Py_ssize_t limit, bint skips_damage) except -1:
-        """The oldest go first. Each entry's own deadline decides, whatever the index says."""
         cdef Py_ssize_t deleted = 0
-        cdef bytes low = b"", name, key, stored
-        cdef list due
-        while deleted < limit and self.index() is not None:
-            view = self._index.flushed()
-            scan = Scan.over(self.cursor, view, low, self.first_live(), False, ITEMS, False)
-            due = []
-            for name, value in scan:
-                due.append(indexed_key(name, value))
-                if len(due) == min(limit - deleted, <Py_ssize_t>BATCH):
-                    break
-            if not due:
-                break
-            low = name + b"\0"
-            for key in sorted(due):
-                try:
-                    stored = self.stored(key)
-                    if stored is None or deadline_of(stored) > self.moment:
-                        raise CorruptionError(f"{self.describe_index()} has a stray entry")
-                except CorruptionError:
-                    if not skips_damage:
-                        raise
-                    limit -= 1  # which keeps the step bounded
-                    continue
-                self.replace(key, stored, None)
-                deleted += 1
+        while due := self.due(b"", min(limit - deleted, <Py_ssize_t>BATCH)):
+            for key in sorted([indexed_key(name, value) for name, value in due]):
+                self.replace(key, self.expired_value(key), None)
+            deleted += len(due)
         return deleted
+
+    cdef list due(self, bytes low, Py_ssize_t limit):
+        """The index's first entries from `low` on, as far as they have expired."""
+        if self.index() is None:
+            return []
+        view = self._index.flushed()
+        scan = Scan.over(self.cursor, view, low, self.first_live(), False, ITEMS, False)
+        return list(islice(scan, limit))
+
+    cdef bytes expired_value(self, bytes key):
+        """An entry's own deadline decides whether it is deleted, whatever the index says."""
+        cdef bytes stored = self.stored(key)
+        if stored is None or deadline_of(stored) > self.moment:
+            raise CorruptionError(f"{self.describe_index()} has a stray entry")
+        return stored
 
     # Large writes
 

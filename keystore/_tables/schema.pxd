@@ -18,6 +18,7 @@ cdef class TableSchema:
     cdef readonly object ttl  # in seconds, or None
     cdef Converter given_values  # with a ttl, `values` is of bytes, as each ends with a deadline
     cdef int64_t writes_until_reclaim  # of expired entries, as this process counts them
+    cdef bytes reclaim_from  # where in the index of deadlines the next step begins
     cdef readonly Heap heap
     cdef readonly tuple epochs  # the newest first. There are two in mid-move.
     cdef readonly bytes watermark  # in mid-move, the raw keys below it are in the newest epoch

@@ -18,7 +18,9 @@ def tiny(tmp_path):
 def test_every_part_runs_and_every_table_has_figures(tmp_path, tiny):
     parts = [*benchmark.ON_EACH_SET, *benchmark.ON_RECORDS, *benchmark.ON_GENERATED_KEYS]
     options = ["--size=400", "--update-mb=1", "--sets=urls", "--parts", *parts]
-    benchmark.main([*tiny, *options, "--engines", "keystore", "py-lmdb", "sqlite", "xz"])
+    benchmark.main(
+        [*tiny, *options, "--engines", "keystore", "py-lmdb", "sqlite", "xz", "diskcache"]
+    )
     scale.main([*tiny, "--sizes=1000", "--engines=keystore"])
     saved = Results(tmp_path)
     assert sorted(saved.distinct("part")) == sorted([*parts, *(f"scale-{p}" for p in scale.PARTS)])

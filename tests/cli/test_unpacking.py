@@ -4,7 +4,6 @@ import io
 import lzma
 import random
 import sqlite3
-import sys
 import tarfile
 import zipfile
 from contextlib import closing
@@ -66,11 +65,6 @@ def test_joined_streams_are_all_read_and_a_bad_later_one_is_refused(cli, kind):
 def test_the_name_inside_tells_the_format(cli):
     assert "name the key's column" in refused(cli, bz2.compress(b"k,v\n"), name="in.csv.bz2")
     assert "name the key's column" in refused(cli, zipped({"in.csv": b"k,v\n"}), name="in.zip")
-
-
-def test_zstd_without_its_extra_says_what_to_install(cli, monkeypatch):
-    monkeypatch.setitem(sys.modules, "zstandard", None)
-    assert "shannon-keystore[zstd]" in refused(cli, STREAMS["zstd"](b"a\n"))
 
 
 def sqlite_file():

@@ -20,12 +20,13 @@ from keystore._storage import copies, remains
 from keystore._storage.handle import Handle
 from keystore._storage.transaction import StorageTransaction
 from keystore._support.progress import Callback, Progress
-from keystore._tables import damage, lifecycle, schema
+from keystore._tables import damage, layout, lifecycle, schema
 from keystore._tables.damage import Hole
 from keystore._tables.epoch import Epoch
 from keystore._tables.epoch_view import EpochView
 from keystore._tables.schema import TableSchema
 from keystore._tables.view import TableView
+from keystore._txn.state import TransactionState
 from keystore._types.options import DEFAULTS, KEY_TYPES
 from keystore._upkeep import review
 
@@ -59,10 +60,23 @@ def _write(
             untrained = review.untrained(DEFAULTS["key_codec"], DEFAULTS["value_codec"])
             lifecycle.create(target, "", DEFAULTS, untrained)
         for table in found:
+            if layout.is_index(table.name):
+                continue  # it is made anew, to agree with the entries that were saved
             if saved := _TableRescue(finds, table, target, progress).run():
                 report["tables"].append(saved)
         target.commit()
+        for table in found:
+            if "ttl" in table.fields:
+                _index_deadlines(new, table.name)
     progress.finish()
+
+
+def _index_deadlines(new: Handle, name: str) -> None:
+    from keystore._expiry import whole
+
+    with new.begin(write=True) as storage, TransactionState(storage) as state:
+        if table := state.writer(name):
+            whole.rebuild_index(state, table)
 
 
 class _TableRescue:

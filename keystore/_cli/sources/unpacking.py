@@ -113,12 +113,8 @@ def _decoder_for(name: str, kind: str) -> tuple[Callable[[], Any], type[Exceptio
         return bz2.BZ2Decompressor, OSError
     if kind == "xz":
         return lzma.LZMADecompressor, lzma.LZMAError
-    try:
-        import zstandard
-    except ImportError:
-        raise Error(
-            f"{name} is compressed with zstd: pip install 'shannon-keystore[zstd]'; {_AS_IT_IS}"
-        ) from None
+    import zstandard
+
     return zstandard.ZstdDecompressor(max_window_size=1 << 31).decompressobj, zstandard.ZstdError
 
 
