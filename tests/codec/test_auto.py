@@ -49,9 +49,9 @@ def test_any_values_come_back_alone_in_batches_and_from_the_second_reader(verbat
     check(values, verbatim)
 
 
-@pytest.mark.parametrize("size", [2047, 2048, 3071, 3072, 4097, 8191, 8192, 65_535, 65_536])
+@pytest.mark.parametrize("size", [511, 512, 767, 768, 2047, 2048, 4097, 65_535, 65_536])
 def test_a_long_value_is_cut_into_parts_that_copy_from_one_another(size):
-    value = (NOISE[:40] + text(900, 99)) * 2 + text(size, 100)
+    value = (NOISE[:20] + text(230, 99)) * 2 + text(size, 100)
     (stored,) = check([value[:size]])
     assert reader().form(stored) == "tokens"
 

@@ -70,7 +70,7 @@ class Auto:
             value = stream.decompress(b"\x28\xb5\x2f\xfd\x00" + body)
             spare = bits_of(stream.unused_data)
         else:
-            value, code, parts = bytearray(), Reader(body), min(max(size // 1024, 1), 8)
+            value, code, parts = bytearray(), Reader(body), min(max(size // 256, 1), 8)
             for i in range(parts):
                 bits = bits_of(code.sized() if i < parts - 1 else code.rest())
                 table = self.base if i else len(self.tokens)

@@ -24,7 +24,7 @@ cdef enum:
     FREQUENT = 4  # occurrences of a pair
     ENTRY_BITS = 14  # about what an entry of a table takes in the deflated snapshot
     ESCAPE_COST = 2 * BIT  # a charge for the decoder's extra step, which trades size for speed
-    MAX_TABLE_BITS = 12
+    MAX_TABLE_BITS = 11
 
 
 cdef struct Leaf:

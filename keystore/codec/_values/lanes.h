@@ -5,16 +5,23 @@
 #include "keystore/_support/bits.h"
 
 #define VALUE_LANES 8
-#define COPY_SLOT 0x8000u
 #define OVERHANG ((size_t)48) /* spare bytes after a job's output */
 
-/* A token, or an escape, which has no bytes. `table` is the next table's first slot times 64, plus
- * 64 less its width in bits. A slot is a node's number times 65,536, plus the size of its string
- * times 64, plus the length of its codeword. That of a copy also has COPY_SLOT. */
+/* A token, or an escape, which has no bytes. From the low bit, `info` has 16 less the width of the
+ * next table (4 bits), the string's size (5), whether it is a copy (1), and that table's first slot.
+ * A copy has its size in place of a string. */
 typedef struct {
     uint8_t string[28];
-    uint32_t table;
+    uint32_t info;
 } Node;
+
+#define SIZE_SHIFT 4
+#define IS_COPY 0x200u
+#define SLOT_SHIFT 10
+
+/* A node's number times 16, plus the length of its codeword, less 1. Slots are this small because
+ * the decoder is only fast while its tables are in the processor's cache. */
+typedef uint16_t Slot;
 
 /* A copy may come from a part that is not decoded yet, so copies are noted and made afterwards. */
 typedef struct {
@@ -28,7 +35,7 @@ typedef struct {
     size_t start, size; /* of the part within its value */
     uint8_t *out;
     Copy *copies, *copies_end; /* with room for one in every four bytes */
-    uint32_t table;            /* to begin with */
+    uint32_t info;             /* of the node to begin with */
     int padded;                /* zero bytes may follow the code */
     int sound;                 /* the result */
 } Job;
@@ -36,13 +43,13 @@ typedef struct {
 typedef struct {
     size_t bit, last_bit; /* counted from the first job's code */
     uint8_t *out, *end;
-    uint32_t table;
+    uint32_t info;
     Job *job;
 } Lane;
 
 static inline Lane begin_job(Job *job, const uint8_t *codes) {
     size_t bit = 8 * (size_t)(job->code - codes);
-    Lane lane = {bit, bit + 8 * job->code_size, job->out, job->out + job->size, job->table, job};
+    Lane lane = {bit, bit + 8 * job->code_size, job->out, job->out + job->size, job->info, job};
     job->copies_end = job->copies;
     return lane;
 }
@@ -59,20 +66,23 @@ static inline void end_job(const Lane *lane, const uint8_t *codes) {
 }
 
 /* Decode one codeword. Return whether the lane has more to do. */
-static inline int step(const Node *nodes, const uint32_t *slots, const uint8_t *codes, Lane *lane) {
+static inline int step(const Node *nodes, const Slot *slots, const uint8_t *codes, Lane *lane) {
     size_t bit = lane->bit;
     uint64_t word = load_be64(codes + (bit >> 3)) << (bit & 7);
-    uint32_t slot = slots[(lane->table >> 6) + (word >> (lane->table & 63))];
-    const Node *node = nodes + (slot >> 16);
+    uint32_t info = lane->info;
+    unsigned slot = slots[(info >> SLOT_SHIFT) + (word >> 48 >> (info & 15))];
+    unsigned length = (slot & 15) + 1;
+    const Node *node = nodes + (slot >> 4);
     uint8_t *out = lane->out, *end = lane->end;
-    size_t size = slot >> 6 & 511;
-    bit += slot & 63;
-    lane->table = node->table;
-    if (slot & COPY_SLOT) {
+    lane->info = info = node->info;
+    size_t size = info >> SIZE_SHIFT & 31;
+    bit += length;
+    if (info & IS_COPY) {
+        size = load_le16(node->string);
         Job *job = lane->job;
         size_t done = job->start + (size_t)(out - job->out);
         int unused = leading_zeros(done | 1);
-        size_t distance = word << (slot & 63) >> unused;
+        size_t distance = word << length >> unused;
         Copy copy = {(uint16_t)done, (uint16_t)distance, (uint16_t)size};
         if (distance - 1 >= done || size > (size_t)(end - out)) return 0;
         *job->copies_end++ = copy;
@@ -86,7 +96,7 @@ static inline int step(const Node *nodes, const uint32_t *slots, const uint8_t *
 }
 
 /* The jobs' codes lie in one buffer, in order. No job has the size 0. */
-static inline void decode_jobs(const Node *nodes, const uint32_t *slots, Job *jobs, int count) {
+static inline void decode_jobs(const Node *nodes, const Slot *slots, Job *jobs, int count) {
     const uint8_t *codes = jobs->code;
     Lane lanes[VALUE_LANES];
     int busy = 0, next = 0;

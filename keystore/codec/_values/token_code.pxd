@@ -12,7 +12,7 @@ cdef enum:
 cdef extern from "keystore/codec/_values/lanes.h":
     ctypedef struct Node:
         uint8_t string[28]
-        uint32_t table
+        uint32_t info
 
 
 cdef struct Coded:
@@ -38,7 +38,7 @@ cdef class TokenCode:
 
     # For decoding
     cdef Node* nodes
-    cdef uint32_t* slots
+    cdef uint16_t* slots
 
     # For encoding
     cdef Parser parser

@@ -3,7 +3,7 @@
 Each token has a table of codewords for its likely followers, and so has the start of a value. Any
 other follower is sent as the table's *escape*, and then by the table of the token's *class*. That
 one's escape leads to the *base* table, which has all tokens. An empty table is passed over.
-docs/coders.md has the bytes of the model.
+docs/values.md has the bytes of the model.
 """
 
 from libc.string cimport memcpy, memmove, memset
@@ -11,7 +11,7 @@ from libc.string cimport memcpy, memmove, memset
 cimport cython
 
 from keystore._support.buffer cimport (
-    GOLDEN, bytes_of, compare, put_varint, room, span_of, store_be64, take_varint,
+    GOLDEN, bytes_of, compare, put_varint, room, span_of, store_be64, store_le32, take_varint,
 )
 from keystore.codec._values.stored cimport VALUE_BATCH
 from keystore.codec._values.tokens cimport (
@@ -22,7 +22,7 @@ from keystore.codec._values.tokens cimport (
 from keystore._errors import CorruptionError
 
 cdef extern from "keystore/codec/_values/lanes.h":
-    const uint32_t COPY_SLOT
+    const uint32_t IS_COPY, SIZE_SHIFT, SLOT_SHIFT
     const size_t OVERHANG
 
     ctypedef struct Copy:
@@ -34,14 +34,15 @@ cdef extern from "keystore/codec/_values/lanes.h":
         uint8_t* out
         Copy* copies
         Copy* copies_end
-        uint32_t table
+        uint32_t info
         bint padded, sound
 
-    void decode_jobs(const Node*, const uint32_t*, Job*, int)
+    void decode_jobs(const Node*, const uint16_t*, Job*, int)
     void make_copies(const Job*, uint8_t*)
 
 cdef enum:
-    MAX_SLOTS = 1 << 23
+    MAX_SLOTS = 1 << 22
+    MAX_TABLES = 4096
 
 
 cdef Py_ssize_t malformed() except -1:
@@ -120,6 +121,8 @@ cdef class TokenCode:
         cdef Py_ssize_t size, i
         cdef Codeword* word
         self.tables = base + 1
+        if self.tables > MAX_TABLES:
+            malformed()
         self.below = <uint16_t*>zeros(self.owned, self.tables * sizeof(uint16_t))
         self.starts = <uint32_t*>zeros(self.owned, (self.tables + 1) * sizeof(uint32_t))
         for table in range(self.tables):
@@ -163,45 +166,44 @@ cdef class TokenCode:
         """Give each table a node, and a slot for each bit string of its longest code's length."""
         cdef Py_ssize_t slots = 0, i, j
         cdef int table, width, node
-        cdef uint32_t slot
-        cdef uint32_t* first
+        cdef uint16_t* first
         cdef Codeword word
         cdef Span string
         cdef char* memory = <char*>zeros(self.owned, (self.tables + 1) * sizeof(Node))
-        cdef uint16_t* sizes = <uint16_t*>zeros(self.owned, self.tables * sizeof(uint16_t))
         self.nodes = <Node*>(memory + (-<size_t>memory & (sizeof(Node) - 1)))
-        for node in range(self.tokens):
-            if node < FIRST_COPY:
-                self.nodes[node].string[0], sizes[node] = node, 1 << 6
-            elif node < FIRST_LEARNT:
-                sizes[node] = copy_size(node) << 6 | COPY_SLOT
-            else:
-                string = span_of(<bytes>self.strings[node - FIRST_LEARNT])
-                memcpy(self.nodes[node].string, string.data, string.size)
-                sizes[node] = string.size << 6
         for table in range(self.tables - 1, -1, -1):
             width = 0
             for i in range(self.starts[table], self.starts[table + 1]):
                 width = max(width, self.codewords[i].bits)
             if width:
-                self.nodes[table].table = slots << 6 | (64 - width)
+                self.nodes[table].info = slots << SLOT_SHIFT | (MAX_CODE_BITS - width)
                 slots += 1 << width
                 if slots > MAX_SLOTS:
                     malformed()
             else:
-                self.nodes[table].table = self.nodes[self.below[table]].table
-        self.slots = <uint32_t*>zeros(self.owned, slots * sizeof(uint32_t))
+                self.nodes[table].info = self.nodes[self.below[table]].info
+        for node in range(self.tokens):
+            if node < FIRST_COPY:
+                self.nodes[node].string[0] = node
+                self.nodes[node].info |= 1 << SIZE_SHIFT
+            elif node < FIRST_LEARNT:
+                store_le32(self.nodes[node].string, copy_size(node))
+                self.nodes[node].info |= IS_COPY
+            else:
+                string = span_of(<bytes>self.strings[node - FIRST_LEARNT])
+                memcpy(self.nodes[node].string, string.data, string.size)
+                self.nodes[node].info |= string.size << SIZE_SHIFT
+        self.slots = <uint16_t*>zeros(self.owned, slots * sizeof(uint16_t))
         for table in range(self.tables):
-            first = self.slots + (self.nodes[table].table >> 6)
-            width = 64 - (self.nodes[table].table & 63)
+            first = self.slots + (self.nodes[table].info >> SLOT_SHIFT)
+            width = MAX_CODE_BITS - (self.nodes[table].info & 15)
             for i in range(self.starts[table], self.starts[table + 1]):
                 word = self.codewords[i]
                 node = self.below[table] if word.token == self.tokens else word.token
-                slot = <uint32_t>node << 16 | sizes[node] | word.bits
                 for j in range(1 << (width - word.bits)):
-                    first[(word.code << (width - word.bits)) + j] = slot
+                    first[(word.code << (width - word.bits)) + j] = node << 4 | (word.bits - 1)
         # With an estimate of what encoding adds.
-        self.memory = 4 * slots + 200 * self.tables + 32 * self.starts[self.tables]
+        self.memory = 2 * slots + 200 * self.tables + 32 * self.starts[self.tables]
         return 0
 
     cdef int prepare_encoding(self) except -1:
@@ -300,7 +302,7 @@ cdef class TokenCode:
                 job.code, job.code_size = at, size if 0 <= size <= end - at else 0
                 job.start, job.size = start, part_end(values[i].size, part) - start
                 job.out, job.copies = out, copies
-                job.table = self.nodes[self.tables - 1 if part else self.tokens].table
+                job.info = self.nodes[self.tables - 1 if part else self.tokens].info
                 job.padded = values[i].padded and part == parts - 1
                 at += job.code_size
                 start += job.size

@@ -7,14 +7,14 @@ from keystore._support.buffer cimport Span, leading_zeros
 cpdef enum:
     FIRST_COPY = 256  # tokens below it are single bytes
     FIRST_LEARNT = 288
-    MAX_TOKENS = 32768
+    MAX_TOKENS = 4096
     MAX_TOKEN_SIZE = 28
     MAX_CODED = 65536  # bytes of a value
 
 cdef enum:
     MIN_COPY = 4
     MAX_PARTS = 8
-    MIN_PART = 1024  # bytes
+    MIN_PART = 256  # bytes
 
 
 cdef struct Edge:  # of the trie

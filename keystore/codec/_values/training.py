@@ -18,7 +18,7 @@ from keystore.codec._values.tokens import (
     shared_sizes,
 )
 
-_MAX_STRINGS = 5000  # More gain little, and their tables miss the processor's cache.
+_MAX_STRINGS = 3750  # with the other tokens and the classes, within a model's 4,096 tables
 _BYTES_PER_STRING = 200  # of the table's values
 _ROUNDS = 10
 _ROUND_BYTES = 1 << 20  # of the sample, in the last round. Earlier ones read less.
