@@ -160,7 +160,7 @@ class Pages:
     def nodes(self, number: int) -> tuple[int, list[Node], bool]:
         """A tree page's kind, those of its nodes that lie within it, and whether it is tidy.
 
-        In a tidy page the nodes fill the space behind the offsets, so none has been dropped.
+        In a tidy page of LMDB 0.9 the nodes fill the space behind the offsets, so none is lost.
         """
         kind, _ = self.header(number)
         if kind not in (BRANCH, LEAF):
@@ -190,18 +190,15 @@ class Pages:
         edges = [base + start, *chain.from_iterable(sorted(spans)), len(page)]
         return kind, nodes, bool(nodes) and edges[::2] == edges[1::2]
 
-    def leaf_nodes(self, root: int, tidy_only: bool = False, depth: int = 0) -> Iterator[Node]:
+    def leaf_nodes(self, root: int, depth: int = 0) -> Iterator[Node]:
         """Those of the tree under the page `root`, in order."""
         if root == NO_PAGE:
             return
-        kind, nodes, is_tidy = self.nodes(root)
-        if depth > _MAX_DEPTH or (tidy_only and not is_tidy):
-            raise ValueError(f"page {root} is malformed")
+        if depth > _MAX_DEPTH:
+            raise ValueError(f"page {root} lies below itself")
+        kind, nodes, _ = self.nodes(root)
         for node in nodes:
-            below = (
-                [node] if kind == LEAF else self.leaf_nodes(node.page or 0, tidy_only, depth + 1)
-            )
-            yield from below
+            yield from [node] if kind == LEAF else self.leaf_nodes(node.page or 0, depth + 1)
 
     def value(self, node: Node) -> bytes:
         if node.page is None:
@@ -209,7 +206,7 @@ class Pages:
         return self.read(node.page * self.page_size + self.header_size, node.size)
 
     def free_pages(self, meta: Meta) -> Iterator[int]:
-        for node in self.leaf_nodes(meta.free_root, tidy_only=True):
+        for node in self.leaf_nodes(meta.free_root):
             listed = self.value(node)
             (count,) = struct.unpack_from("=Q", listed)
             if count >= len(listed) // 8:
