@@ -25,6 +25,7 @@ A record is a key of 1 to 511 bytes and a value. Keys are ordered as bytes.
 `cursor.Cursor` finds a record without copying it. Its `memo` is shared by a commit's readers.
 `copies.new_store` and `copies.replace` put a rewritten store in place, `folder.check_pages` checks
 the file's structure, and `header` is the first record. The compiled classes can be cimported.
+`drafts` makes write transactions that a server commits, for a subclass of `Handle` in `_sharing`.
 
 The inside, from the top down
 -----------------------------

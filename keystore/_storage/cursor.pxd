@@ -13,12 +13,15 @@ cdef class Cursor:
     cdef unsigned long _thread  # that a writer belongs to
     cdef unsigned long _forks  # as they were counted when it was made
     cdef bint _peeks  # holds no lock
+    cdef object _publisher  # of a draft
+    cdef double _reported  # when it was last told that the draft is in use
     cdef readonly str closed  # why it cannot be used, or None
     cdef readonly dict memo  # for what callers work out of this commit. None in a writer.
 
     cdef void read_from(self, Snapshot snapshot) noexcept
     cdef void close(self, str reason) noexcept
     cpdef int check(self) except -1
+    cdef int _report_use(self) except -1
     cdef int require_same_process(self) except -1
     cpdef bint is_current(self) noexcept
     cdef bint is_sound(self) noexcept

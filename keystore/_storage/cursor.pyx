@@ -7,7 +7,7 @@ cimport cython
 
 from keystore._storage.forks cimport FORKED, forks
 from keystore._storage.pages cimport Record, Snapshot, is_newest
-from keystore._storage.system cimport this_thread
+from keystore._storage.system cimport rough_time, this_thread
 from keystore._support.buffer cimport Span, bytes_of, compare, span_of
 
 from keystore._errors import InvalidError
@@ -30,11 +30,21 @@ cdef class Cursor:
 
     cpdef int check(self) except -1:
         """Raise unless this thread may use the transaction now."""
+        if self._publisher is not None:
+            self._report_use()
         if self.closed is not None:
             raise InvalidError(self.closed)
         self.require_same_process()
         if self._thread and self._thread != this_thread():
             raise InvalidError("a write transaction belongs to the thread that began it")
+        return 0
+
+    cdef int _report_use(self) except -1:
+        cdef double now = rough_time()
+        if now > self._reported + 0.05 and self.closed is None and self._thread == this_thread():
+            self._reported = now
+            self.require_same_process()
+            self._publisher.in_use()
         return 0
 
     cdef int require_same_process(self) except -1:

@@ -24,6 +24,7 @@ from keystore._support.interrupts import always_exits
 
 DATA = "data.mdb"
 LOCK = "lock.mdb"
+REPLICA = "replica"  # the file that marks the folder of a shared store's replica
 PAGE_SIZE = 4096  # of new stores, on every machine
 LMDB_MAGIC = (0xBEEFC0DE).to_bytes(4, sys.byteorder)
 
@@ -53,6 +54,14 @@ def require_in_place(path: str, identity: Identity) -> None:
         with suppress(FileNotFoundError, NotADirectoryError):
             os.stat(path)  # which raises if the path has only been closed to this user
         raise Error(f"{path} was moved or deleted while it was open; open the store anew")
+
+
+def refuse_replica(path: str) -> None:
+    if os.path.isfile(os.path.join(path, REPLICA)):
+        raise Error(
+            f"{path} is a replica of a store on a server, so only `keystore.connect` may write "
+            "to it; open it with readonly=True"
+        )
 
 
 def not_a_store(path: str) -> Error:

@@ -5,7 +5,6 @@ from keystore._storage.open_store cimport OpenStore
 from keystore._storage.transaction cimport StorageTransaction
 
 
-@cython.final
 @cython.no_gc
 cdef class Handle:
     cdef readonly str path

@@ -24,7 +24,6 @@ cdef int detach(OpenStore store) except -1:
     return store.close_if_unused()
 
 
-@cython.final
 @cython.no_gc
 cdef class Handle:
     """Dropping it closes it, once its transactions have ended.
@@ -34,10 +33,12 @@ cdef class Handle:
 
     def __init__(
         self, str path not None, bint readonly, bint sync, bint create, bint lock=True,
-        bint readahead=True,
+        bint readahead=True, bint for_replica=False,
     ):
         if not (lock or readonly):
             raise InvalidError("lock=False needs readonly=True: a writer cannot do without locks")
+        if not (readonly or for_replica):
+            folder.refuse_replica(path)
         self.path, self.readonly, self.sync = path, readonly, sync
         self.lock, self.readahead = lock, readahead
         self._store = attach(path, readonly, sync, create, lock, readahead)
@@ -110,6 +111,10 @@ cdef class Handle:
         if not self._closing:
             self._attached()
         return done
+
+    def mend(self, error):
+        """A read has met damage. Return whether that is gone now, which only a replica's can be."""
+        return False
 
     def waiting_writers(self):
         """How many of this process's threads write to the store, or wait to."""

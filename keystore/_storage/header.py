@@ -9,6 +9,7 @@ from keystore._support.seal import seal, unseal
 VERSION = 3
 
 KEY = b"\x00keystore"
+POSITION_KEY = b"\x00follows"  # of a replica's record of the commit that it holds
 FOLLOWING_KEY = b"\x01"  # of the record that comes next in every store that has a table
 
 _BODY = struct.Struct("<III")

@@ -3,6 +3,7 @@
 The state here has no lock, as it relies on the GIL: see the rules in `__init__.py`.
 """
 
+from cpython.exc cimport PyErr_SetInterrupt
 from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 from posix.unistd cimport close
@@ -335,6 +336,8 @@ cdef class OpenStore:
         if lease.turn is not None:
             self.writer_lock.release(lease.turn)
         lease.cursor.close(lease.ended)
+        if lease.cursor._publisher is not None:
+            end_draft(lease.cursor)
         if self.handles == 0:
             self.close_if_unused()
 
@@ -362,6 +365,17 @@ cdef class OpenStore:
             self.file.close()
             open_stores.discard(self)
         return 0
+
+
+cdef void end_draft(Cursor cursor) noexcept:
+    """Other machines wait until the publisher has ended, so Ctrl-C is put off until then."""
+    publisher, cursor._publisher = cursor._publisher, None
+    try:
+        publisher.end()
+    except BaseException as error:
+        publisher.end()
+        if isinstance(error, KeyboardInterrupt):
+            PyErr_SetInterrupt()
 
 
 cdef int require_header(Cursor cursor, str path) except -1:

@@ -27,6 +27,7 @@ cdef class StorageTransaction:
     cpdef bint must_save_space(self) except -1
     cpdef adopt(self)
     cdef int _commit(self, bint go_on) except -1
+    cdef int _publish(self, bint go_on) except -1
     cpdef commit(self)
     cpdef commit_and_continue(self)
     cpdef end(self, str reason=*)

@@ -159,11 +159,26 @@ cdef class StorageTransaction:
         self.adopt()
         self.cursor.check()
         try:
-            if self.is_writer:
+            if self.cursor._publisher is not None:
+                self._publish(go_on)
+            elif self.is_writer:
                 self._store.commit(self._lease, self._sync, go_on)
         except BaseException as error:
             self._store.end(self._lease, ended)
             raise failures.translate(self.path, error) from None
+        return 0
+
+    cdef int _publish(self, bint go_on) except -1:
+        """Commit a draft: see `drafts`."""
+        if self.cursor._changes.is_empty():
+            return 0
+        self._lease.committing, self.cursor.closed = True, "the transaction is being committed"
+        try:
+            self.cursor._publisher.commit(self, go_on)
+        finally:
+            self._lease.committing = self._lease.frees_space = False
+        if self._lease.ended is not None:
+            self._store.end(self._lease, ended)
         return 0
 
     cpdef commit(self):

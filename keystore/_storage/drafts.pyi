@@ -1,0 +1,6 @@
+from collections.abc import Iterator
+
+from keystore._storage.transaction import StorageTransaction
+
+def start(storage: StorageTransaction, publisher: object) -> None: ...
+def changes(storage: StorageTransaction) -> Iterator[tuple[bytes, bytes | None, bytes | None]]: ...
