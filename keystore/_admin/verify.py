@@ -25,6 +25,7 @@ def verify(storage: StorageTransaction, callback: Callback | None) -> None:
     progress = Progress(callback, sum(view.entries for view in catalog.views(storage)))
     views = (catalog.read_afresh(storage, name) for name in catalog.names(storage))
     accounted = 1 + sum(_TableCheck(storage, view, progress).run() for view in views)
+    accounted += storage.cursor.get(header.POSITION_KEY) is not None
     if accounted != storage.count():
         raise CorruptionError(
             f"the file counts {storage.count():,} records, but the tables account for {accounted:,}"

@@ -19,7 +19,7 @@ from keystore._tables.view cimport TableView, epoch_of
 from keystore._txn.state cimport TransactionState
 from keystore._txn.table cimport OpenTable, position
 
-from keystore._errors import InvalidError
+from keystore._errors import CorruptionError, InvalidError
 from keystore._tables import layout
 
 cdef enum:
@@ -239,12 +239,20 @@ cdef class AutoCommit(Lookups):
         if raw is not None and epoch_of(view, span_of(raw)).log.is_read():
             try:
                 value = find(cursor, view, raw, default, want_value)
-            except Exception:
-                if cursor.is_current():
+            except Exception as error:
+                if cursor.is_current() and not isinstance(error, CorruptionError):
                     raise
             else:
                 if cursor.is_current():
                     return value
+        try:
+            return self._find_as_reader(key, default, want_value)
+        except CorruptionError as error:
+            if not self._handle.mend(error):
+                raise
+        return self._find_as_reader(key, default, want_value)
+
+    cdef object _find_as_reader(self, object key, object default, bint want_value):
         cdef StorageTransaction storage = self._open_handle().begin()
         try:
             view = self._view_in(storage)

@@ -47,6 +47,16 @@ cdef class Cursor:
             self._publisher.in_use()
         return 0
 
+    def attend(self, items):
+        """An iterator over `items`, each step of which counts as a use of a draft."""
+        return iter(items) if self._publisher is None else self._attended(items)
+
+    def _attended(self, items):
+        for item in items:
+            if self._publisher is not None:
+                self._report_use()
+            yield item
+
     cdef int require_same_process(self) except -1:
         if self._forks != forks:
             raise InvalidError(FORKED)

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any
 
 from keystore._blocks.entries import LARGE, Entries
+from keystore._storage.transaction import StorageTransaction
 from keystore._support.scratch import Scratch
 from keystore._txn.collect import MAX_IN_MEMORY, collect
 from keystore._types.converter import Converter
@@ -28,10 +29,11 @@ _HELD = struct.Struct("<qQ")  # where a long value waits: an offset, or ~index i
 
 
 class Staging:
-    def __init__(self, folder: str, sample_values: bool) -> None:
+    def __init__(self, storage: StorageTransaction, sample_values: bool) -> None:
+        self._cursor = storage.cursor
         self.changes = self.puts = 0  # with repeated keys counted once in each piece
         self.size = self.key_bytes = 0  # of their keys and values, and of the keys alone
-        self._scratch = Scratch(folder)
+        self._scratch = Scratch(storage.path)
         self._entries = Entries()
         self._long_values: list[bytes] = []  # the first ones, which need no temporary file
         self._long_bytes = 0
@@ -46,7 +48,7 @@ class Staging:
         self, pairs: Iterable[tuple[Any, Any]], keys: Converter | None, values: Converter | None
     ) -> None:
         """Take the pairs, once. Without converters they are bytes, and a value of None deletes."""
-        source = iter(pairs)
+        source = self._cursor.attend(pairs)
         while True:
             more = collect(source, self._entries, MEMORY, keys, values, self._hold)
             self._entries.sort()

@@ -153,7 +153,7 @@ cdef class TransactionState:
     def staging(self, TableWriter table):
         """A place to sort a large write to `table`. With None, its values are not sampled."""
         is_coded = table is not None and table.view.schema.fields["value_codec"] != "none"
-        return Staging(self.storage.path, is_coded)
+        return Staging(self.storage, is_coded)
 
     def update(self, TableWriter table not None, pairs):
         """Return the number of distinct keys."""
