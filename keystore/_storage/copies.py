@@ -39,7 +39,7 @@ def new_store(path: str, source: tuple[int, int], write: Callable[[str], None]) 
     try:
         with translated(path):
             folder.make(path, 0o700)
-        with _Draft(path) as draft:
+        with Draft(path) as draft:
             if draft is None:
                 raise Error(f"another backup to {path} is under way")
             write(draft)
@@ -75,7 +75,7 @@ def replace(handle: Handle, write: Write) -> bool:
         path = portable.short_path(handle.path, fd)
         if not os.access(path, os.W_OK, effective_ids=True):
             return False
-        with _Draft(path) as draft:
+        with Draft(path) as draft:
             # An empty file shows whether the copy would be made in vain.
             if draft is None or not _take_identity(path, draft + ".probe"):
                 return False
@@ -107,7 +107,7 @@ def _take_identity(path: str, copy: str) -> bool:
 
 
 @always_exits
-class _Draft:
+class Draft:
     """Gives the path for a copy in the making within `path`, or None if another is under way."""
 
     def __init__(self, path: str) -> None:
