@@ -124,7 +124,7 @@ def _free_unused_values(table: TableWriter) -> None:
                     address, size = heap.span_of_value(reference)
                     yield address.to_bytes(8, "big"), size.to_bytes(4, "big")
 
-    with Staging(table.storage.path, False) as by_address:
+    with Staging(table.storage, False) as by_address:
         by_address.read(spans(), None, None)
         if not holes:
             freeing.keep_only(
