@@ -47,19 +47,11 @@ The inside, from the top down
 
 Rules that the compiler does not check
 --------------------------------------
-Pointers have owners. A `Record` or a `Commit` is a C struct that points into a map, or into a
-writer's bytes. `seek` returns the object that owns that memory, and the caller keeps it in a
-variable named `owner` for as long as it uses the pointers. Such a variable looks unused. Without
-it, another thread that ends the transaction or outgrows the map would free the memory.
+Besides the rules for all kernels in docs/development.md, about owners and the GIL: only two things
+here have a lock of their own, because they call Python half way. They are the use of LMDB, and
+opening or replacing a store.
 
-The GIL is the lock. Compiled code loses it only where it waits, calls Python, or drops the last
-reference to an object. Other threads, signal handlers and `__del__` methods run only at those
-points, so the state must be whole at each of them, and be checked again afterwards. The leases, the
-readers' counts, the writers' queue and a file's cached snapshot have no other guard, and a
-free-threaded Python would need locks for them. Only two things have a lock of their own, because
-they call Python half way: the use of LMDB, and opening or replacing a store.
-
-A fork can come at any of those points too, and without Python's hooks. Nothing waits for it. An
+A fork can come wherever the GIL can be lost, and without Python's hooks. Nothing waits for it. An
 object that was made before it is *inherited*, and must touch no lock and write nothing. The child's
 store gets new parts around the same file, and lies *dormant*, without a lock, until it is used.
 
