@@ -7,7 +7,8 @@ are in credit.pxd.
 
 from libc.string cimport memset
 
-from keystore._blocks.entries cimport DELETED, entry, key_at
+from keystore._blocks.entries cimport DELETED, LARGE, entry, key_at, value_at
+from keystore._heap.heap cimport Reference
 from keystore._support.buffer cimport Span, shared_prefix
 from keystore._tables.epoch_view cimport ENTRIES
 
@@ -39,8 +40,21 @@ cdef int64_t credit_for(TableView view, Epoch epoch, Entries changes, int64_t lo
     credit += WASTED_KEY_CREDIT * unshared * wasted(sums[0], sums[1], sums[2], view.key_baseline)
     if epoch.coder is not None:
         share = wasted(sums[0], sums[3], sums[4], view.value_baseline)
-        credit += (BYTE_CREDIT + WASTED_VALUE_CREDIT * share) * sums[4]
+        size = sums[4] - hopeless(epoch, changes)
+        credit += (BYTE_CREDIT + WASTED_VALUE_CREDIT * share) * size
     return <int64_t>credit
+
+
+cdef int64_t hopeless(Epoch epoch, Entries changes) except -1:
+    """The bytes of the large values that even zstd left as they were. No model would help those."""
+    cdef int64_t total = 0
+    cdef Reference reference
+    cdef Py_ssize_t i
+    for i in range(changes.count if epoch.coder.spec in ("auto", "zstd") else 0):
+        if entry(changes, i).kind == LARGE:
+            epoch.heap.parse(value_at(changes, i), &reference)
+            total += reference.size if reference.size > reference.raw_size else 0
+    return total
 
 
 cdef inline double wasted(int64_t count, int64_t raw, int64_t size, int64_t baseline) noexcept:

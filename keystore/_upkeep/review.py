@@ -147,7 +147,8 @@ def is_due(view: TableView) -> bool:
     entries = view.entries
     if view.changed < max(MIN_ENTRIES, entries // 16) or entries < MIN_ENTRIES or view.credit < 0:
         return False
-    if 2 * view.credit < move_work(view.totals, view.new.epoch.coder is not None):
+    totals = view.totals  # Values that do not shrink earn little, and are unlikely to be recoded.
+    if 2 * view.credit < move_work(totals, totals.encoded_value_bytes < totals.value_bytes):
         return False
     return view.changed >= entries // 2 or _has_drifted(view)
 
