@@ -1,6 +1,7 @@
 """An embedded, ordered key-value store with order-preserving key compression."""
 
 import sys as _sys
+import typing as _typing
 
 try:
     from keystore._support import loader as _loader  # noqa: F401
@@ -29,7 +30,6 @@ from keystore._api.mapping import OrderedMap
 from keystore._api.open import open
 from keystore._api.range import Range
 from keystore._api.salvage import salvage
-from keystore._api.stats import EpochStats, Stats
 from keystore._api.store import Store
 from keystore._api.table import Table
 from keystore._api.transaction import Transaction, TransactionTable
@@ -41,6 +41,13 @@ from keystore._errors import (
     StoreNotFoundError,
     TableNotFoundError,
 )
+
+if _typing.TYPE_CHECKING:
+    from keystore._api.stats import EpochStats, Stats
+else:
+    from keystore._support.lazy import on_demand as _on_demand
+
+    __getattr__, __dir__ = _on_demand(globals(), {"keystore._api.stats": ("EpochStats", "Stats")})
 
 _public_names.hide_private_bases(Store, Transaction, Range)
 _public_names.show_as_error()

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar, overload
 from keystore._api.range import Range
 from keystore._errors import CorruptionError
 from keystore._tables.scan import ITEMS, KEYS, VALUES
+from keystore._types.bounds import rivals
 from keystore._types.converter import Converter, shared_length
 from keystore._types.options import MAX_KEY, Options, is_prefix, require_prefixes
 
@@ -123,8 +124,6 @@ class OrderedMap(MutableMapping[K, V]):
 
     def _warn_of_bounds(self, bounds: Iterable[Any], only_floats: bool, stacklevel: int) -> None:
         """Warn if a bound has an element of one type where keys have a type that is like it."""
-        from keystore._types.bounds import rivals
-
         for bound in filter(None, bounds):
             for low, high, message in rivals(bound, only_floats):
                 if next(self._scan(low, high, False, KEYS, True), None) is not None:

@@ -11,10 +11,11 @@ from keystore._errors import InvalidError
 from keystore._storage import failures
 from keystore._storage.handle import Handle
 from keystore._types.options import check_options
-from keystore.codec import Coder
 
 if TYPE_CHECKING:
     from datetime import timedelta
+
+    from keystore.codec import Coder
 
 
 @types_of_open

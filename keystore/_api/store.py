@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from keystore._admin import backup, verify
 from keystore._api.overloads import types_of_table
 from keystore._api.table import Table
 from keystore._api.transaction import Transaction
@@ -59,6 +58,8 @@ class Store(Table[K, V]):
 
     def verify(self, *, progress: Callback | None = None) -> None:
         """Check every table's checksums, order and counts, or raise `CorruptionError`. O(n)."""
+        from keystore._admin import verify
+
         with self._handle.begin() as storage:
             verify.verify(storage, progress)
             for view in catalog.views(storage):
@@ -72,6 +73,8 @@ class Store(Table[K, V]):
 
         Writers go on meanwhile. The backup appears whole or not at all. O(n).
         """
+        from keystore._admin import backup
+
         backup.backup(self._handle, real_path(path), progress)
 
     def sync(self) -> None:

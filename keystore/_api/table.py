@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import copyreg
-import numbers
 import threading
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, SupportsIndex, TypeVar
+from typing import TYPE_CHECKING, Any, SupportsIndex, TypeGuard, TypeVar
 
-from keystore._admin import compact
-from keystore._api import stats
 from keystore._api.access import AutoCommit
 from keystore._api.mapping import OrderedMap
-from keystore._api.stats import Stats
 from keystore._api.transaction import Transaction
 from keystore._errors import Error, InvalidError
 from keystore._storage.handle import Handle
@@ -20,10 +16,12 @@ from keystore._support.progress import Callback
 from keystore._tables import layout
 from keystore._txn.state import TransactionState
 from keystore._types.options import Options, check_options
-from keystore.codec import Coder
 
 if TYPE_CHECKING:
     from datetime import timedelta
+
+    from keystore._api.stats import Stats
+    from keystore.codec import Coder
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -146,6 +144,8 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
 
     def stats(self) -> Stats:
         """Sizes before and after compression, and the live epochs. O(1)."""
+        from keystore._api import stats
+
         with self.transaction() as txn:
             return stats.collect(txn._view, len(txn), txn._state.storage.file_size())
 
@@ -154,6 +154,8 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
 
         A move under way is finished first. Entries move with later writes, or with `compact`.
         """
+        from keystore._admin import compact
+
         compact.new_epoch(self._handle, self._open)
 
     def compact(
@@ -168,6 +170,8 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
         kept. Space that is freed then stays in the file, for later writes. The rewrite copies all
         tables.
         """
+        from keystore._admin import compact
+
         with self.transaction() as txn:
             names = self._compacted_tables(txn)
             expiring = [name for name in names if "ttl" in txn.table(name)._view.schema.fields]
@@ -203,9 +207,17 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
         return f"<keystore.{type(self).__name__} {self._handle.path!r}{table}, {state}>"
 
 
+def _is_real(number: object) -> TypeGuard[float]:
+    if isinstance(number, int | float):
+        return True
+    import numbers
+
+    return isinstance(number, numbers.Real)
+
+
 def _seconds(timeout: object) -> float | None:
     """A checked timeout. One that is longer than a lock can wait, such as infinity, is none."""
-    if isinstance(timeout, bool) or not isinstance(timeout, numbers.Real):
+    if isinstance(timeout, bool) or not _is_real(timeout):
         raise TypeError(f"timeout= takes a number of seconds or None, not {timeout!r}")
     if timeout < 0 or timeout != timeout:
         raise InvalidError(f"timeout= takes 0 or more seconds, not {timeout!r}")

@@ -44,6 +44,7 @@ cdef class Log:
     cdef Overlay overlay  # None until it is needed
     cdef Overlay base  # until then: the latest one before it that the process had, or None
     cdef Position base_end
+    cdef readonly uint64_t replayed  # operations, in making the overlay
     cdef Buffer unsaved  # the stream's last bytes. None while the overlay is the committed one.
 
     cdef void restore(self, const void* extent) noexcept

@@ -9,7 +9,11 @@ class SharedLog:
     stream: Stream
     def __init__(self, stream: Stream) -> None: ...
 
+SEARCHES: int
+LONG_LOG: int
+
 class Log:
+    replayed: int
     size: int
     operations: int
     record_count: int

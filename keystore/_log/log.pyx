@@ -37,9 +37,8 @@ cdef enum:
     FOLDED = 6
     SWEPT = 7
 
-cdef enum:
-    SEARCHES = 3  # Replaying takes as long as several searches, so a process first makes this many,
-    LONG_LOG = 1000  # if the log has so many operations.
+SEARCHES = 2  # Replaying takes as long as several searches, so a process first makes this many,
+LONG_LOG = 1000  # if the log has so many operations.
 
 cdef Span NOTHING = Span(<const uint8_t*>b"", 0)
 cdef Span ALL = Span(NULL, 0)
@@ -266,7 +265,8 @@ cdef class Log:
             if known.checksum == end.checksum:
                 overlay = overlay.copy()
                 overlay.expect(min(end.count - known.count, <uint64_t>data.size))
-                known.count += replay(overlay, data, ALL)
+                self.replayed = replay(overlay, data, ALL)
+                known.count += self.replayed
         if known.checksum != end.checksum or known.count != end.count:
             return False
         self.overlay, self.base = overlay, None

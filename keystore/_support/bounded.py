@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import random
+import _random  # the generator of `random`, which is slow to import
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
 LIMIT = 256 << 20
 
-_choose = random.Random(0).choice  # not the shared generator, which the user may have seeded
+_chance = _random.Random(0).random  # not the shared generator, which the user may have seeded
 
 
 class Bounded(Generic[T]):
@@ -38,7 +38,7 @@ class Bounded(Generic[T]):
             excess = sum(others.values()) - LIMIT
             others.pop(name, None)
             while excess > 0 and others:
-                dropped.append(_choose(list(others)))
+                dropped.append(list(others)[int(_chance() * len(others))])
                 excess -= others.pop(dropped[-1])
                 self.discard(dropped[-1])
         return dropped

@@ -97,6 +97,10 @@ cdef class EpochView:
                 self.epoch.page_index = index
         return index
 
+    def pages_indexed(self, Cursor cursor not None):
+        """How many pages were read to make the page index."""
+        return self.index(cursor).pages_read
+
     cdef PageIndex index_if_worthwhile(self, Cursor cursor, Py_ssize_t lookups):
         """Make the index once lookups in unchanged pages have lost as much time as that takes."""
         cdef PageIndex index = self.known_index()

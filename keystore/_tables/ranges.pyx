@@ -22,6 +22,39 @@ SHORT = 32  # entries
 
 cdef enum:
     FIRST_SLICE = 8  # entries that are unpacked before the first look for the range's end
+    ANY = 1 << 30
+
+
+def delete_if_short(TableWriter table not None, bytes low not None, bytes high):
+    """As `delete`, or else change nothing and return None.
+
+    A range is not short if it has large values, if it is damaged, or if it lies in two epochs.
+    """
+    parts = table.view.epochs_of(low, high)
+    if len(parts) != 1:
+        return None if parts else 0
+    cdef EpochView part = parts[0]
+    cdef Cursor cursor = table.storage.cursor
+    cdef Py_ssize_t few = SHORT
+    cdef Entries waiting, doomed
+    low, high = part.epoch.code(low), None if high is None else part.epoch.code(high)
+    try:
+        waiting = part.log.between(cursor, low, high, 4 * few)
+        doomed = stored_between(cursor, part, low, high, few + waiting.count)
+        is_long = waiting.count == 4 * few or doomed.count >= few + waiting.count
+        if is_long or doomed.memory >= BATCH:
+            return None
+        doomed.merge(0, waiting, 0, waiting.count, None)
+        if doomed.large_values():
+            return None
+        if doomed.count:
+            prepare(table, part, doomed, low)
+    except CorruptionError:
+        return None
+    if doomed.count:
+        part.write(table.storage, doomed.as_deletions(), False)
+        table.unpaid_keys += doomed.count
+    return doomed.count
 
 
 def delete(TableWriter table not None, bytes low not None, bytes high):
@@ -38,20 +71,11 @@ def delete(TableWriter table not None, bytes low not None, bytes high):
 
 cdef int delete_codes(TableWriter table, EpochView part, bytes low, bytes high) except -1:
     cdef Cursor cursor = table.storage.cursor
-    cdef Py_ssize_t few = SHORT
-    cdef Entries waiting = part.log.between(cursor, low, high, 4 * few)
-    cdef Entries doomed = stored_between(cursor, part, low, high)
-    if waiting.count < 4 * few and doomed.count < few + waiting.count and doomed.memory < BATCH:
-        doomed.merge(0, waiting, 0, waiting.count, None)
-        if doomed.count:
-            free(part.epoch.heap, table.storage, prepare(table, part, doomed, low), False)
-            part.write(table.storage, doomed.as_deletions(), False)
-        return 0
-    if waiting.count:
+    if part.log.between(cursor, low, high, 1).count:
         table.dirty = True
         if not part.fold(table.storage, low, high):
             raise CorruptionError(f"{part.epoch.run.where}: a page in the range is damaged")
-        doomed = stored_between(cursor, part, low, high)
+    cdef Entries doomed = stored_between(cursor, part, low, high, ANY)
     references = []
     while doomed.count:
         references += prepare(table, part, doomed, low)
@@ -63,7 +87,7 @@ cdef int delete_codes(TableWriter table, EpochView part, bytes low, bytes high) 
         if doomed.memory < BATCH:
             break
         low = doomed.key(doomed.count - 1) + b"\0"
-        doomed = stored_between(cursor, part, low, high)
+        doomed = stored_between(cursor, part, low, high, ANY)
     free(part.epoch.heap, table.storage, references, True)
     return 0
 
@@ -77,8 +101,8 @@ cdef list prepare(TableWriter table, EpochView part, Entries doomed, bytes low):
     return doomed.large_values()
 
 
-cdef Entries stored_between(Cursor cursor, EpochView part, bytes low, bytes high):
-    """The entries of the pages in [low, high). If that is over BATCH bytes, only the first ones."""
+cdef Entries stored_between(Cursor cursor, EpochView part, bytes low, bytes high, Py_ssize_t limit):
+    """The entries of the pages in [low, high). It may stop after `limit`, or BATCH bytes."""
     cdef Entries entries = Entries.__new__(Entries)
     cdef Buffer start = padded(span_of(low))
     cdef Py_ssize_t size = FIRST_SLICE, most = BATCH, at, end
@@ -86,7 +110,7 @@ cdef Entries stored_between(Cursor cursor, EpochView part, bytes low, bytes high
     cdef Found found
     owner = part.search_pages(cursor, contents(start), &page, &found)
     at = found.rank
-    while owner is not None and entries.memory < most:
+    while owner is not None and entries.count < limit and entries.memory < most:
         if at >= page.count:
             bound = bytes_of(page.name)[TAG_SIZE : TAG_SIZE + MAX_BOUND]
             if high is not None and bound >= high:  # so the next page need not be sound

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import weakref
+from _blake2 import blake2b  # which is `hashlib`'s, without the time that loading OpenSSL takes
 from collections.abc import Sequence
-from dataclasses import dataclass
-from hashlib import blake2b
 from typing import Any
 
 from keystore._errors import CorruptionError
@@ -19,10 +18,9 @@ from keystore.codec._values import snapshot
 from keystore.codec._values.snapshot import ValueSnapshot
 
 
-@dataclass(frozen=True)
 class Snapshots:
-    keys: KeyCodec
-    values: ValueSnapshot | None
+    def __init__(self, keys: KeyCodec, values: ValueSnapshot | None) -> None:
+        self.keys, self.values = keys, values
 
     def stored(self) -> list[bytes]:
         return [part.to_bytes() for part in (self.keys, self.values) if part is not None]

@@ -175,6 +175,8 @@ cdef class TransactionState:
         with self.changing():
             self._take_buffer(table)
             self.storage.will_free_space()
+            if (deleted := ranges.delete_if_short(table, low, high)) is not None:
+                return deleted
             savepoint, before = table.savepoint(), table.view.entries
             try:
                 return ranges.delete(table, low, high)

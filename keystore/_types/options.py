@@ -10,12 +10,13 @@ from typing import TYPE_CHECKING, Any, Literal, TypedDict
 from keystore._errors import CorruptionError, InvalidError
 from keystore._types import messagepack, tuples
 from keystore._types.converter import Converter
-from keystore.codec import Coder
 from keystore.codec._keys.key_codec import Kind, check_kind, prefix_end
 from keystore.codec._values import snapshot
 
 if TYPE_CHECKING:
     from datetime import timedelta
+
+    from keystore.codec import Coder
 
 MAX_KEY = 65535
 MAX_VALUE = 1 << 30

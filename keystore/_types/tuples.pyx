@@ -38,7 +38,6 @@ cimport cython
 from keystore._support.buffer cimport Span, bytes_of, leading_zeros, store_be64
 
 from datetime import date, datetime, timezone
-from uuid import UUID
 
 from keystore._errors import CorruptionError, InvalidError
 from keystore._types.buffers import buffer_bytes, scalar_kind
@@ -74,6 +73,7 @@ cdef object FIRST_LONG = 0xFFFF_FFFF_FFFF_FFFF
 
 cdef int64_t SECOND = 1_000_000, DAY = 86_400 * SECOND
 cdef int64_t ALL_DAYS = date.max.toordinal()
+cdef object UUID = None  # until one is met
 cdef object FIRST_DATE = date.min, FIRST_NAIVE = datetime.min
 cdef object FIRST_AWARE = datetime.min.replace(tzinfo=timezone.utc)
 
@@ -155,7 +155,7 @@ cdef int write_element(bytearray out, item, int depth) except -1:
         for inner in item:
             write_element(out, inner, depth + 1)
         out.append(END)
-    elif isinstance(item, UUID):
+    elif is_uuid(item):
         out.append(UUID_CODE)
         out.extend(item.bytes)
     elif isinstance(item, datetime):
@@ -183,6 +183,25 @@ cdef as_builtin(item):
             "use None, bytes, str, int, float, bool, UUID, date, datetime or a nested tuple"
         )
     return data
+
+
+cdef bint is_uuid(item) except -1:
+    """The class is taken from the first UUID, as importing it is slow, and fails at exit."""
+    global UUID
+    if UUID is None:
+        for kind in type(item).__mro__:
+            if kind.__name__ == "UUID" and kind.__module__ == "uuid":
+                UUID = kind
+    return UUID is not None and isinstance(item, UUID)
+
+
+cdef object uuid_class():
+    global UUID
+    if UUID is None:
+        import uuid
+
+        UUID = uuid.UUID
+    return UUID
 
 
 cdef int write_datetime(bytearray out, item) except -1:
@@ -313,7 +332,7 @@ cdef class Reader:
         if code == NESTED:
             return self.nested(depth + 1)
         if code == UUID_CODE:
-            return UUID(bytes=self.take(16)[:16])
+            return uuid_class()(bytes=self.take(16)[:16])
         if code == DATE:
             return self.moment(FIRST_DATE, self.word(3, 0) * DAY)
         if code == NAIVE or code == AWARE:

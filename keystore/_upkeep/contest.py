@@ -11,7 +11,7 @@ A small sample is tried first, and larger ones only while they help.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from keystore._blocks.block import front_coded_bits
 from keystore._support.steps import STEP, Steps
@@ -20,9 +20,7 @@ from keystore._upkeep import sample
 from keystore._upkeep.sample import Source
 from keystore._upkeep.survey import KEYS, PAIRS, VALUES
 from keystore.codec._keys.key_codec import KeyCodec, fitting, kernel_of
-
-if TYPE_CHECKING:
-    from keystore.codec._values.snapshot import ValueSnapshot
+from keystore.codec._values.snapshot import ValueSnapshot, training
 
 FIRST_KEY_BYTES = 4 << 10  # of the smallest sample
 FIRST_VALUE_BYTES = 32 << 10
@@ -136,9 +134,7 @@ def trainer(wanted: int, codec: Any) -> Callable[[list[bytes], float], Steps[Any
     """What trains a snapshot on a sample, each of whose items stands for so many entries."""
     if wanted == KEYS:
         return lambda keys, weight: fitting(keys, codec, weight)
-    from keystore.codec._values import snapshot
-
-    return lambda values, weight: snapshot.training(codec, values, weight)
+    return lambda values, weight: training(codec, values, weight)
 
 
 def contests(source: Source, key_codec: str, value_codec: str) -> list[Contest]:

@@ -42,7 +42,7 @@ SPEED = 8  # A commit takes one step of a review, or so many times what it has e
 MAX_WORK, MAX_KEY_WORK = 4 * STEP, 20_000  # up to the one, and the other for each of its keys.
 FREE_STARTS = 6  # processes that may begin one review before it is hurried
 
-SMALL_SAVING = 4096  # bytes. A review that saves less was in vain, unless the table is growing.
+SMALL_SAVING = 4096  # bytes. A table that is not growing keeps its model for any lesser saving.
 VAIN_FACTOR = 8  # A review in vain is charged so many times its work again,
 MAX_SURCHARGE = 50 * STEP  # up to this, so that keys of a new kind never wait long.
 
@@ -56,7 +56,7 @@ class Review:
     def __init__(self, view: TableView, source: Source, is_forced: bool = False) -> None:
         """One that `is_forced` trains on the largest sample, whatever that is likely to gain."""
         fields = view.schema.fields
-        self.source, self.work = source, _OVERHEAD
+        self.source, self.work, self._is_forced = source, _OVERHEAD, is_forced
         self._has_grown = source.entries >= GROWTH * view.reviewed_entries
         self._least_saving = MIN_PAGE_GAIN * view.new.size
         self.steps = _hold_contests(
@@ -86,10 +86,12 @@ class Review:
     def _conclude(self, table: TableWriter, present: list[Score], best: list[Score]) -> bool:
         view, before = table.view, sum(score.size for score in present)
         saving = before - sum(score.size for score in best)
-        pays = saving >= max(MIN_GAIN * before, self._least_saving)
         entries = self.source.entries
-        is_passing = saving < SMALL_SAVING and entries <= view.reviewed_entries  # as in a queue
-        if is_passing or not (pays or self._has_grown):
+        is_queue = saving < SMALL_SAVING and entries <= view.reviewed_entries
+        pays = saving >= max(MIN_GAIN * before, self._least_saving)
+        if is_queue and not self._is_forced:
+            pays, view.credit = False, view.credit - MAX_SURCHARGE
+        elif not (pays or self._has_grown):
             view.credit -= min(VAIN_FACTOR * self.work, MAX_SURCHARGE)
         if pays or self._has_grown or entries < view.reviewed_entries:
             view.reviewed_entries = entries

@@ -19,6 +19,7 @@ from keystore._upkeep.move import move
 from keystore._upkeep.sample import Sample
 
 MOVE_SPEED = 32  # bytes moved for each byte written
+LONE_MOVE_SPEED = 8  # the same for a commit of one key, whose caller feels each microsecond
 MIN_MOVE = 48 << 10  # bytes in one step, which has a fixed cost too
 
 _ALL = 1 << 62
@@ -38,7 +39,7 @@ def keep_up(table: TableWriter) -> bool:
         if not _attempt(table, "review the model", step):
             review.put_off(table)
     if keys and view.old is not None:
-        _pay_for_move(table, size + 24 * keys)
+        _pay_for_move(table, keys, size + 24 * keys)
     for part in table.view.epochs:
         part.owed = sweep.owed(part)
         if part.owed and not _attempt(table, "sweep the log", partial(sweep.step, table, part)):
@@ -111,10 +112,10 @@ def large_write(
         table.unpaid_bytes = max(table.unpaid_bytes, size)  # which counts long values in full
 
 
-def _pay_for_move(table: TableWriter, written: int) -> None:
+def _pay_for_move(table: TableWriter, keys: int, written: int) -> None:
     """Move in proportion to the bytes written. Small writes take turns to move for each other."""
     view = table.view
-    budget = MOVE_SPEED * written
+    budget = min(MOVE_SPEED, LONE_MOVE_SPEED * keys) * written
     if budget > MIN_MOVE:  # The pages that a commit frees cannot be reused within it.
         totals = view.totals
         size = totals.encoded_key_bytes + totals.encoded_value_bytes + 24 * totals.entries

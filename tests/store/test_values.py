@@ -6,7 +6,7 @@ import pytest
 
 import keystore
 from keystore.codec import coder
-from keystore.codec._values import snapshot
+from keystore.codec._values.primed import PrimedSnapshot
 from tests import format_reader
 from tests.keysets import noise, sentences, words
 from tests.records import records, text
@@ -77,7 +77,7 @@ def test_an_unknown_coder_changes_nothing(db, tmp_path):
 
 
 def test_keys_and_counts_decode_no_value(open_store, spy):
-    decoded = spy(snapshot._Primed, "decompress")
+    decoded = spy(PrimedSnapshot, "decompress")
     db, keys = open_store(value_codec="dynamic"), sorted(TEXT | ODD)
     db.update(TEXT | ODD)
     assert list(db) == list(db.range().keys()) == keys

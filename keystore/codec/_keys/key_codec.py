@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import random
+import _random  # the generator of `random`, which is slow to import
 import zlib
 from collections.abc import Iterable
 from typing import Literal
@@ -172,7 +172,7 @@ def _saved_form(kind: Kind, snapshot: bytes) -> bytes:
 
 def _sample(keys: Iterable[bytes]) -> tuple[list[bytes], int]:
     """A uniform sample of bounded size, and how many keys each of its keys stands for."""
-    chance = random.Random(0).random
+    chance = _random.Random(0).random
     sample: list[bytes] = []
     size, weight = 0, 1
     for key in keys:
