@@ -10,6 +10,7 @@ from keystore._tables.scan cimport ITEMS, KEYS, VALUES, Iterator, Scan
 from keystore._types.converter cimport BY_FUNCTIONS, Converter
 
 import sys
+from collections import deque
 
 from keystore._errors import InvalidError
 from keystore._types.options import prefix_range
@@ -134,10 +135,8 @@ cdef class CompiledRange:
         if self._limit < 0:
             return self._source._delete(self._low, self._high)
         with self._source._changing() as table:
-            last = None
-            for last in self._scan(table, KEYS):
-                pass
-            return 0 if last is None else table._delete(*self._up_to(self._keys.pack(last)))
+            last = deque(self._scan(table, KEYS), 1)
+            return table._delete(*self._up_to(self._keys.pack(last[0]))) if last else 0
 
     cdef tuple _up_to(self, bytes raw):
         """The bounds of the range's beginning, as far as the key `raw` and including it."""
