@@ -6,7 +6,7 @@ from keystore._storage.handle import Handle
 from keystore._tables.view import TableView
 from keystore._tables.writer import TableWriter
 from keystore._txn.state import TransactionState
-from keystore._txn.table import OpenTable
+from keystore._txn.table import RawTable
 
 _K = TypeVar("_K")
 _V = TypeVar("_V")
@@ -33,7 +33,7 @@ class _Calls(Generic[_K, _V]):
 class InTransaction(_Calls[_K, _V]):
     _state: TransactionState
     _view: TableView
-    _table: OpenTable
+    _table: RawTable
     def __init__(self, state: TransactionState, view: TableView) -> None: ...
     def get_many(self, keys: Iterable[_K]) -> list[_V | None]: ...
     def popitem(self, index: SupportsIndex = -1) -> tuple[_K, _V]: ...

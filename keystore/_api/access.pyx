@@ -17,7 +17,7 @@ from keystore._tables.lookup cimport lookup
 from keystore._tables.scan cimport ITEMS, Scan
 from keystore._tables.view cimport TableView, epoch_of
 from keystore._txn.state cimport TransactionState
-from keystore._txn.table cimport OpenTable, position
+from keystore._txn.table cimport RawTable, position
 
 from keystore._errors import CorruptionError, InvalidError
 from keystore._tables import layout
@@ -36,10 +36,10 @@ cdef int import_expiry() except -1:
     return 0
 
 
-cdef OpenTable open_table(TransactionState state, TableView view):
+cdef RawTable open_table(TransactionState state, TableView view):
     """Each transaction chooses anew, so a table that is open sees a ttl that another gave it."""
     if view.schema.ttl is None:
-        return OpenTable.__new__(OpenTable, state, view)
+        return RawTable.__new__(RawTable, state, view)
     if ExpiringTable is None:
         import_expiry()
     return ExpiringTable(state, view)
@@ -96,7 +96,7 @@ cdef class Lookups:
         self._write(key, MISSING, None)
 
 
-cdef inline int write(OpenTable table, object key, object value, object ttl) except -1:
+cdef inline int write(RawTable table, object key, object value, object ttl) except -1:
     cdef bytes raw = table.writing().view.schema.keys.pack(key)
     if value is not MISSING:
         table.put(raw, value, ttl)
@@ -108,7 +108,7 @@ cdef inline int write(OpenTable table, object key, object value, object ttl) exc
 cdef class InTransaction(Lookups):
     """A table within a transaction."""
 
-    cdef readonly OpenTable _table
+    cdef readonly RawTable _table
     cdef readonly TransactionState _state
     cdef readonly TableView _view
     cdef readonly object _keys
@@ -117,7 +117,7 @@ cdef class InTransaction(Lookups):
         self._state, self._view, self._keys = state, view, view.schema.keys
         self._table = open_table(state, view)
 
-    cdef inline OpenTable _opened(self):
+    cdef inline RawTable _opened(self):
         if self._table is None:
             raise InvalidError("a transaction comes from a store's transaction()")
         return self._table
@@ -127,12 +127,12 @@ cdef class InTransaction(Lookups):
         return self._opened().writer
 
     cdef object _find(self, object key, object default, bint want_value):
-        cdef OpenTable table = self._opened()
+        cdef RawTable table = self._opened()
         return table.find(table.view.schema.keys.pack(key), default, want_value)
 
     def get_many(self, keys):
         """The values of `keys` in their order, with None where one is missing."""
-        cdef OpenTable table = self._opened()
+        cdef RawTable table = self._opened()
         table.check()
         if isinstance(keys, (str, bytes)):
             raise TypeError(f"get_many takes an iterable of keys, not one {type(keys).__name__}")
@@ -152,7 +152,7 @@ cdef class InTransaction(Lookups):
 
     def popitem(self, index=-1):
         """Remove and return the entry at a position in key order: by default, the last."""
-        cdef OpenTable table = self._opened()
+        cdef RawTable table = self._opened()
         index = PyNumber_Index(index)
         if index in (0, -1):
             item = table.pop_end(index == -1)
@@ -296,5 +296,5 @@ cdef class AutoCommit(Lookups):
             storage.end()
 
 
-cdef OpenTable reading(StorageTransaction storage, TableView view):
+cdef RawTable reading(StorageTransaction storage, TableView view):
     return open_table(TransactionState.__new__(TransactionState, storage), view)

@@ -167,7 +167,7 @@ class OpenStore(Protocol):
 
 def types_of_open(function: object) -> OpenStore: ...
 
-class OpenTable(Protocol):
+class RawTable(Protocol):
     @overload
     def __call__(self, name: str, *, keys: None = ...,
         values: None = ..., **rest: Unpack[UntypedOptions]
@@ -313,7 +313,7 @@ class OpenTable(Protocol):
         values: str | None = ..., **rest: Unpack[UntypedOptions]
     ) -> Table[Any, Any]: ...
 
-def types_of_table(function: object) -> OpenTable: ...
+def types_of_table(function: object) -> RawTable: ...
 
 class OpenTransactionTable(Protocol):
     @overload

@@ -1,7 +1,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from keystore._txn.table import OpenTable
+from keystore._txn.table import RawTable
 
 DEADLINE_SIZE: int
 
@@ -14,8 +14,8 @@ class Expiring:
     deadline: float
     def __init__(self, value: Any, deadline: float) -> None: ...
 
-class ExpiringTable(OpenTable):
-    def index(self, create: bool = False) -> OpenTable | None: ...
+class ExpiringTable(RawTable):
+    def index(self, create: bool = False) -> RawTable | None: ...
     def deadline_after(self, seconds: float) -> int: ...
     def with_deadlines(self) -> Iterator[tuple[Any, Expiring]]: ...
     def change_index(self, changes: Iterable[tuple[bytes, bytes | None]]) -> None: ...

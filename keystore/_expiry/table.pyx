@@ -19,7 +19,7 @@ from keystore._tables.scan cimport ITEMS, KEYS, VALUES, Iterator, Scan
 from keystore._tables.schema cimport TableSchema
 from keystore._tables.view cimport TableView
 from keystore._txn.state cimport TransactionState
-from keystore._txn.table cimport OpenTable, position
+from keystore._txn.table cimport RawTable, position
 from keystore._types.converter cimport Converter
 
 import time
@@ -135,8 +135,8 @@ cdef class Expiring:
 
 
 @cython.final
-cdef class ExpiringTable(OpenTable):
-    """The methods of `OpenTable` see all stored entries, with their deadlines, as bytes.
+cdef class ExpiringTable(RawTable):
+    """The methods of `RawTable` see all stored entries, with their deadlines, as bytes.
 
     Invariant: the index has exactly the `index_entry` of each stored entry. A write therefore does
     all that can fail before it changes either table, or else fails the transaction.
@@ -144,7 +144,7 @@ cdef class ExpiringTable(OpenTable):
 
     cdef Converter values
     cdef int64_t moment  # by which the whole transaction judges
-    cdef OpenTable _index
+    cdef RawTable _index
     cdef bint is_purged  # whether a step of reclaiming has found all that there is
 
     def __cinit__(self, TransactionState state not None, TableView view not None):
@@ -152,7 +152,7 @@ cdef class ExpiringTable(OpenTable):
             state.moment = now()
         self.moment, self.values = state.moment, view.schema.given_values
 
-    cpdef OpenTable index(self, bint create=False):
+    cpdef RawTable index(self, bint create=False):
         """The index of deadlines. It is None until an entry has had a deadline."""
         if self._index is None:
             name = layout.DEADLINES + self.view.schema.name
@@ -160,7 +160,7 @@ cdef class ExpiringTable(OpenTable):
             if view is None and create:
                 view = self.state.create(name, {"key_codec": self.view.schema.fields["key_codec"]})
             if view is not None:
-                self._index = OpenTable.__new__(OpenTable, self.state, view)
+                self._index = RawTable.__new__(RawTable, self.state, view)
         return self._index
 
     def deadline_after(self, double seconds):
@@ -169,7 +169,7 @@ cdef class ExpiringTable(OpenTable):
     # Lookups
 
     cdef inline bytes stored(self, bytes key):
-        return OpenTable.find(self, key, None, True)
+        return RawTable.find(self, key, None, True)
 
     cdef object find(self, bytes key, object default, bint want_value):
         cdef bytes stored = self.stored(key)
@@ -180,7 +180,7 @@ cdef class ExpiringTable(OpenTable):
     cdef int find_many(self, list keys, list values) except -1:
         cdef list found = []
         cdef bytes stored
-        OpenTable.find_many(self, keys, found)
+        RawTable.find_many(self, keys, found)
         for stored in found:
             is_live = stored is not None and deadline_of(stored) > self.moment
             values.append(value_of(stored, self.values) if is_live else None)
@@ -197,9 +197,9 @@ cdef class ExpiringTable(OpenTable):
 
     cpdef object scan(self, bytes low, bytes high, bint reverse, int mode, bint just_one):
         if mode == KEYS and not self.expired_count():  # then no value need be read
-            return OpenTable.scan(self, low, high, reverse, KEYS, just_one)
+            return RawTable.scan(self, low, high, reverse, KEYS, just_one)
         cdef LiveScan live = LiveScan.__new__(LiveScan)
-        live.source = OpenTable.scan(self, low, high, reverse, mode | VALUES, just_one)
+        live.source = RawTable.scan(self, low, high, reverse, mode | VALUES, just_one)
         live.moment, live.mode, live.values = self.moment, mode, self.values
         return live
 
@@ -211,7 +211,7 @@ cdef class ExpiringTable(OpenTable):
 
     def with_deadlines(self):
         """The live entries, with each value as an `Expiring`."""
-        for key, stored in OpenTable.scan(self, b"", None, False, ITEMS, False):
+        for key, stored in RawTable.scan(self, b"", None, False, ITEMS, False):
             deadline = deadline_of(stored)
             if deadline > self.moment:
                 seconds = float("inf") if deadline == NEVER else <double>deadline / 1000
@@ -244,7 +244,7 @@ cdef class ExpiringTable(OpenTable):
         return [indexed_key(name, value) for name, value in scan]
 
     cpdef Py_ssize_t count(self, bytes low, bytes high) except -1:
-        cdef Py_ssize_t stored = OpenTable.count(self, low, high), live = 0
+        cdef Py_ssize_t stored = RawTable.count(self, low, high), live = 0
         cdef Py_ssize_t expired = self.expired_count() if stored else 0
         if not expired or stored == self.view.total(ENTRIES):
             return stored - expired

@@ -5,7 +5,7 @@ from keystore._tables.writer cimport TableWriter
 from keystore._txn.state cimport TransactionState
 
 
-cdef class OpenTable:
+cdef class RawTable:
     cdef readonly TransactionState state
     cdef readonly TableView view
     cdef readonly TableWriter writer  # None in a read transaction

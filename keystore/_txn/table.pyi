@@ -5,7 +5,7 @@ from keystore._tables.view import TableView
 from keystore._tables.writer import TableWriter
 from keystore._txn.state import TransactionState
 
-class OpenTable:
+class RawTable:
     state: TransactionState
     view: TableView
     def __init__(self, state: TransactionState, view: TableView) -> None: ...

@@ -12,7 +12,7 @@ from keystore._txn.writer_scan import WriterScan
 cdef object MISSING = object()
 
 
-cdef class OpenTable:
+cdef class RawTable:
     def __cinit__(self, TransactionState state not None, TableView view not None):
         self.state, self.view, self.cursor = state, view, state.storage.cursor
         if state.storage.is_writer:
