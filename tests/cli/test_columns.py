@@ -43,7 +43,7 @@ def test_with_everything_stated_any_table_loads_without_a_note(cli):
         (f"k{number}", "".join(rng.choices('ab ,"\r\né', k=rng.choice([0, 3, 50, 3000]))))
         for number in range(600)
     ]
-    flags = "--key 1 --value 2 --delimiter , --no-header --quotes"
+    flags = "--key 1 --value 2 --delimiter , --no-header --quotes --value-codec none"
     assert loaded(cli, written(rows), flags) == (dict(rows), "")
 
 

@@ -122,7 +122,7 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
     # A load of a small part of the table says little about the rest.
     if sample and 2 * distinct >= totals.entries and (saving := sample.saving(totals)):
         which = f" --table {shlex.quote(part.name)}" if part.name else ""
-        note(
+        source.notes.append(
             f"compressing the values would make {target} about {saving:.0%} smaller: load with "
             f"--value-codec auto, or run `keystore compact DB{which} --value-codec auto`"
         )
