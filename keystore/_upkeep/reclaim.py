@@ -32,4 +32,5 @@ def catch_up(table: TableWriter) -> None:
     while is_due(table) and storage.file_size() - size <= _MAX_GROWTH + freed * _PAGE // 100:
         pages = min(max(_FIRST_STEP, freed // 4), _MAX_STEP)
         freed += max(freeing.reclaim(table.view.schema.heap, storage, pages), 0)
+        storage.will_free_space()
         storage.commit_and_continue()

@@ -1,5 +1,7 @@
 import json
 import random
+import subprocess
+import sys
 import tracemalloc
 
 import pytest
@@ -174,3 +176,20 @@ def test_moves_and_scans_unpack_few_values_at_once_however_far_they_shrink(open_
         assert tracemalloc.get_traced_memory()[1] < 15_000_000
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("value_codec", ["zstd", "auto"])
+def test_a_table_trains_and_codes_while_python_exits(tmp_path, value_codec):
+    script = """
+import keystore, os, sys
+class Late:
+    def __del__(self):
+        self.db.update((b"%d" % i, b"value number %d, " % i * 4) for i in range(3000))
+        self.db[b"long"] = b"long" * 9999
+        os.write(1, b"%d %d" % (len(self.db[b"long"]), self.db.stats().epoch))
+late = Late()
+late.db = keystore.open(sys.argv[1], sync=False, value_codec=sys.argv[2])
+"""
+    command = [sys.executable, "-c", script, tmp_path / "db", value_codec]
+    run = subprocess.run(command, capture_output=True, timeout=60)
+    assert (run.stderr, run.stdout) == (b"", b"39996 1")

@@ -133,7 +133,7 @@ cdef class AutoSnapshot(ValueSnapshot):
             if frame is not None and (best is None or len(frame) < len(best)):
                 best = frame
         # A small gain does not repay the decoding.
-        return best if best is not None and len(best) < size - size // 32 else None
+        return best if best is not None and len(best) <= size - size // 8 else None
 
     cdef bytes _expand(self, Span body, Py_ssize_t length, bint padded):
         if is_frame(&body):

@@ -20,7 +20,7 @@ from keystore._errors import CorruptionError
 
 cdef enum:
     MAX_BLOCK = 1 << 17
-    PIECE = 1 << 22  # a longer value is compressed in pieces, so that Ctrl-C is answered
+    PIECE = 1 << 20  # a longer value is compressed in pieces, so that Ctrl-C is answered
 
 cdef bytes FRAME_START = b"\x28\xb5\x2f\xfd\x00"
 
