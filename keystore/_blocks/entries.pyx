@@ -4,6 +4,7 @@
 or encoded, as the holder knows. Methods that search or merge need them sorted and distinct.
 """
 
+from cpython.exc cimport PyErr_CheckSignals
 from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
@@ -20,6 +21,7 @@ from keystore._errors import CorruptionError
 cdef enum:
     REFERENCE_SIZE = 20  # of what stands for a large value
     UNLOCKED_SORT = 1 << 15  # entries, from which on other threads may run during a sort
+    BETWEEN_SIGNALS = 1 << 19  # entries that a sort passes over before it answers Ctrl-C
 
 
 cdef struct Ranked:
@@ -27,9 +29,19 @@ cdef struct Ranked:
     Py_ssize_t index
 
 
-cdef void sort_range(
-    Entries entries, Ranked* ranks, Ranked* spare, Py_ssize_t count, Py_ssize_t depth
-) noexcept nogil:
+cdef struct Sorting:
+    Ranked* spare  # room for as many as there are to sort
+    Py_ssize_t passed  # entries that have been through a pass since signals were last handled
+
+
+cdef int handle_signals(Sorting* sorting) except -1 with gil:
+    sorting.passed = 0
+    return PyErr_CheckSignals()
+
+
+cdef int sort_range(
+    Entries entries, Ranked* ranks, Sorting* sorting, Py_ssize_t count, Py_ssize_t depth
+) except -1 nogil:
     """Stably sort keys that share their first `depth` bytes, and mark the superseded with -1.
 
     The largest group that is still tied is taken on in the loop, so the recursion stays shallow.
@@ -41,7 +53,7 @@ cdef void sort_range(
             key = key_at(entries, ranks[i].index)
             left = min(key.size - depth, 7)
             ranks[i].word = load_be64(key.data + depth) & ~(~<uint64_t>0 >> 8 * left) | left
-        sort_words(ranks, spare, count, 56)
+        sort_words(ranks, sorting, count, 56)
         i = largest = most = 0
         while i < count:
             j = i + 1
@@ -52,20 +64,22 @@ cdef void sort_range(
                     ranks[i].index = -1
             elif j - i > most:
                 if most > 1:
-                    sort_range(entries, ranks + largest, spare, most, depth + 7)
+                    sort_range(entries, ranks + largest, sorting, most, depth + 7)
                 largest, most = i, j - i
             elif j - i > 1:
-                sort_range(entries, ranks + i, spare, j - i, depth + 7)
+                sort_range(entries, ranks + i, sorting, j - i, depth + 7)
             i = j
         ranks, count, depth = ranks + largest, most, depth + 7
+    return 0
 
 
-cdef Py_ssize_t sort_into(Entries entries, Ranked* ranks, Entry* ordered) noexcept nogil:
+cdef Py_ssize_t sort_into(Entries entries, Ranked* ranks, Entry* ordered) except -1 nogil:
     """Return how many entries remain. `ranks` has room for twice as many as there are."""
+    cdef Sorting sorting = Sorting(ranks + entries.count, 0)
     cdef Py_ssize_t i, kept = 0
     for i in range(entries.count):
         ranks[i].index = i
-    sort_range(entries, ranks, ranks + entries.count, entries.count, 0)
+    sort_range(entries, ranks, &sorting, entries.count, 0)
     for i in range(entries.count):
         if ranks[i].index >= 0:
             ordered[kept] = entry(entries, ranks[i].index)[0]
@@ -73,12 +87,16 @@ cdef Py_ssize_t sort_into(Entries entries, Ranked* ranks, Entry* ordered) noexce
     return kept
 
 
-cdef void sort_words(Ranked* ranks, Ranked* spare, Py_ssize_t count, int shift) noexcept nogil:
+cdef int sort_words(Ranked* ranks, Sorting* sorting, Py_ssize_t count, int shift) except -1 nogil:
     """Radix sort from the top byte, by insertion once a group is small."""
     cdef Py_ssize_t ends[257]
     cdef Py_ssize_t i, j
     cdef uint64_t varying = 0
     cdef Ranked moved
+    cdef Ranked* spare = sorting.spare
+    sorting.passed += count
+    if sorting.passed > BETWEEN_SIGNALS:
+        handle_signals(sorting)
     if count < 48:
         for i in range(1, count):
             moved = ranks[i]
@@ -87,11 +105,11 @@ cdef void sort_words(Ranked* ranks, Ranked* spare, Py_ssize_t count, int shift) 
                 ranks[j] = ranks[j - 1]
                 j -= 1
             ranks[j] = moved
-        return
+        return 0
     for i in range(count):
         varying |= ranks[i].word ^ ranks[0].word
     if not varying:
-        return
+        return 0
     while not varying >> shift:
         shift -= 8
     memset(ends, 0, sizeof(ends))
@@ -107,8 +125,9 @@ cdef void sort_words(Ranked* ranks, Ranked* spare, Py_ssize_t count, int shift) 
     j = 0
     for i in range(256):
         if ends[i] - j > 1:
-            sort_words(ranks + j, spare, ends[i] - j, shift)
+            sort_words(ranks + j, sorting, ends[i] - j, shift)
         j = ends[i]
+    return 0
 
 
 cdef Py_ssize_t raw_value_size(Entries entries, Py_ssize_t i, Py_ssize_t verbatim) except -1:

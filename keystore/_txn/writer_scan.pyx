@@ -27,6 +27,7 @@ cdef class WriterScan(Iterator):
     ):
         self.state, self.table = state, table
         self.low, self.high, self.reverse, self.mode = low, high, reverse, mode
+        self.just_one = not low and high is None  # as a queue's consumer often wants
 
     def __next__(self):
         if self.finished:

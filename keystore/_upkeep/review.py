@@ -43,6 +43,7 @@ MAX_WORK, MAX_KEY_WORK = 4 * STEP, 20_000  # up to the one, and the other for ea
 FREE_STARTS = 6  # processes that may begin one review before it is hurried
 
 SMALL_SAVING = 4096  # bytes. A table that is not growing keeps its model for any lesser saving.
+QUEUE_SAVING = 32 << 10  # Up to this, its review is charged the most that one in vain is.
 VAIN_FACTOR = 8  # A review in vain is charged so many times its work again,
 MAX_SURCHARGE = 50 * STEP  # up to this, so that keys of a new kind never wait long.
 
@@ -87,10 +88,12 @@ class Review:
         view, before = table.view, sum(score.size for score in present)
         saving = before - sum(score.size for score in best)
         entries = self.source.entries
-        is_queue = saving < SMALL_SAVING and entries <= view.reviewed_entries
-        pays = saving >= max(MIN_GAIN * before, self._least_saving)
-        if is_queue and not self._is_forced:
-            pays, view.credit = False, view.credit - MAX_SURCHARGE
+        is_steady = entries <= view.reviewed_entries and not self._is_forced
+        pays = saving >= max(MIN_GAIN * before, self._least_saving, SMALL_SAVING * is_steady)
+        # The keys of a short queue are soon gone, and with them what a new model has saved.
+        is_queue = is_steady and view.new.epoch.coder is None and saving < QUEUE_SAVING
+        if is_queue:
+            view.credit -= MAX_SURCHARGE
         elif not (pays or self._has_grown):
             view.credit -= min(VAIN_FACTOR * self.work, MAX_SURCHARGE)
         if pays or self._has_grown or entries < view.reviewed_entries:
@@ -102,7 +105,8 @@ class Review:
         view.credit -= move_work(view.totals, pair.values != view.new.epoch.coder)
         lifecycle.begin_epoch(table, pair, view.new.epoch.number + 1)
         expect(table, (best[0].ratio, best[-1].ratio))
-        if any(old.latest > NEW_KIND * new.latest for old, new in zip(present, best, strict=True)):
+        pairs = zip(present, best, strict=True)
+        if not is_queue and any(old.latest > NEW_KIND * new.latest for old, new in pairs):
             # The model has seen only the first writes of that kind, so look again sooner.
             view.changed, view.reviewed_entries = 3 * entries // 8, 0
         return True
