@@ -186,10 +186,12 @@ class Late:
     def __del__(self):
         self.db.update((b"%d" % i, b"value number %d, " % i * 4) for i in range(3000))
         self.db[b"long"] = b"long" * 9999
-        os.write(1, b"%d %d" % (len(self.db[b"long"]), self.db.stats().epoch))
+        os.write(1, b"%d" % len(self.db[b"long"]))
 late = Late()
 late.db = keystore.open(sys.argv[1], sync=False, value_codec=sys.argv[2])
 """
     command = [sys.executable, "-c", script, tmp_path / "db", value_codec]
     run = subprocess.run(command, capture_output=True, timeout=60)
-    assert (run.stderr, run.stdout) == (b"", b"39996 1")
+    assert (run.stderr, run.stdout) == (b"", b"39996")
+    with keystore.open(tmp_path / "db") as db:
+        assert db.stats().epoch == 1
