@@ -1,1 +1,1 @@
-"""Work on a whole store, which a user asks for: compact, back up and verify."""
+"""Work on a whole store, which a user asks for: compact, back up, verify and salvage."""

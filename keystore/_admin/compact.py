@@ -34,7 +34,7 @@ def compact(
         progress = Progress(callback, sum(_left(table) + table.view.entries for table in tables))
 
     def restart(name: str, start: Callable[[TableWriter], bool]) -> bool:
-        """Let `start` begin a move if it will, and see that through."""
+        """Call `start`, which may begin a move, and then finish that move."""
 
         def start_and_count(table: TableWriter) -> bool:
             started = start(table)
@@ -64,7 +64,7 @@ def _left(table: TableWriter) -> int:
 
 
 def _repack(table: TableWriter) -> bool:
-    """A move within the epoch, to a new run, whose pages are full and whose log is empty."""
+    """Begin a move to a new run under the same model. It leaves full pages and an empty log."""
     epoch = table.view.new.epoch
     lifecycle.begin_epoch(table, epoch.snapshots, epoch.number)
     return True

@@ -131,7 +131,7 @@ class OrderedMap(MutableMapping[K, V]):
                     return
 
     def first(self) -> tuple[K, V] | None:
-        """The entry with the least key, or None if there is none. O(log n), as the next three."""
+        """The entry with the least key, or None if the table is empty. O(log n)."""
         return self._nearest(b"", None, False)
 
     def last(self) -> tuple[K, V] | None:

@@ -73,7 +73,7 @@ def _store(handle: Handle, options: dict[str, Any]) -> Store[Any, Any]:
 def _temporary(
     options: dict[str, Any], readonly: bool, lock: bool, readahead: bool
 ) -> Store[Any, Any]:
-    """Nothing outlives it, so its commits never wait for the disk."""
+    """Open a temporary store. It is deleted when closed, so its commits never wait for the disk."""
     import shutil
     import tempfile
     import weakref

@@ -74,7 +74,8 @@ cdef class CompiledRange:
         if prefix is not None:
             self._low, self._high = prefix_range(self._keys, prefix)
             self._prefix = self._low
-        # Between a byte string and itself with a zero byte added lies no other.
+        # A key with a zero byte added is the very next key, so that turns an exclusive start into
+        # an inclusive one, and an inclusive stop into an exclusive one.
         if start is not None:
             self._start = self._keys.pack_unlimited(start)
             self._low = max(self._low, self._start if include_start else self._start + b"\0")
@@ -124,7 +125,7 @@ cdef class CompiledRange:
         return self._source._nearest(self._low, self._high, self._reverse) if self._limit else None
 
     def count(self):
-        """The number of entries. O(log n) once warm."""
+        """The number of entries. O(log n), once the process has built the table's page index."""
         self._check_bounds(False)
         count = self._source._count(self._low, self._high)
         return count if self._limit < 0 else min(count, self._limit)

@@ -170,9 +170,11 @@ cdef class PageIndex:
         return index
 
     cdef int _patch(self, Cursor cursor, PageIndex earlier, Journal* journal) except -1:
-        """A segment has changed if a name may have, from the last one before it up to its own last.
+        """Keep the segments of `earlier` that the journal shows unchanged, and read the rest again.
 
-        So each stretch of changed segments lies between two pages that are as they were.
+        A segment counts as changed if a rewrite may have touched any name from the last page of the
+        segment before up to its own last page. So each stretch of changed segments lies between two
+        unchanged pages.
         """
         cdef Py_ssize_t count = len(earlier.segments), low, high
         cdef const Span* names = earlier.last_names

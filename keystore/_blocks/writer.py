@@ -24,7 +24,7 @@ BLOCK_SIZE = 512  # larger blocks save little space, and a lookup checks and sea
 _GOOD_FILL = 0.85
 _THIN = 0.8  # a page that is less full than this joins a streak that starts just after it
 _NEIGHBOURS = 6  # the most unchanged pages that a streak takes in
-_APART = 3  # streaks that the journal keeps apart
+_APART = 3  # the most streaks of one write that each get their own slot in the journal
 _ANY_SIZE = 1 << 20
 _WINDOW = 1 << 18  # bytes of unpacked entries, beyond which a streak's first pages are written
 
@@ -90,7 +90,10 @@ class RunWriter:
         return bound
 
     def replace(self, name: bytes, entries: Entries) -> None:
-        """Give a page some of its own entries in place of all. The old page is not counted out."""
+        """Rewrite a page with only some of its entries.
+
+        This does not take the old page out of the page sum: see `count`.
+        """
         if entries or name == self.run.last:
             self.put(name, self.draft(entries, 0, _ANY_SIZE)[0])
         else:
@@ -113,7 +116,10 @@ class RunWriter:
             self._account.note_change(name)
 
     def begin_streak(self) -> None:
-        """The first few count as rewrites of their own, as a queue's two ends lie far apart."""
+        """Give each of the first few streaks its own slot in the journal.
+
+        A queue changes its two ends, and one slot for both would cover all the pages between them.
+        """
         self._streaks += 1
         if self._account and 1 < self._streaks <= _APART:
             self._account.begin_rewrite()
@@ -124,9 +130,10 @@ class RunWriter:
 
 
 class _Streak:
-    """Of the pages taken so far only the last still has its record, under `_name`.
+    """Neighbouring pages that are rewritten together.
 
-    A damaged page is never taken, and a streak ends before one.
+    Of the pages taken so far, only the last still has its record, under `_name`. A damaged page is
+    never taken, so a streak ends before one.
     """
 
     def __init__(

@@ -38,7 +38,10 @@ class ExpiredKeys:
         self._scanned = 0
 
     def prefers_scan(self, entries: int, expired: int) -> bool:
-        """Whether to count a range by reading it, until such reads have cost as much as a sort."""
+        """Whether to count a range by reading its `entries`, instead of sorting the expired keys.
+
+        Reading is chosen until all such reads together have cost as much as that sort.
+        """
         if self._known.size or self._scanned + entries > expired:
             return False
         self._scanned += entries

@@ -37,8 +37,10 @@ cdef enum:
     FOLDED = 6
     SWEPT = 7
 
-SEARCHES = 2  # Replaying takes as long as several searches, so a process first makes this many,
-LONG_LOG = 1000  # if the log has so many operations.
+# Replaying a log takes as long as searching it several times. So if it has LONG_LOG operations, a
+# process's first SEARCHES lookups search it instead.
+SEARCHES = 2
+LONG_LOG = 1000
 
 cdef Span NOTHING = Span(<const uint8_t*>b"", 0)
 cdef Span ALL = Span(NULL, 0)
@@ -148,7 +150,7 @@ cdef class SharedLog:
             self.overlays[self.newest] = overlay
 
     cdef int latest_within(self, const Extent* extent) noexcept:
-        """The place of the latest overlay from which a log leads on, or -1."""
+        """The place of the latest known overlay that ends within a log's extent, or -1."""
         cdef int age, place
         for age in range(RECENT):
             place = (self.newest + RECENT - age) % RECENT
@@ -241,7 +243,7 @@ cdef class Log:
             self.base, self.base_end = self.shared.overlays[place], self.shared.ends[place]
 
     cdef int _read(self, Cursor cursor) except -1:
-        """Go on from the latest overlay of this process from which the log leads on."""
+        """Build the overlay, by replaying only what follows the latest that this process has."""
         self._find_base()
         if self.base is not None:
             if self._read_from(cursor, self.base, self.base_end):

@@ -13,9 +13,10 @@ _chance = _random.Random(0).random  # not the shared generator, which the user m
 
 
 class Bounded(Generic[T]):
-    """Drops entries at random: going round more than fit would defeat any order of age.
+    """A cache that drops entries at random when it is full.
 
-    Threads may share it, as it keeps no total that could fall out of step.
+    Dropping the oldest would miss every time for a program that cycles through more entries than
+    fit. Threads may share it, as it keeps no total that could fall out of step.
     """
 
     def __init__(self) -> None:

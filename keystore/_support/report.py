@@ -10,7 +10,10 @@ _last_logged: dict[str, float] = {}
 
 
 def report_failure(what: str, error: BaseException) -> None:
-    """Log a warning under "keystore". Damage may be met by every write, so repeats are rare."""
+    """Log a warning under "keystore".
+
+    Every write may meet the same damage, so a failure is logged at most once a minute.
+    """
     message, now = f"{what}: {str(error) or type(error).__name__}", time.monotonic()
     if now - _last_logged.get(message, -_QUIET - 1) <= _QUIET:
         return

@@ -114,7 +114,7 @@ cdef int replace(StorageTransaction storage, bytes key, bytes new) except -1:
 
 
 def table_sum(StorageTransaction storage not None):
-    """What the header's should be: the sum of the seals of the named tables' records."""
+    """The sum of the seals of the named tables' records, which the header must have too."""
     records = storage.between(layout.TABLES + b"\0", layout.SNAPSHOTS)
     return sum([int.from_bytes(record[:SEAL_SIZE], "little") for _, record in records]) % 2**32
 
@@ -135,7 +135,8 @@ def names(StorageTransaction storage not None):
     """Of all tables, the default one first."""
     header.read(storage.cursor.get(header.KEY), storage.path)
     found, record = [], storage.cursor.after(header.KEY)
-    # Up to the first snapshot, so that a damaged key neither ends the list nor drops out of it.
+    # Read on to the first snapshot, and not just to the end of the tables' prefix. Otherwise a
+    # record whose key is damaged could end the list early, or be left out unnoticed.
     while record is not None and not layout.is_snapshot_key(record[0]):
         unseal(*record, f"the record of table {record[0][1:]!r}")
         if not record[0].startswith(layout.TABLES):

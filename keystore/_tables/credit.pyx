@@ -13,15 +13,22 @@ from keystore._support.buffer cimport Span, shared_prefix
 from keystore._tables.epoch_view cimport ENTRIES
 
 cdef enum:
-    MOST_SAVED = 1_000_000_000  # by a table, and so much more for each of its entries:
+    # A table can save up this much credit, and MOST_SAVED_EACH more for each of its entries.
+    MOST_SAVED = 1_000_000_000
     MOST_SAVED_EACH = 2000
-    SLACK = 4  # bytes of each code or value that are not wasted, as keys in order drift by so much
+    # A code or value may exceed its expected size by this many bytes before any count as wasted,
+    # since ascending keys drift by that much even under a good model.
+    SLACK = 4
 
-cdef double EXPECTED = 1.2 / 65536  # of a baseline, with a margin
+# A baseline is the expected size of 65,536 raw bytes. This scales it, with a margin of a fifth.
+cdef double EXPECTED = 1.2 / 65536
 
 
 cdef int64_t credit_for(TableView view, Epoch epoch, Entries changes, int64_t logged) except -1:
-    """For encoded changes, so many of which went to the log. Values count if they are coded."""
+    """The credit that encoded changes earn, of which `logged` went to the log.
+
+    Values earn credit only in a table that has a value codec.
+    """
     cdef int64_t sums[5]  # puts, their keys' bytes raw and coded, and the same of their values
     cdef int64_t unshared = 0
     cdef Span before = Span(NULL, 0), code

@@ -21,12 +21,14 @@ from keystore._tables.layout import Totals
 cdef enum:
     CROWD = 32  # so many writes are crowded if at most twice as many stored codes lie among them
     CROWD_PAGES = 8
-    # The operations of the log between looks for a crowd, on average. At a fixed interval, a writer
-    # that takes turns between two places would have only one of them looked at.
+    # The log is checked for crowded writes once in this many operations, on average. The interval
+    # varies, since a fixed one could always miss one of two places that a writer alternates
+    # between.
     LOOK_EVERY = 16
     BATCH_LOOK_EVERY = 64  # the same in a batch of CROWD or more
     MAX_OPENED = 64 << 20  # bytes of pages up to which lookups use a page index
-    LOOKUP_BYTES = 2048  # of pages that can be indexed in the time that the index saves a lookup
+    # The page index saves each lookup about the time that indexing this many bytes of pages takes.
+    LOOKUP_BYTES = 2048
     SAMPLES = 16  # places at which a batch is tested for being crowded throughout
 
 # Bounds on memory within one transaction. A log that passes one is folded whole.
@@ -102,7 +104,10 @@ cdef class EpochView:
         return self.index(cursor).pages_read
 
     cdef PageIndex index_if_worthwhile(self, Cursor cursor, Py_ssize_t lookups):
-        """Make the index once lookups in unchanged pages have lost as much time as that takes."""
+        """The page index, or None if it does not pay yet.
+
+        It is built once the lookups since the pages last changed would have saved its cost.
+        """
         cdef PageIndex index = self.known_index()
         cdef Epoch epoch = self.epoch
         if index is not None or not self.is_committed:
@@ -250,7 +255,7 @@ cdef class EpochView:
         return True
 
     cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1:
-        """Whether CROWD writes from `first` to `last` are. Near a damaged page they never are."""
+        """Whether CROWD writes between two codes are crowded. Near a damaged page they are not."""
         try:
             return 0 <= self.epoch.run.distance(cursor, first, last, CROWD_PAGES) <= 2 * CROWD
         except CorruptionError:

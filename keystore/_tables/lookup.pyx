@@ -10,12 +10,12 @@ from keystore._tables.epoch_view cimport EpochView
 from keystore._tables.view cimport epoch_of
 from keystore.codec._keys.kernel cimport LANES
 
-# None while a lookup uses it, since another thread may come meanwhile.
+# A buffer that lookups reuse. It is None while in use, so that another thread makes its own.
 cdef Buffer spare = None
 
 
 cdef object lookup(Cursor cursor, TableView view, bytes key, object default, bint want_value):
-    """Without `want_value`, None stands for the value."""
+    """The value of a raw key, or `default`. Without `want_value`, a key that exists gives None."""
     global spare
     cdef EpochView part = epoch_of(view, span_of(key))
     cdef Buffer code = spare if spare is not None else Buffer.__new__(Buffer)

@@ -30,7 +30,8 @@ class Snapshots:
         return sum(map(len, self.stored()))
 
 
-# By content: a transaction that rolls back leaves its epoch's number to another.
+# Loaded snapshots are cached by their digests. An epoch's number would not do, since it is used
+# again if the transaction that took it rolls back.
 _loaded: weakref.WeakValueDictionary[tuple[str, str | None], Snapshots]
 _loaded = weakref.WeakValueDictionary()
 

@@ -22,7 +22,8 @@ cdef enum:
     MANY_FREED = 256  # large values. The space of more is reclaimed by later commits.
     ENTRY_OVERHEAD = 130  # bytes that a dict and two bytes objects spend on an entry
 
-PROTECTED_ENTRIES = 2000  # from which on a table is worth the pages of its parity records
+# Parity records take a page or two, so only a table of at least this many entries gets them.
+PROTECTED_ENTRIES = 2000
 KEEP = object()  # in place of `fetch`: the values are in their stored form already
 
 
@@ -84,7 +85,8 @@ cdef class TableWriter:
         self._credit = <int64_t>(<double>self._credit * changed / max(high - low - deletions, 1))
         self.earned += self._credit
         earn(view, self._credit)
-        # A key whose code is n times as long as the average counts as n changes.
+        # A review is due once enough has changed, and should come sooner if keys compress badly. So
+        # a key whose code is n times as long as the average counts as n changes.
         cdef double grown = view.total(CODE_BYTES) - code_bytes
         grown *= view.total(ENTRIES) / <double>max(view.total(CODE_BYTES), 1)
         view.changed += max(changed, <int64_t>grown)

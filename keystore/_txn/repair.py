@@ -98,7 +98,10 @@ def _sound_entries(
 
 
 def _count_anew(table: TableWriter, part: EpochView) -> None:
-    """Entries in a hole that remains go on counting as far as the page's directory tells."""
+    """Count an epoch's totals from its pages and its log.
+
+    Entries that are still unreadable count too, if their page's directory gives their number.
+    """
     cursor, totals = table.storage.cursor, Totals()
     for _, entries in _sound_entries(table, part):
         totals = totals.plus(entries.tally(part.epoch.verbatim))
@@ -113,7 +116,10 @@ def _count_anew(table: TableWriter, part: EpochView) -> None:
 
 
 def _free_unused_values(table: TableWriter) -> None:
-    """Unless a hole remains, whose entries may refer to any of them."""
+    """Free the large values that no entry refers to.
+
+    Nothing is freed while a hole remains, since its entries may refer to any value.
+    """
     holes: list[Hole] = []
 
     def spans() -> Iterator[tuple[bytes, bytes]]:

@@ -107,7 +107,11 @@ class Staging:
                 yield entries, low, high
 
     def _merge(self) -> Iterator[Entries]:
-        """Everything up to the least of the chunks' last keys is at hand, and can go."""
+        """Merge the sorted pieces, reading one chunk of each at a time.
+
+        No piece has an unread key below its chunk's last. So all entries up to the least of those
+        last keys are in memory, and can be handed on.
+        """
         readers = [_PieceReader(self._scratch.items(*piece)) for piece in self._pieces]
         batch = Entries()
         while readers := [reader for reader in readers if reader.refill()]:

@@ -1,7 +1,7 @@
-"""Bounds of tuple keys that compare by type, where their user means them to compare by value.
+"""Warnings for bounds of tuple keys that would select other keys than their user expects.
 
-Elements sort by type first, so every int lies below every float. A bound of `time.time()` among
-deadlines that are ints therefore selects them all.
+Elements sort by type first, so every int lies below every float. An upper bound of `time.time()`
+therefore selects all timestamps that are ints.
 """
 
 from __future__ import annotations

@@ -16,7 +16,7 @@ _GOLDEN = 0.6180339887498949  # its multiples spread evenly over [0, 1), and nev
 
 
 class Source:
-    """What a review draws its samples from. The sizes are of all that samples could keep."""
+    """What a review draws its samples from. Its sizes count only bytes that a sample may keep."""
 
     table: TableWriter | None = None  # that the next step reads, if it reads one
     entries: int
@@ -34,7 +34,10 @@ class Source:
 
 
 class Stored(Source):
-    """A table that has one epoch. Between steps, `table` may become another writer of that."""
+    """The stored entries of a table that has one epoch.
+
+    A review spans commits, so it sets `table` to the present writer before each step.
+    """
 
     def __init__(self, table: TableWriter) -> None:
         totals = table.view.totals
@@ -70,7 +73,10 @@ class Reservoir:
         self._budget = budget
 
     def admit(self, size: int) -> float:
-        """Make room for a share of `size` more bytes. The caller adds the share that comes back."""
+        """Thin the items out to make room for `size` more bytes on offer.
+
+        Return the share of those bytes that the caller should add.
+        """
         self.offered += size
         rate = min(1.0, self._budget / max(self.offered, 1))
         if rate < self.rate:
@@ -81,7 +87,7 @@ class Reservoir:
 
 
 class Sample(Source):
-    """Of a large write, which offers its entries as they pass."""
+    """A sample of a large write, collected while its entries are read."""
 
     def __init__(self, with_values: bool) -> None:
         self.keys = Reservoir(KEY_BYTES)
@@ -94,7 +100,7 @@ class Sample(Source):
         return self._seeds << 40
 
     def complete(self, puts: int, table: TableWriter) -> None:
-        """Add a share of the table that the write goes to. The write has so many puts."""
+        """Add a fair share of the entries of `table`, to which a write of `puts` keys goes."""
         stored = Stored(table)
         count = round(self.keys.admit(stored.key_bytes) * stored.entries)
         self.keys.items += finish(stored.draw(KEYS, count))

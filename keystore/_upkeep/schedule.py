@@ -1,4 +1,4 @@
-"""What upkeep a write pays for. Transactions call nothing else of the upkeep's jobs.
+"""Decide how much upkeep a write does. Transactions reach the upkeep's jobs only through here.
 
 There is no background thread. A commit does its share of three jobs: it *reviews* the model,
 *moves* entries to a new epoch, and *sweeps* the log into the pages.
@@ -20,7 +20,7 @@ from keystore._upkeep.sample import Sample
 
 MOVE_SPEED = 32  # bytes moved for each byte written
 LONE_MOVE_SPEED = 8  # the same for a commit of one key, whose caller feels each microsecond
-MIN_MOVE = 48 << 10  # bytes in one step, which has a fixed cost too
+MIN_MOVE = 48 << 10  # the fewest bytes that a step moves, since each step has a fixed cost
 
 _ALL = 1 << 62
 
@@ -65,7 +65,7 @@ def _report(table: TableWriter, job: str, error: BaseException) -> None:
 
 
 def catch_up(tables: list[TableWriter]) -> None:
-    """Do what is still owed after a commit, in further commits. It stands if those fail."""
+    """Do the upkeep that is still owed, in further commits. The write stands even if they fail."""
     for table in tables:
         try:
             for part in table.view.epochs:
@@ -113,10 +113,15 @@ def large_write(
 
 
 def _pay_for_move(table: TableWriter, keys: int, written: int) -> None:
-    """Move in proportion to the bytes written. Small writes take turns to move for each other."""
+    """Move entries in proportion to the bytes written.
+
+    A step moves at least MIN_MOVE bytes. What a small write moves beyond its share is noted in
+    `moved_ahead`, and the next writes move nothing until they have used that up.
+    """
     view = table.view
     budget = min(MOVE_SPEED, LONE_MOVE_SPEED * keys) * written
-    if budget > MIN_MOVE:  # The pages that a commit frees cannot be reused within it.
+    # A commit cannot reuse the pages that it frees, so a large step would grow the file.
+    if budget > MIN_MOVE:
         totals = view.totals
         size = totals.encoded_key_bytes + totals.encoded_value_bytes + 24 * totals.entries
         budget = min(budget, max(3 * MIN_MOVE, size // 16, 2 * written))

@@ -15,15 +15,21 @@ from keystore._tables.epoch_view import EpochView
 from keystore._tables.writer import TableWriter
 
 MIN_OPERATIONS = 256
-STRIDE = 32  # writes between steps. Each step rewrites the page where the last one ended, too.
-STEP_PAGES = 32  # a commit may sweep this much of any table
+# The sweep takes a step on every 32nd write. Each step must also rewrite the page where the last
+# one ended, so smaller steps would waste work.
+STRIDE = 32
+STEP_PAGES = 32  # pages that one commit may sweep, however small the table is
 
-_SHARE = 24  # the log has an operation for each so many entries,
-_QUICK_OPERATIONS = 40_000  # but no more than are read in about ten milliseconds,
-_LEAST_SHARE = 128  # unless a write would then have to rewrite more entries than this,
-_MAX_OPERATIONS = 1 << 20  # or hold too much in memory
+# The log's limit is one operation for every _SHARE entries. Each process must read the log, so the
+# limit stops at _QUICK_OPERATIONS, which take about ten milliseconds. In a huge table that would
+# make sweeps too frequent, so the limit rises again, to one operation for every _LEAST_SHARE
+# entries. _MAX_OPERATIONS bounds the log's memory.
+_SHARE = 24
+_QUICK_OPERATIONS = 40_000
+_LEAST_SHARE = 128
+_MAX_OPERATIONS = 1 << 20
 _SPEED = 5  # waiting writes that are folded for each new one
-_STEPS = 32  # that a sweep of a large table takes at least
+_STEPS = 32  # A sweep of a large table is spread over at least this many commits.
 _OVERDUE = 1.5  # a log this far over its limit, after a large write, is worth further commits
 
 
@@ -46,10 +52,15 @@ def owed(part: EpochView) -> int:
 
 
 def step(table: TableWriter, part: EpochView) -> None:
-    """Pay as much of what is owed as one commit may. What stays owed cannot wait."""
+    """Fold as many of the owed writes as one commit may.
+
+    The rest is forgiven, unless the log is far over its limit. Further commits must then fold it.
+    """
     share = max(1 / _STEPS, STEP_PAGES * PAGE / max(part.size, 1))
     count = min(part.owed, max(round(share * part.log.operations), STRIDE))
     part.owed -= count
     part.sweep(table.storage, count)
-    if _fullness(part) < _OVERDUE:  # a sweep's end is not enough: it may predate a large write
+    # The log's length decides this, and not the end of a sweep. A sweep that began before a large
+    # write leaves that write in the log.
+    if _fullness(part) < _OVERDUE:
         part.owed = 0

@@ -8,9 +8,9 @@ from keystore.codec._values import snapshot
 
 _SAMPLE_BYTES = 1 << 20
 _PIECE = 4096  # the bytes of a value that the sample keeps
-_HELD_OUT = 5  # One value in so many judges the model.
+_HELD_OUT = 5  # One value in five is kept out of training, to test the model.
 _WORTH_A_NOTE = 0.25
-_SMALL_TABLE = 100_000  # bytes. Whole pages outweigh what less could save.
+_SMALL_TABLE = 100_000  # bytes. A smaller table takes too few pages for a saving to show.
 
 
 class ValueSample:

@@ -17,7 +17,9 @@ from keystore._cli.sources.titles import is_remark, resembles_header, used_width
 from keystore._errors import Error
 
 DELIMITERS = ",;\t|"
-_TITLE_LINES = 3  # above one column, more lines than this that are like its keys are data
+# In a file of one column, at most this many lines above the header may look like its keys and still
+# be taken for a title.
+_TITLE_LINES = 3
 _NUMBER = re.compile(r"[-+]?\.?[0-9][-0-9.,:/ ]*([eE][-+]?[0-9]+)?")  # or a date, or a time
 _NO_NUMBER = re.compile(
     r"#?n/?a|nan|null|none|-?inf|\\n|[-?]", re.IGNORECASE
