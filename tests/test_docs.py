@@ -78,8 +78,9 @@ def test_a_pages_examples_run(page, folder):
 
 @pytest.mark.parametrize("name", DOCSTRINGS)
 def test_a_docstrings_examples_run(name, folder):
+    codec = {public: getattr(keystore.codec, public) for public in keystore.codec.__all__}
     with keystore.open(folder / "db", keys="str", sync=False) as db:
-        run_doctest(DOCSTRINGS[name], vars(keystore.codec) | {"keystore": keystore, "db": db}, name)
+        run_doctest(DOCSTRINGS[name], codec | {"keystore": keystore, "db": db}, name)
 
 
 def test_examples_are_found_and_a_wrong_one_fails(folder):
