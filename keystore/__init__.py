@@ -33,13 +33,17 @@ from keystore._api.salvage import salvage
 from keystore._api.store import Store
 from keystore._api.table import Table
 from keystore._api.transaction import Transaction, TransactionTable
+from keystore._connect import connect, drop_store, list_stores
 from keystore._errors import (
     CorruptionError,
     DiskFullError,
     Error,
+    LostCommitsError,
     OptionsError,
     StoreNotFoundError,
     TableNotFoundError,
+    UnavailableError,
+    UnknownOutcomeError,
 )
 
 if _typing.TYPE_CHECKING:
@@ -59,6 +63,7 @@ __all__ = [
     "DiskFullError",
     "EpochStats",
     "Error",
+    "LostCommitsError",
     "OptionsError",
     "OrderedMap",
     "Range",
@@ -69,7 +74,12 @@ __all__ = [
     "TableNotFoundError",
     "Transaction",
     "TransactionTable",
+    "UnavailableError",
+    "UnknownOutcomeError",
     "codec",
+    "connect",
+    "drop_store",
+    "list_stores",
     "open",
     "salvage",
 ]

@@ -47,6 +47,24 @@ class OptionsError(Error):
     __module__ = "keystore"
 
 
+class UnavailableError(Error, ConnectionError):
+    """A shared store's server cannot be reached. Nothing was written, and a later call may work."""
+
+    __module__ = "keystore"
+
+
+class UnknownOutcomeError(Error):
+    """The server's reply to a commit was lost. It is the one error after which it may be made."""
+
+    __module__ = "keystore"
+
+
+class LostCommitsError(Error):
+    """A shared store's server lacks commits that its replica has seen."""
+
+    __module__ = "keystore"
+
+
 class InvalidError(Error, ValueError):
     """An argument is past a limit, or an object is used after its end.
 

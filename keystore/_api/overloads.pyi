@@ -19,6 +19,14 @@ class _Settings(UntypedOptions, total=False):
     lock: bool
     readahead: bool
 
+class _Connection(UntypedOptions, total=False):
+    name: str
+    replica: StrPath | None
+    max_staleness: float
+    readonly: bool
+    server_timeout: float
+    turn_timeout: float
+
 class OpenStore(Protocol):
     @overload
     def __call__(self, path: StrPath | None, *, keys: None = ...,
@@ -167,7 +175,155 @@ class OpenStore(Protocol):
 
 def types_of_open(function: object) -> OpenStore: ...
 
-class RawTable(Protocol):
+class ConnectStore(Protocol):
+    @overload
+    def __call__(self, url: str, *, keys: None = ...,
+        values: None = ..., **rest: Unpack[_Connection]
+    ) -> Store[_K, _V]: ...
+    @overload
+    def __call__(self, url: str, *, keys: None = ...,
+        values: Literal["bytes"], **rest: Unpack[_Connection]
+    ) -> Store[_K, bytes]: ...
+    @overload
+    def __call__(self, url: str, *, keys: None = ...,
+        values: Literal["str"], **rest: Unpack[_Connection]
+    ) -> Store[_K, str]: ...
+    @overload
+    def __call__(self, url: str, *, keys: None = ...,
+        values: Literal["int"], **rest: Unpack[_Connection]
+    ) -> Store[_K, int]: ...
+    @overload
+    def __call__(self, url: str, *, keys: None = ...,
+        values: Literal["float"], **rest: Unpack[_Connection]
+    ) -> Store[_K, float]: ...
+    @overload
+    def __call__(self, url: str, *, keys: None = ...,
+        values: Literal["json"], **rest: Unpack[_Connection]
+    ) -> Store[_K, Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: None = ...,
+        values: Literal["msgpack"], **rest: Unpack[_Connection]
+    ) -> Store[_K, Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["bytes"],
+        values: None = ..., **rest: Unpack[_Connection]
+    ) -> Store[bytes, _V]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["bytes"],
+        values: Literal["bytes"], **rest: Unpack[_Connection]
+    ) -> Store[bytes, bytes]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["bytes"],
+        values: Literal["str"], **rest: Unpack[_Connection]
+    ) -> Store[bytes, str]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["bytes"],
+        values: Literal["int"], **rest: Unpack[_Connection]
+    ) -> Store[bytes, int]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["bytes"],
+        values: Literal["float"], **rest: Unpack[_Connection]
+    ) -> Store[bytes, float]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["bytes"],
+        values: Literal["json"], **rest: Unpack[_Connection]
+    ) -> Store[bytes, Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["bytes"],
+        values: Literal["msgpack"], **rest: Unpack[_Connection]
+    ) -> Store[bytes, Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["str"],
+        values: None = ..., **rest: Unpack[_Connection]
+    ) -> Store[str, _V]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["str"],
+        values: Literal["bytes"], **rest: Unpack[_Connection]
+    ) -> Store[str, bytes]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["str"],
+        values: Literal["str"], **rest: Unpack[_Connection]
+    ) -> Store[str, str]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["str"],
+        values: Literal["int"], **rest: Unpack[_Connection]
+    ) -> Store[str, int]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["str"],
+        values: Literal["float"], **rest: Unpack[_Connection]
+    ) -> Store[str, float]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["str"],
+        values: Literal["json"], **rest: Unpack[_Connection]
+    ) -> Store[str, Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["str"],
+        values: Literal["msgpack"], **rest: Unpack[_Connection]
+    ) -> Store[str, Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["int"],
+        values: None = ..., **rest: Unpack[_Connection]
+    ) -> Store[int, _V]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["int"],
+        values: Literal["bytes"], **rest: Unpack[_Connection]
+    ) -> Store[int, bytes]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["int"],
+        values: Literal["str"], **rest: Unpack[_Connection]
+    ) -> Store[int, str]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["int"],
+        values: Literal["int"], **rest: Unpack[_Connection]
+    ) -> Store[int, int]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["int"],
+        values: Literal["float"], **rest: Unpack[_Connection]
+    ) -> Store[int, float]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["int"],
+        values: Literal["json"], **rest: Unpack[_Connection]
+    ) -> Store[int, Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["int"],
+        values: Literal["msgpack"], **rest: Unpack[_Connection]
+    ) -> Store[int, Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["tuple"],
+        values: None = ..., **rest: Unpack[_Connection]
+    ) -> Store[tuple[Any, ...], _V]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["tuple"],
+        values: Literal["bytes"], **rest: Unpack[_Connection]
+    ) -> Store[tuple[Any, ...], bytes]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["tuple"],
+        values: Literal["str"], **rest: Unpack[_Connection]
+    ) -> Store[tuple[Any, ...], str]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["tuple"],
+        values: Literal["int"], **rest: Unpack[_Connection]
+    ) -> Store[tuple[Any, ...], int]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["tuple"],
+        values: Literal["float"], **rest: Unpack[_Connection]
+    ) -> Store[tuple[Any, ...], float]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["tuple"],
+        values: Literal["json"], **rest: Unpack[_Connection]
+    ) -> Store[tuple[Any, ...], Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: Literal["tuple"],
+        values: Literal["msgpack"], **rest: Unpack[_Connection]
+    ) -> Store[tuple[Any, ...], Any]: ...
+    @overload
+    def __call__(self, url: str, *, keys: str | None = ...,
+        values: str | None = ..., **rest: Unpack[_Connection]
+    ) -> Store[Any, Any]: ...
+
+def types_of_connect(function: object) -> ConnectStore: ...
+
+class OpenTable(Protocol):
     @overload
     def __call__(self, name: str, *, keys: None = ...,
         values: None = ..., **rest: Unpack[UntypedOptions]
@@ -313,7 +469,7 @@ class RawTable(Protocol):
         values: str | None = ..., **rest: Unpack[UntypedOptions]
     ) -> Table[Any, Any]: ...
 
-def types_of_table(function: object) -> RawTable: ...
+def types_of_table(function: object) -> OpenTable: ...
 
 class OpenTransactionTable(Protocol):
     @overload

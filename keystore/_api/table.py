@@ -71,6 +71,10 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
         """
         return self._begin(Transaction, write, None if timeout is None else _seconds(timeout))
 
+    def refresh(self) -> None:
+        """Catch up with a shared store's server now. A local store is never behind."""
+        self._handle.begin().end()
+
     def get_many(self, keys: Iterable[K]) -> list[V | None]:
         """The values of `keys` from one snapshot, with None where one is missing."""
         with self.transaction() as txn:

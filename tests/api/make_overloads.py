@@ -14,6 +14,7 @@ HINTS = {"tuple": "tuple[Any, ...]", "json": "Any", "msgpack": "Any"}
 # Each decorator's call: its first parameter, its other options, and the class that it returns.
 CALLS = {
     "types_of_open": ("path: StrPath | None", "_Settings", "Store"),
+    "types_of_connect": ("url: str", "_Connection", "Store"),
     "types_of_table": ("name: str", "UntypedOptions", "Table"),
     "types_of_transaction_table": ("name: str", "UntypedOptions", "TransactionTable"),
 }
@@ -39,6 +40,14 @@ class _Settings(UntypedOptions, total=False):
     sync: bool
     lock: bool
     readahead: bool
+
+class _Connection(UntypedOptions, total=False):
+    name: str
+    replica: StrPath | None
+    max_staleness: float
+    readonly: bool
+    server_timeout: float
+    turn_timeout: float
 """
 
 
@@ -54,7 +63,8 @@ def render():
     pairs = [*product(choices(KEY_TYPES, "_K"), choices(VALUE_TYPES, "_V")), (unknown, unknown)]
     lines = [HEAD]
     for decorator, (first, rest, result) in CALLS.items():
-        lines.append(f"class Open{result}(Protocol):")
+        protocol = f"{'Connect' if 'connect' in decorator else 'Open'}{result}"
+        lines.append(f"class {protocol}(Protocol):")
         if result == "TransactionTable":
             lines += [
                 "    @overload",
@@ -67,7 +77,7 @@ def render():
                 f"        values: {values}, **rest: Unpack[{rest}]",
                 f"    ) -> {result}[{key}, {value}]: ...",
             ]
-        lines.append(f"\ndef {decorator}(function: object) -> Open{result}: ...\n")
+        lines.append(f"\ndef {decorator}(function: object) -> {protocol}: ...\n")
     return "\n".join(lines)
 
 

@@ -24,7 +24,7 @@ def test_a_ranges_repr_shows_its_bounds(open_store):
 def test_views_and_classes_have_public_names(db):
     for view, name in [(db.keys(), "Keys"), (db.values(), "Values"), (db.items(), "Items")]:
         assert repr(view) == f"{name}View({db!r})"
-    for name in set(keystore.__all__) - {"codec", "open", "salvage"}:
+    for name in set(keystore.__all__) - {name for name in keystore.__all__ if name.islower()}:
         assert repr(getattr(keystore, name)) == f"<class 'keystore.{name}'>"
     assert isinstance(db.range(), keystore.Range)
 

@@ -134,7 +134,7 @@ def has_missed_a_sweep(then, now):
 
 def take_turns(world):
     """In a forked process, open the store and take the steps that the parent asks for."""
-    world.db, world.is_the_other = keystore.open(world.folder, sync=False), True
+    world.db, world.is_the_other = world.open(), True
     while True:
         world.models, steps, seed = pickle.loads(world.orders.read_bytes())
         world.reached, r = Counter(), random.Random(seed)
@@ -155,11 +155,14 @@ class World:
             self.names = FORMAT_1_NAMES
             self.models = {name: SortedDict(contents.TABLES[name][1]) for name in self.names}
             self.unchanged = [name for name in contents.TABLES if name not in self.names]
-        self.db = keystore.open(self.folder, sync=False)
+        self.db = self.open()
         self.txn = self.before_txn = self.other = None
         self.is_the_other = False
         self.snapshots, self.iterators, self.last_read = [], [], {}
         self.reached = Counter()
+
+    def open(self):
+        return keystore.open(self.folder, sync=False)
 
     def close(self):
         if self.other:
@@ -362,7 +365,7 @@ class World:
         if self.txn is not None:
             self.txn, self.models = None, self.before_txn
         self.snapshots, self.iterators = [], []
-        self.db = keystore.open(self.folder, sync=False)
+        self.db = self.open()
 
     def new_epoch(self, r):
         self.end(r)
