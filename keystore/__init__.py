@@ -33,7 +33,6 @@ from keystore._api.salvage import salvage
 from keystore._api.store import Store
 from keystore._api.table import Table
 from keystore._api.transaction import Transaction, TransactionTable
-from keystore._connect import connect, drop_store, list_stores
 from keystore._errors import (
     CorruptionError,
     DiskFullError,
@@ -48,10 +47,17 @@ from keystore._errors import (
 
 if _typing.TYPE_CHECKING:
     from keystore._api.stats import EpochStats, Stats
+    from keystore._sharing.connect import connect, drop_store, list_stores
 else:
     from keystore._support.lazy import on_demand as _on_demand
 
-    __getattr__, __dir__ = _on_demand(globals(), {"keystore._api.stats": ("EpochStats", "Stats")})
+    __getattr__, __dir__ = _on_demand(
+        globals(),
+        {
+            "keystore._api.stats": ("EpochStats", "Stats"),
+            "keystore._sharing.connect": ("connect", "drop_store", "list_stores"),
+        },
+    )
 
 _public_names.hide_private_bases(Store, Transaction, Range)
 _public_names.show_as_error()

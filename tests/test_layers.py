@@ -13,9 +13,8 @@ PACKAGE = Path(__file__).parent.parent / "keystore"
 # For each folder, its parts from top to bottom. A part may use itself and those after it.
 LAYERS = {
     "keystore": [
-        "__main__", "_cli", "__init__", "_connect", "_sharing", "_api", "_admin", "_expiry",
-        "_txn", "_upkeep", "_tables", "_heap", "_log", "_blocks", "_types", "_storage", "codec",
-        "_support", "_errors",
+        "__main__", "_cli", "__init__", "_sharing", "_api", "_admin", "_expiry", "_txn", "_upkeep",
+        "_tables", "_heap", "_log", "_blocks", "_types", "_storage", "codec", "_support", "_errors",
     ],
     "keystore.codec": ["__init__", "_keys", "_values", "_coders", "_trees", "_codewords"],
 }  # fmt: skip

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 import click
 
+from keystore._cli.remote import without_passwords
 from keystore._cli.terminal import note
 from keystore._errors import CorruptionError, Error
 
@@ -97,7 +98,7 @@ def _reworded(message: str) -> str:
 
 
 def _fail(message: str, status: int = FAILED) -> NoReturn:
-    note(message)
+    note(without_passwords(message))
     sys.exit(status)
 
 

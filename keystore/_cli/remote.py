@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import click
 
 import keystore
-from keystore._connect import DEFAULT_NAME, SERVER_TIMEOUT
 from keystore._errors import Error
 
 GIVEN = "keystore.server"  # the key under which a command's context keeps the flags for a URL
@@ -33,6 +32,8 @@ class Remote(NamedTuple):
 
     @classmethod
     def of(cls, url: str, name: str | None, replica: str | None) -> "Remote":
+        from keystore._sharing.connect import DEFAULT_NAME
+
         return cls(url, DEFAULT_NAME if name is None else name, replica)
 
     @classmethod
@@ -57,6 +58,7 @@ class Remote(NamedTuple):
     @contextmanager
     def open_or_create(self, options: dict[str, Any]) -> Iterator["keystore.Store[Any, Any]"]:
         """A store that was made for a write that then fails is dropped again."""
+        from keystore._sharing.connect import SERVER_TIMEOUT
         from keystore._sharing.store import drop
 
         is_new = self.is_new()

@@ -11,6 +11,7 @@ from typing import Any
 import click
 
 import keystore
+from keystore._cli.remote import Place, Remote
 from keystore._cli.terminal import note
 from keystore._errors import Error
 from keystore._storage import folder
@@ -29,12 +30,16 @@ def switches() -> dict[str, Any]:
     return {} if context is None else dict(context.meta.get(SWITCHES, {}))
 
 
-def is_new(path: Path) -> bool:
+def is_new(path: Place) -> bool:
     """Whether writing to a path would create a database: it is missing, or a folder without one."""
+    if isinstance(path, Remote):
+        return path.is_new()
     return not (path.is_file() or os.path.lexists(path / folder.DATA))
 
 
-def open_existing(path: Path, *, write: bool = False) -> Store:
+def open_existing(path: Place, *, write: bool = False) -> Store:
+    if isinstance(path, Remote):
+        return path.open_existing(write)
     store: Store = keystore.open(path, readonly=True, **switches())
     if write:
         store.close()
@@ -49,13 +54,13 @@ def existing_table(store: Store, name: str) -> Table:
 
 
 @contextmanager
-def open_table(path: Path, name: str, *, write: bool = False) -> Iterator[Table]:
+def open_table(path: Place, name: str, *, write: bool = False) -> Iterator[Table]:
     with open_existing(path, write=write) as store:
         yield existing_table(store, name)
 
 
 @contextmanager
-def browse_table(path: Path, name: str) -> Iterator[Table]:
+def browse_table(path: Place, name: str) -> Iterator[Table]:
     """Like `open_table`, with a hint for whoever looks in the default table and finds nothing."""
     with open_existing(path) as store:
         yield existing_table(store, name)
@@ -69,8 +74,12 @@ def hint_at_named_tables(store: Store) -> None:
 
 
 @contextmanager
-def writing(path: Path, **options: Any) -> Iterator[Transaction]:
+def writing(path: Place, **options: Any) -> Iterator[Transaction]:
     """A write transaction. If the store is new, it appears at `path` only after the commit."""
+    if isinstance(path, Remote):
+        with path.open_or_create(options) as store, store.transaction(write=True) as txn:
+            yield txn
+        return
     with (
         staged(path) if is_new(path) else nullcontext(path) as place,
         keystore.open(place, **options) as store,

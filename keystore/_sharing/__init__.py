@@ -4,8 +4,10 @@ PostgreSQL holds the store's records, and decides the order of commits. Each mac
 *replica* of them. The layers above `_storage` do not know: they are given a handle whose readers
 first make sure that the replica is fresh, and whose writers are drafts that the server commits.
 
+    connect      the public functions
     store        the `Store` and `Table` that users get
-    handle       what they begin transactions on, with the quick check of freshness
+    handle       what they begin transactions on
+    gate         the quick check of freshness
     turn         one writer, from its wait for the server's lock to its commit
     link         keeps the replica up with the server, and fetches it anew if need be
     replica      the local folder

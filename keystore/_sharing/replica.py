@@ -7,6 +7,7 @@ meanwhile holds up the others only for a while, as they then fetch a new file.
 from __future__ import annotations
 
 import hashlib
+import mmap
 import os
 import sys
 import time
@@ -77,11 +78,17 @@ class Replica:
             folder.flush_names(self.path)
 
     def _is_untouched_replica(self) -> bool:
-        """A folder that is deleted while it is in use may lose its marker and keep its file."""
+        """A folder that is deleted while it is in use may lose its marker and keep its file.
+
+        LMDB may also have made an empty file there, of two pages.
+        """
         try:
             with Handle(self.path, True, False, False).begin() as storage:
                 self._check_records(storage)
-        except Error:
+        except Error as error:
+            if str(error) == str(folder.not_a_store(self.path)):
+                with suppress(OSError):
+                    return os.path.getsize(self._data) == 2 * mmap.PAGESIZE
             return os.path.exists(self._marker) or not os.path.lexists(self._data)
         return True
 

@@ -55,10 +55,10 @@ def test_a_url_or_a_name_in_the_wrong_place_is_refused_without_the_password(cli,
         ["backup", "db", secret],
         ["salvage", secret, "new"],
         ["count", "db", secret],
+        ["decompress", secret, "out"],
         ["count", "db", f"{url}&password=sesame"],
         ["count", "db", "--name", "x"],
         ["load", "new", "db", "--name", "x"],
         ["load", secret, "db", "--from-name", "x"],
     ):
         assert "sesame" not in cli.fails(*command, status=2)
-    assert "sesame" not in cli.fails("decompress", secret, "out")

@@ -7,6 +7,7 @@ import signal
 import time
 from contextlib import suppress
 
+import lmdb
 import pytest
 
 import keystore
@@ -338,20 +339,26 @@ def test_a_replica_that_is_behind_the_history_is_fetched_anew(url, connect, monk
     assert (b[b"k"], dict(snapshot.items())) == (b"v", data)
 
 
-def flip_bits(path, seed=0):
+def flip_bits(path):
     """In every page of entries. LMDB's own pages stay, as damage to them may kill a writer."""
-    r = random.Random(seed)
+    with keystore.open(path, readonly=True) as db, db._handle.begin() as storage:
+        pages = [page for _, page in storage.between(b"\x10", b"\x11") if len(page) > 1000]
+    assert len(pages) > 10
     with open(os.path.join(path, "data.mdb"), "r+b") as file:
-        content, flipped = file.read(), 0
-        for page in range(0, len(content), 4096):
-            if content[page + 10] == 4 and content[page + 21] == 0x40:
-                file.seek(at := page + r.randrange(200, 400))
-                file.write(bytes([content[at] ^ 16]))
-                flipped += 1
-    assert flipped > 10
+        content, r = file.read(), random.Random(0)
+        for page in pages:
+            file.seek(at := content.index(page) + r.randrange(len(page)))
+            file.write(bytes([content[at] ^ 16]))
+
+
+def leave_an_empty_file(path):
+    """As when the folder is deleted just as LMDB opens it."""
+    shutil.rmtree(path)
+    lmdb.open(str(path)).close()
 
 
 HARMS = {
+    "made empty": leave_an_empty_file,
     "flipped": flip_bits,
     "deleted": shutil.rmtree,
     "truncated": lambda path: os.truncate(path / "data.mdb", 20_000),

@@ -46,8 +46,7 @@ def work(url, home, number):
             outcome = "unknown"
         except keystore.LostCommitsError:
             raise
-        except keystore.Error as error:
-            print(number, error, flush=True)
+        except keystore.Error:
             outcome = "refused"
             time.sleep(0.02)
         else:

@@ -24,6 +24,7 @@ SMALL_FILE = 100_000
 
 @click.command()
 @flags.source
+@flags.name
 @click.option("--table", type=flags.text, metavar="NAME", help="The same as --from-table.")
 @click.option("--all", "read_all", is_flag=True, help=f"Read past row {MAX_ROWS_READ:,}.")
 @flags.as_json
@@ -50,7 +51,7 @@ def analyze(
         analyses = [_analyze_part(opened, part, layout, read_all) for part in parts]
     found = [analysis for analysis in analyses if analysis]
     if not found:
-        raise Error(f"{source} has no entries to analyze")
+        raise Error(f"{opened.name} has no entries to analyze")
     if as_json:
         print(json.dumps({"tables": [_to_json(analysis) for analysis in found]}, indent=2))
     else:

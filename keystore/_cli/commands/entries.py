@@ -4,7 +4,6 @@ import math
 import sys
 import tempfile
 from itertools import repeat
-from pathlib import Path
 from typing import Any
 
 import click
@@ -12,6 +11,7 @@ import click
 from keystore._cli.commands import flags
 from keystore._cli.notation import HEX, NOTATIONS, Notation, excerpt, to_text
 from keystore._cli.program import KeyNotFound
+from keystore._cli.remote import Place
 from keystore._cli.stores import (
     Table,
     TransactionTable,
@@ -51,7 +51,7 @@ def _parse_bounds(keys: Notation, bounds: dict[str, str | None]) -> dict[str, An
 @flags.as_hex
 @flags.no_lock
 @flags.no_readahead
-def get(db: Path, key: str, table: str, as_hex: bool) -> None:
+def get(db: Place, key: str, table: str, as_hex: bool) -> None:
     """Print the value of a key."""
     with open_table(db, table) as entries:
         keys, values = _notations(entries, as_hex)
@@ -71,7 +71,7 @@ def get(db: Path, key: str, table: str, as_hex: bool) -> None:
 @flags.ttl("The entry expires after this time. A new table gets the ttl inf.")
 @flags.as_hex
 def put(
-    db: Path,
+    db: Place,
     key: str,
     value: str | None,
     table: str,
@@ -119,7 +119,7 @@ def _read_input(limit: int) -> bytes:
 @flags.table
 @flags.as_hex
 def delete(
-    db: Path, texts: tuple[str, ...], table: str, as_hex: bool, **bounds: str | None
+    db: Place, texts: tuple[str, ...], table: str, as_hex: bool, **bounds: str | None
 ) -> None:
     """Delete keys, or a range of keys.
 
@@ -151,7 +151,7 @@ def delete(
 @flags.no_lock
 @flags.no_readahead
 def scan(
-    db: Path,
+    db: Place,
     reverse: bool,
     limit: int | None,
     keys_only: bool,
@@ -183,7 +183,7 @@ def scan(
 @flags.table
 @flags.as_hex
 @flags.no_lock
-def count(db: Path, table: str, as_hex: bool, **bounds: str | None) -> None:
+def count(db: Place, table: str, as_hex: bool, **bounds: str | None) -> None:
     """Print the number of entries."""
     with browse_table(db, table) as entries:
         keys, _ = _notations(entries, as_hex)
@@ -199,7 +199,7 @@ def count(db: Path, table: str, as_hex: bool, **bounds: str | None) -> None:
 )
 @flags.table
 @flags.as_hex
-def ttl(db: Path, key: str | None, new: str | None, table: str, as_hex: bool) -> None:
+def ttl(db: Place, key: str | None, new: str | None, table: str, as_hex: bool) -> None:
     """Print the seconds until KEY expires, or the table's ttl."""
     if new is not None and key is not None:
         raise click.UsageError("--set changes the table; for one entry, use put with --ttl")
@@ -222,7 +222,7 @@ def ttl(db: Path, key: str | None, new: str | None, table: str, as_hex: bool) ->
 @click.command()
 @flags.db
 @click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
-def purge(db: Path, table: str | None) -> None:
+def purge(db: Place, table: str | None) -> None:
     """Delete the entries that have expired."""
     with open_existing(db, write=True) as store:
         names = ["", *store.tables()] if table is None else [table]

@@ -8,6 +8,7 @@ import click
 
 from keystore._cli.analysis.measure import VALUE_CODECS
 from keystore._cli.notation import to_bytes, to_text
+from keystore._cli.remote import GIVEN, Place, Remote, is_url
 from keystore._cli.sources.layout import FORMATS
 from keystore._cli.stores import SWITCHES
 from keystore._types.options import KEY_TYPES, VALUE_TYPES, seconds_to_live
@@ -18,6 +19,12 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 PATH = click.Path(path_type=Path, readable=False)
 
 
+def folder(_: click.Context, __: click.Parameter, path: str | None) -> Path | None:
+    if path is not None and is_url(path):
+        raise click.UsageError("this takes a folder; `keystore load` copies to or from a server")
+    return None if path is None else Path(path)
+
+
 def new_folder(_: click.Context, __: click.Parameter, path: str | None) -> Path | None:
     """The callback for a folder that a command writes. Whoever passes - expects a pipe."""
     if path == "-":
@@ -25,7 +32,7 @@ def new_folder(_: click.Context, __: click.Parameter, path: str | None) -> Path 
             "a database is a folder, and cannot go to standard output: name a new folder, or "
             "for a pipe use `keystore dump DB`"
         )
-    return None if path is None else Path(path)
+    return folder(_, __, path)
 
 
 def text(argument: str) -> str:
@@ -88,7 +95,39 @@ def _way_of_opening(name: str, help: str) -> Callable[[Command], Command]:
     return click.option(flag, is_flag=True, expose_value=False, callback=remember, help=help)
 
 
-db = click.argument("db", type=PATH)
+def _for_server(name: str, metavar: str, help: str) -> Callable[[Command], Command]:
+    """A flag that goes with a URL. It is read before the arguments."""
+
+    def remember(context: click.Context, _: click.Parameter, given: str | None) -> None:
+        if given is not None:
+            context.meta.setdefault(GIVEN, {})[name] = given if name == "replica" else text(given)
+
+    hidden: dict[str, Any] = {"is_eager": True, "expose_value": False, "callback": remember}
+    return click.option(
+        f"--{name}", f"server_{name.replace('-', '_')}", metavar=metavar, help=help, **hidden
+    )
+
+
+def _place(context: click.Context, parameter: click.Parameter, given: str) -> Place | str:
+    """The callback of DB and SOURCE. The last of them checks that the flags have their URL."""
+    flags = context.meta.get(GIVEN, {})
+    is_source = parameter.name == "source"
+    if is_url(given):
+        return given if is_source else Remote.of(given, flags.get("name"), flags.get("replica"))
+    is_last = is_source or all(it.name != "source" for it in context.command.params)
+    for flag in flags if is_last else ():
+        if flag == "from-name" or not isinstance(context.params.get("db"), Remote):
+            raise click.UsageError(f"--{flag} is for a store on a server, given by its URL")
+    return given if is_source else Path(given)
+
+
+name = _for_server("name", "NAME", "Of the store, if it is given as a server's URL.")
+from_name = _for_server("from-name", "NAME", "Of SOURCE on its server, if that differs.")
+db = together(
+    click.argument("db", type=click.Path(readable=False), callback=_place),
+    name,
+    _for_server("replica", "DIR", "The folder for such a store's local copy."),
+)
 no_lock = _way_of_opening("lock", "Read where locks fail. Nobody may write meanwhile.")
 no_readahead = _way_of_opening("readahead", "Read only the pages that are needed.")
 table = click.option(
@@ -111,7 +150,7 @@ types = together(
 
 # Each of these flags is a field of `Layout`.
 source = together(
-    click.argument("source", type=click.Path(allow_dash=True, readable=False)),
+    click.argument("source", type=click.Path(allow_dash=True, readable=False), callback=_place),
     click.option("--format", type=click.Choice(FORMATS), help="Instead of detecting it."),
     click.option(
         "--records",

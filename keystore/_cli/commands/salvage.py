@@ -21,7 +21,7 @@ _RANGES_SHOWN = 10
 
 
 @click.command()
-@click.argument("damaged", type=flags.PATH)
+@click.argument("damaged", type=click.Path(readable=False), callback=flags.folder)
 @click.argument("new", callback=flags.new_folder)
 @flags.as_json
 def salvage(damaged: Path, new: Path, as_json: bool) -> None:

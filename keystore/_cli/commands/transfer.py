@@ -4,7 +4,6 @@ import shlex
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import click
@@ -12,6 +11,7 @@ import click
 from keystore._cli.analysis.saving import ValueSample
 from keystore._cli.commands import flags
 from keystore._cli.notation import excerpt
+from keystore._cli.remote import Place
 from keystore._cli.sources.layout import Layout
 from keystore._cli.sources.plain_lmdb import write_lmdb
 from keystore._cli.sources.source import Pair, Part, Source
@@ -35,12 +35,13 @@ _PADDING = " \t\r\n\0\xa0\u200b\ufeff"
 @click.command()
 @flags.db
 @flags.source
+@flags.from_name
 @flags.key_codec
 @flags.value_codec("Of a new table.")
 @flags.ttl("Of a new table: entries expire this long after their last write.")
 @flags.table
 def load(
-    db: Path,
+    db: Place,
     source: str,
     key_codec: str | None,
     value_codec: str | None,
@@ -136,7 +137,7 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
 )
 @click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
 @flags.no_lock
-def dump(db: Path, lmdb: Path | None, table: str | None) -> None:
+def dump(db: Place, lmdb: Place | None, table: str | None) -> None:
     """Print every table as JSON Lines that load restores."""
     from keystore._cli.sources.dump import write_dump
 

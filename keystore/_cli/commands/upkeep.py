@@ -9,6 +9,7 @@ import click
 
 import keystore
 from keystore._cli.commands import flags
+from keystore._cli.remote import Place
 from keystore._cli.stores import (
     Store,
     Table,
@@ -62,7 +63,7 @@ def _file_bytes(db: Path) -> int:
 @click.command()
 @flags.db
 @flags.no_lock
-def tables(db: Path) -> None:
+def tables(db: Place) -> None:
     """List the named tables."""
     with open_existing(db) as store:
         write_rows([name] for name in store.tables())
@@ -71,7 +72,7 @@ def tables(db: Path) -> None:
 @click.command()
 @flags.db
 @click.argument("name", metavar="TABLE", type=flags.text)
-def drop(db: Path, name: str) -> None:
+def drop(db: Place, name: str) -> None:
     """Delete a named table with all that it holds."""
     if not name:
         raise Error("the default table cannot be dropped; `keystore delete` deletes its entries")
@@ -86,7 +87,7 @@ def drop(db: Path, name: str) -> None:
 @click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
 @flags.as_json
 @flags.no_lock
-def stats(db: Path, table: str | None, as_json: bool) -> None:
+def stats(db: Place, table: str | None, as_json: bool) -> None:
     """Show the size and compression of the tables.
 
     The details are of the default table, or of the one that --table names.
@@ -158,7 +159,7 @@ def _describe_table(settings: dict[str, Any], found: keystore.Stats) -> list[str
 @flags.table
 @flags.as_json
 @flags.no_lock
-def epochs(db: Path, new: bool, table: str, as_json: bool) -> None:
+def epochs(db: Place, new: bool, table: str, as_json: bool) -> None:
     """Show a table's live epochs."""
     with open_table(db, table, write=new) as entries:
         if new:
@@ -175,19 +176,20 @@ def epochs(db: Path, new: bool, table: str, as_json: bool) -> None:
 @flags.db
 @flags.value_codec("Re-encode the values with this.")
 @flags.table
-def compact(db: Path, value_codec: str | None, table: str) -> None:
+def compact(db: Place, value_codec: str | None, table: str) -> None:
     """Finish re-encoding, repack, and shrink the file.
 
     This covers every table unless --table names one. --value-codec changes one table only.
     """
     with open_table(db, table, write=True) as entries, progress_bar("compacting") as progress:
-        before = _file_bytes(db)
+        folder = Path(entries.path)
+        before = _file_bytes(folder)
         rewritten = entries.compact(value_codec=value_codec, progress=progress)
     if rewritten:
-        say(f"Compacted from {size(before)} to {size(_file_bytes(db))}.")
+        say(f"Compacted from {size(before)} to {size(_file_bytes(folder))}.")
     else:
         say(
-            f"Repacked, but the file cannot shrink from {size(_file_bytes(db))} while another "
+            f"Repacked, but the file cannot shrink from {size(_file_bytes(folder))} while another "
             "process has the store open. Later writes reuse the free space."
         )
 
@@ -195,9 +197,10 @@ def compact(db: Path, value_codec: str | None, table: str) -> None:
 @click.command()
 @flags.db
 @flags.no_lock
-def verify(db: Path) -> None:
+def verify(db: Place) -> None:
     """Check every page, block and checksum."""
-    check_pages(db, **switches())
+    if isinstance(db, Path):
+        check_pages(db, **switches())
     with open_existing(db) as store:
         with progress_bar("verifying") as progress:
             store.verify(progress=progress)
@@ -208,7 +211,7 @@ def verify(db: Path) -> None:
 @flags.db
 @click.argument("target", callback=flags.new_folder)
 @flags.no_lock
-def backup(db: Path, target: Path) -> None:
+def backup(db: Place, target: Path) -> None:
     """Write a minimal, consistent copy to a new folder."""
     with open_existing(db) as store, progress_bar("copying") as progress:
         store.backup(target, progress=progress)

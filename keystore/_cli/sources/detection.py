@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from keystore._cli.remote import Remote, is_url
 from keystore._cli.sources.decoding import decode
 from keystore._cli.sources.delimited import DelimitedSource
 from keystore._cli.sources.dump import DumpSource, is_dump
@@ -38,7 +39,12 @@ def open_source(path: str, layout: Layout, action: str) -> Iterator[Source]:
     """
     with ExitStack() as stack:
         as_it_is = path == "-" or (layout.raw and not os.path.isdir(path))
-        if data := None if as_it_is else lmdb_file.find_data_file(Path(path)):
+        if is_url(path):
+            layout.allow_only("a database")
+            remote, progress = Remote.as_source(path), stack.enter_context(progress_bar(action))
+            txn = stack.enter_context(stack.enter_context(open_existing(remote)).transaction())
+            source: Source = StoreSource(str(remote), txn, progress)
+        elif data := None if as_it_is else lmdb_file.find_data_file(Path(path)):
             layout.allow_only("a database")
             source = _open_database(stack, path, data, stack.enter_context(progress_bar(action)))
         else:

@@ -1,4 +1,4 @@
-"""`keystore.connect` and its like. They import the code for sharing only when they are called."""
+"""`keystore.connect`, `list_stores` and `drop_store`."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from keystore._api.overloads import types_of_connect
 from keystore._api.store import Store, StrPath, real_path
 from keystore._errors import InvalidError
+from keystore._sharing import link, store
 from keystore._types.options import check_options
 from keystore.codec import Coder
 
@@ -48,8 +49,6 @@ def connect(
 
     The other options are those of `open`.
     """
-    from keystore._sharing import link, store
-
     codecs = {"key_codec": key_codec, "value_codec": value_codec}
     options = check_options({"keys": keys, "values": values, **codecs, "ttl": ttl})
     settings = link.Settings(
@@ -66,15 +65,11 @@ def connect(
 
 def list_stores(url: str) -> list[str]:
     """The names of the stores in a PostgreSQL database, in order."""
-    from keystore._sharing import store
-
     return [listed.name for listed in store.stores(url, SERVER_TIMEOUT)]
 
 
 def drop_store(url: str, *, name: str) -> None:
     """Delete a store from a PostgreSQL database. Its replicas stay on their disks."""
-    from keystore._sharing import store
-
     store.drop(url, _checked(name), SERVER_TIMEOUT)
 
 
