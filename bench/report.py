@@ -12,7 +12,7 @@ from bench.results import DEFAULT_FOLDER, Results
 from bench.tables import TABLES, ratio, summary
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", ROOT / "docs" / "benchmarks.md"]
+PAGES = [ROOT / "README.md", ROOT / "docs" / "benchmarks.md", ROOT / "docs" / "sharing.md"]
 MARKED = re.compile(r"^<!-- bench: (\S+) -->\n.*?^<!-- end -->$", re.MULTILINE | re.DOTALL)
 
 

@@ -193,6 +193,19 @@ def _by_size(figures: Figures) -> str:
     return table(["", "Engine", *(f"{int(size):,} keys" for size in sizes)], rows) if rows else ""
 
 
+def _sharing(results: Results) -> str:
+    """Each row has the shared store, and one peer."""
+    rows = []
+    for measure, row in results.figures("sharing").items():
+        (_, ours), *peers = sorted(row.items(), key=lambda it: it[0] != "keystore, shared")
+        peer, theirs = peers[0] if peers else ("-", {})
+        figures = ours.get("urls"), theirs.get("urls")
+        rows.append(
+            [measure, number(figures[0]), peer, *map(number, (figures[1], ratio(*figures)))]
+        )
+    return table(["", "Shared", "Peer", "Its figure", "Ratio"], rows) if rows else ""
+
+
 def _scale(*parts: str) -> Callable[[Results], str]:
     return lambda results: _by_size(results.figures(*(f"scale-{part}" for part in parts)))
 
@@ -219,6 +232,8 @@ TABLES: dict[str, Callable[[Results], str]] = {
     "scale-growth": _scale("grown", "extended", "replaced"),
     "scale-move": _scale("move"),
     "scale-cold": _scale("cold"),
+    "sharing": _sharing,
+    "streaming": lambda results: _by_size(results.figures("streaming")),
     "codecs": _codecs,
     "forms": lambda results: _by_engine(results.figures("forms"), "Form"),
 }

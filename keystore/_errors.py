@@ -47,7 +47,7 @@ class OptionsError(Error):
     __module__ = "keystore"
 
 
-class UnavailableError(Error, ConnectionError):
+class UnavailableError(Error):
     """A shared store's server cannot be reached. Nothing was written, and a later call may work."""
 
     __module__ = "keystore"

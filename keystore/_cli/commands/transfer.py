@@ -137,7 +137,7 @@ def _load_part(txn: Transaction, source: Source, part: Part, chosen: dict[str, A
 )
 @click.option("--table", type=flags.text, metavar="NAME", help="Only this table.")
 @flags.no_lock
-def dump(db: Place, lmdb: Place | None, table: str | None) -> None:
+def dump(db: Place, lmdb: Path | None, table: str | None) -> None:
     """Print every table as JSON Lines that load restores."""
     from keystore._cli.sources.dump import write_dump
 
