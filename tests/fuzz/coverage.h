@@ -13,10 +13,10 @@ void __sanitizer_cov_pcs_init(const unsigned long *, const unsigned long *);
 static unsigned char coverage_counters[COVERAGE_SLOTS];
 static unsigned long coverage_places[2 * COVERAGE_SLOTS]; /* libFuzzer wants a pair for each */
 
-COVERAGE_HOOK __attribute__((visibility("hidden"), noinline, used))
-void coverage_trace(void) __asm__("__sanitizer_cov_trace_pc");
+COVERAGE_HOOK __attribute__((noinline, used))
+static void coverage_trace(void) __asm__("__sanitizer_cov_trace_pc");
 
-void coverage_trace(void) {
+static void coverage_trace(void) {
     unsigned place = (char *)__builtin_return_address(0) - (char *)coverage_counters;
     coverage_counters[(place * 2654435761u >> 16) % COVERAGE_SLOTS]++;
 }
