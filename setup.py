@@ -5,6 +5,7 @@ which takes much less time than opening a file for each.
 """
 
 import os
+import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,8 +15,12 @@ from setuptools.command.build_ext import build_ext
 
 HEADERS = sorted(Path("keystore").rglob("*.h"))
 CORES = os.cpu_count() or 1
-# GCC 12's SLP vectorizer can give a sum of comparisons the wrong sign. Clang takes the same flags.
-FLAGS = ["-O3", "-g0", "-fno-tree-slp-vectorize"]
+# GCC 12's SLP vectorizer can give a sum of comparisons the wrong sign. Without fused multiplication
+# and addition, Arm rounds as x86 does. Clang takes the same flags.
+FLAGS = ["-O3", "-g0", "-fno-tree-slp-vectorize", "-ffp-contract=off", "-fvisibility=hidden"]
+MSVC_FLAGS = ["/std:c11", "/experimental:c11atomics"]
+FOR_WINDOWS = sysconfig.get_platform().startswith(("win", "mingw"))
+SYSTEM_CALLS = f"keystore/_storage/system/{'windows' if FOR_WINDOWS else 'posix'}.c"
 
 
 def initializer(module):
@@ -35,8 +40,12 @@ class BuildLibrary(build_ext):
             # Kernels index through pointers and check their own bounds.
             compiler_directives={"language_level": 3, "cdivision": True, "auto_pickle": False},
         )
+        if not getattr(self.compiler, "initialized", True):
+            self.compiler.initialize()  # MSVC's, which threads must not do at once
         with ThreadPoolExecutor(CORES) as pool:
             library.extra_objects = list(pool.map(self.compile_kernel, kernels))
+        library.extra_objects.append(self.compile(SYSTEM_CALLS))
+        library.libraries = ["advapi32"] if FOR_WINDOWS else []
         listing = "".join(f'KERNEL("{k.name}", {initializer(k.name)})\n' for k in kernels)
         Path(self.build_temp, "kernels.inc").write_text(listing)
         library.include_dirs = [self.build_temp]
@@ -44,13 +53,17 @@ class BuildLibrary(build_ext):
         super().build_extension(library)
 
     def compile_kernel(self, kernel):
-        """Return its object file, which is made again only if it is out of date."""
         (source,) = kernel.sources
+        rename = f"PyInit_{kernel.name.rpartition('.')[2]}", initializer(kernel.name)
+        return self.compile(source, rename)
+
+    def compile(self, source, *macros):
+        """Return its object file, which is made again only if it is out of date."""
         target = Path(*self.compiler.object_filenames([source], output_dir=self.build_temp))
         changed = max(path.stat().st_mtime for path in (Path(source), Path(__file__), *HEADERS))
         if self.force or not target.exists() or target.stat().st_mtime < changed:
-            rename = f"PyInit_{kernel.name.rpartition('.')[2]}", initializer(kernel.name)
-            self.compiler.compile([source], self.build_temp, [rename], ["."], extra_postargs=FLAGS)
+            flags = MSVC_FLAGS if self.compiler.compiler_type == "msvc" else FLAGS
+            self.compiler.compile([source], self.build_temp, [*macros], ["."], extra_postargs=flags)
         return str(target)
 
 

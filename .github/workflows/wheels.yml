@@ -29,6 +29,7 @@ jobs:
           - { name: manylinux_x86_64, runner: ubuntu-24.04 }
           - { name: manylinux_aarch64, runner: ubuntu-24.04-arm }
           - { name: macosx_arm64, runner: macos-15 }
+          - { name: win_amd64, runner: windows-2025 }
     env:
       WHEEL: ${{ matrix.python }}-${{ matrix.platform.name }}
     steps:
@@ -40,6 +41,7 @@ jobs:
           python-version: "3.13"
       - run: python -m pip install "cibuildwheel~=4.4"
       - run: python -m cibuildwheel --only "$WHEEL" --output-dir wheelhouse
+        shell: bash
       - uses: actions/upload-artifact@v6
         with:
           name: ${{ env.WHEEL }}

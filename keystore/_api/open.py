@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from keystore._api.overloads import types_of_open
 from keystore._api.store import Store, StrPath, real_path
 from keystore._errors import InvalidError
-from keystore._storage import failures
+from keystore._storage import failures, system
 from keystore._storage.handle import Handle
 from keystore._types.options import check_options
 
@@ -83,8 +83,10 @@ def _temporary(
     with failures.translated("the folder for temporary files"):
         folder, owner = tempfile.mkdtemp(prefix="keystore-"), os.getpid()
 
-    def remove() -> None:
+    def remove(reference: weakref.ref[Handle] | None = None) -> None:
         if os.getpid() == owner:  # a forked child leaves it to its parent
+            if not system.CAN_REPLACE_OPEN_FILES and reference and (handle := reference()):
+                handle.close()
             shutil.rmtree(folder, ignore_errors=True)
 
     try:
@@ -93,5 +95,5 @@ def _temporary(
         remove()
         raise
     # If it is never closed, it goes with its last table, or when the program ends.
-    store._remove_folder = weakref.finalize(store._handle, remove)
+    store._remove_folder = weakref.finalize(store._handle, remove, weakref.ref(store._handle))
     return store

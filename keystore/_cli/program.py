@@ -11,6 +11,7 @@ import click
 from keystore._cli.remote import without_passwords
 from keystore._cli.terminal import note
 from keystore._errors import CorruptionError, Error
+from keystore._storage import system
 
 FAILED = 1
 INTERRUPTED = 130
@@ -50,12 +51,14 @@ class Program(click.Group):
 
     def main(self, *args: Any, **options: Any) -> NoReturn:
         options["standalone_mode"] = False
+        options["windows_expand_args"] = False  # a key may hold * or ~
         # Python has None for a stream that the shell closed.
         for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
             if getattr(sys, name) is None:
                 setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+        system.prepare_standard_streams()
         # Make `kill` raise, as Ctrl-C does, so that a half-built store is removed.
-        previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        previous = {number: signal.signal(number, _stop) for number in system.STOP_SIGNALS}
         recursion_limit = sys.getrecursionlimit()
         sys.setrecursionlimit(max(recursion_limit, _RECURSION_LIMIT))
         try:
@@ -78,17 +81,24 @@ class Program(click.Group):
         except MemoryError:
             _fail("out of memory")
         finally:
-            signal.signal(signal.SIGTERM, previous)
+            for number, handler in previous.items():
+                signal.signal(number, handler)
             sys.setrecursionlimit(recursion_limit)
 
     def invoke(self, ctx: click.Context) -> None:
         try:
             super().invoke(ctx)
             sys.stdout.flush()
-        except BrokenPipeError:  # the reader has all it wants, as in `scan | head`
-            _discard_output()
+        except OSError as error:
+            if not system.is_broken_pipe(error):
+                raise
+            _discard_output()  # the reader has all it wants, as in `scan | head`
         except KeyboardInterrupt:
             raise click.Abort from None
+
+
+def _stop(number: int, frame: object) -> NoReturn:
+    sys.exit(128 + number)
 
 
 def _reworded(message: str) -> str:

@@ -1,8 +1,7 @@
 """Opening stores for commands, so that none creates a store or a table by accident."""
 
-import fcntl
 import os
-import tempfile
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -14,7 +13,7 @@ import keystore
 from keystore._cli.remote import Place, Remote
 from keystore._cli.terminal import note
 from keystore._errors import Error
-from keystore._storage import folder
+from keystore._storage import folder, system
 
 Store = keystore.Store[Any, Any]
 Table = keystore.Table[Any, Any]
@@ -95,8 +94,10 @@ def staged(path: Path) -> Iterator[Path]:
     nearest = next(place for place in (path, *path.parents) if place.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         raise Error(f"cannot create {path}: {nearest} is not a writable folder")
-    with tempfile.TemporaryDirectory(prefix=".keystore-partial-", dir=nearest) as scratch:
-        built = Path(scratch, "new")
+    # It is not private, as a file can inherit its permissions from the folder that it is made in.
+    built = nearest / f".keystore-partial-{os.urandom(8).hex()}" / "new"
+    try:
+        built.parent.mkdir()
         try:
             yield built
         except Error as error:  # the user knows nothing of the scratch folder
@@ -104,6 +105,8 @@ def staged(path: Path) -> Iterator[Path]:
             raise
         path.mkdir(parents=True, exist_ok=True)
         with folder.Opened(str(path)) as descriptor:
-            if not (folder.try_lock(descriptor, fcntl.LOCK_EX) and is_new(path)):
+            if not (system.try_lock(descriptor) and is_new(path)):
                 raise Error(f"something else created {path} meanwhile; it is left as it is")
             folder.install(str(built / folder.DATA), str(path))
+    finally:
+        shutil.rmtree(built.parent, ignore_errors=True)

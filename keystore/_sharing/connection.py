@@ -17,6 +17,7 @@ from errno import ENOSPC
 from typing import TYPE_CHECKING, Any
 
 from keystore._errors import DiskFullError, Error, InvalidError, UnavailableError
+from keystore._storage import system
 
 if TYPE_CHECKING:
     from psycopg.pq.abc import PGresult
@@ -220,5 +221,4 @@ def _leave_parents_sockets() -> None:
                 os.close(connection._socket)
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_leave_parents_sockets)
+system.after_fork(_leave_parents_sockets)

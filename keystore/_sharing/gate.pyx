@@ -7,7 +7,7 @@ Ctrl-C can come in the middle of a change.
 cimport cython
 
 from keystore._storage.handle cimport Handle
-from keystore._storage.system cimport rough_time
+from keystore._storage.system.calls cimport rough_time
 
 import os
 import threading

@@ -5,7 +5,7 @@ cimport cython
 from keystore._sharing.gate cimport Gate
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.handle cimport Handle
-from keystore._storage.system cimport rough_time
+from keystore._storage.system.calls cimport rough_time
 from keystore._storage.transaction cimport StorageTransaction
 
 from keystore._errors import CorruptionError, InvalidError

@@ -9,7 +9,6 @@ from __future__ import annotations
 import hashlib
 import mmap
 import os
-import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,7 +18,7 @@ from itertools import count
 from keystore._errors import CorruptionError, Error, StoreNotFoundError, TimedOutError
 from keystore._sharing.position import Position, checksum, position_of
 from keystore._sharing.server import Record
-from keystore._storage import copies, failures, folder, header
+from keystore._storage import copies, failures, folder, header, system
 from keystore._storage.handle import Handle
 from keystore._storage.transaction import StorageTransaction
 
@@ -37,14 +36,8 @@ class StalledError(Error):
 
 
 def default_folder(identity: tuple[str, ...], name: str) -> str:
-    if sys.platform == "win32":
-        caches = os.environ.get("LOCALAPPDATA") or "~/AppData/Local"
-    elif sys.platform == "darwin":
-        caches = os.environ.get("XDG_CACHE_HOME") or "~/Library/Caches"
-    else:
-        caches = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
     digest = hashlib.sha256(ascii((*identity, name)).encode()).hexdigest()
-    return os.path.join(os.path.expanduser(caches), "keystore", digest[:32])
+    return os.path.join(os.path.expanduser(system.cache_folder()), "keystore", digest[:32])
 
 
 @cache

@@ -39,11 +39,14 @@ The inside, from the top down
     disk_space    the reserve for deleting on a full disk, and the space of a failed commit
     overflow      mends the damaged header of a large value that a commit deletes
     lock_table    our slot in LMDB's lock file
+    named_locks   releases LMDB's own locks where a killed process would leave them held
     data_file     the open file, its map, and its newest commit
     write_set     a writer's changes
     pages         reads LMDB's tree in place
     forks         keeps a child's locks apart from its parent's
-    folder, permissions, portable, failures, system: the file system and its differences
+    folder        the names in a store's folder
+    failures      the system's errors and LMDB's, as ours
+    system        all that differs between operating systems, which the layers above use too
 
 Rules that the compiler does not check
 --------------------------------------

@@ -32,7 +32,7 @@ cdef class Committer:
     cdef int wait_for_plain_writer(self, timeout, double deadline) except -1
     cdef int _connect(self, size_t size, bint sync, bint create) except -1
     cdef int _give_way(self, DataFile file) except -1
-    cdef int _open(self, size_t map_size, bint sync, bint create) except -1
+    cdef int _open(self, size_t size, bint ample, bint sync, bint create) except -1
     cdef int disconnect(self) except -1
     cdef int close(self) except -1
     cdef int give_up_map(self) except -1

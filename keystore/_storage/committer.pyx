@@ -8,10 +8,6 @@ from cpython.exc cimport PyErr_CheckSignals
 from cpython.ref cimport Py_INCREF
 from libc.errno cimport EFBIG, EIO
 from libc.stdint cimport UINT64_MAX, uint64_t
-from posix.fcntl cimport F_SETFD, FD_CLOEXEC, fcntl
-from posix.mman cimport MAP_ANON, MAP_FAILED, MAP_PRIVATE, PROT_NONE, mmap, munmap
-from posix.stat cimport fstat, struct_stat
-from posix.unistd cimport close, dup
 
 cimport cython
 
@@ -24,7 +20,10 @@ from keystore._storage.forks cimport FORKED, forks
 from keystore._storage.lock_table cimport NO_COMMIT, LockTable
 from keystore._storage.overflow cimport header_repairs
 from keystore._storage.pages cimport Commit, Record, is_newest
-from keystore._storage.system cimport monotonic, rough_time
+from keystore._storage.system.calls cimport (
+    MAPS_END_WITH_FILE, FileStatus, close_descriptor, duplicate, file_status, has_address_space,
+    keep_from_programs, monotonic, rough_time,
+)
 from keystore._storage.write_set cimport Item, WriteSet
 from keystore._support.buffer cimport bytes_of, compare, span_of
 
@@ -36,7 +35,7 @@ import time
 import lmdb
 
 from keystore._errors import CorruptionError, DiskFullError, Error, InvalidError
-from keystore._storage import failures, folder
+from keystore._storage import failures, folder, system
 from keystore._storage.lock_table import SLOTS
 
 cdef enum:
@@ -140,11 +139,10 @@ cdef class Committer:
                 or other._file.folder_identity == self._file.folder_identity
             ):
                 other._give_way(self._file)
-        size = max(size, <size_t>os.fstat(self._file.fd).st_size)
         try:
-            self._open(map_size_for(size, True), sync, create)
+            self._open(size, True, sync, create)
         except lmdb.MemoryError:
-            self._open(map_size_for(size, False), sync, create)
+            self._open(size, False, sync, create)
         return 0
 
     cdef int _give_way(self, DataFile file) except -1:
@@ -160,12 +158,13 @@ cdef class Committer:
         finally:
             self.exit()
 
-    cdef int _open(self, size_t map_size, bint sync, bint create) except -1:
+    cdef int _open(self, size_t size, bint ample, bint sync, bint create) except -1:
         cdef DataFile file = self._file
         cdef LockTable table = LockTable.__new__(LockTable)
-        map_size = min(map_size, max(self._ceiling, file.page_size))
+        cdef size_t map_size
         try:
             table.open(file, create)
+            map_size = min(lmdb_map_size(file, size, ample), max(self._ceiling, file.page_size))
             require_same_process(file)
             self.disconnect()
             connected.add(self)
@@ -322,7 +321,7 @@ cdef class Committer:
                 if not self._wrote:
                     self._wrote, self._size_before = True, file.found_size
                 for offset, header in repairs.items():
-                    os.pwrite(file.fd, header, offset)
+                    system.write_at(file.fd, header, offset)
                 apply(changes, txn, last_key, file)
                 if changes.size > LARGE_COMMIT:
                     file.require_in_place()
@@ -332,17 +331,20 @@ cdef class Committer:
                 else:
                     spend_reserve(file, self._table, &base, txn, purpose)
                 txn.commit()
+                self._table.mark_writing(False)
                 self._last_number = base.number + 1
                 return 0
             except BaseException as error:
                 require_same_process(file)
                 if txn is not None:
                     txn.abort()
+                if self._table is not None:
+                    self._table.mark_writing(False)
                 if isinstance(error, lmdb.MapFullError) and self._map_size >= ceiling:
                     raise failures.disk_full(file.path, EFBIG) from None
                 if isinstance(error, (lmdb.MapFullError, lmdb.MapResizedError)):
                     size = max(self._map_size, used)
-                    size += max((size - used) // 2, <size_t>1 << 20)
+                    size += max((size - used) // 2, <size_t>(1 if MAPS_END_WITH_FILE else 1 << 20))
                     self.renew_at_next_commit()
                 elif isinstance(error, NO_MEMORY) and changes.base is not None:
                     changes.base = None  # give up the readers' map, so that LMDB's fits
@@ -360,6 +362,7 @@ cdef class Committer:
         cdef int code = 0
         if self._file.is_inherited() or not self.is_connected() or self._table.has_writer():
             return 0
+        self._table.mark_writing(True)
         try:
             with self._env.begin(None, None, True):
                 try:
@@ -368,6 +371,9 @@ cdef class Committer:
                     give_back(self._file, self._table, self._size_before)
         except (lmdb.Error, OSError):
             pass  # the commit's own outcome is what the caller must learn
+        finally:
+            if self._table is not None:
+                self._table.mark_writing(False)
         return code
 
     cdef int _prepare(self, size_t size, uint64_t ceiling, bint sync) except -1:
@@ -389,7 +395,7 @@ cdef class Committer:
             self._folder_is_durable = True
         cdef double now = rough_time()
         if now - self._swept > 0.25:
-            self._env.reader_check()  # frees the slots of killed processes
+            self._table.sweep(self._env)
             self._swept = now
         self._pin()
         return 0
@@ -400,6 +406,7 @@ cdef class Committer:
         The lock file is wrong about that if it was set up for another data file.
         """
         cdef uint64_t number
+        self._table.mark_writing(True)
         for attempt in range(2):
             require_same_process(self._file)
             txn = self._env.begin(None, None, True)
@@ -433,22 +440,27 @@ cdef int let_lmdb_forget_open_files() except -1:
     return 0
 
 
+cdef size_t lmdb_map_size(DataFile file, size_t wanted, bint ample) except 0:
+    """The caller has the lock file locked, so no other process is choosing a size too."""
+    cdef size_t size = os.fstat(file.fd).st_size
+    if not MAPS_END_WITH_FILE:
+        return map_size_for(max(wanted, size), ample)
+    # LMDB will set the file to this length. It cannot shrink under other processes' maps.
+    return size if wanted <= size else (wanted + wanted // 8 + 0xFFFF) >> 16 << 16
+
+
 cdef bint lacks_address_space(DataFile file) noexcept:
     """Whether the readers' map and LMDB's together leave the program less than HEADROOM."""
     if file._map is None or file._map.may_be_kept:  # there is one map, or no limit
         return False
-    cdef void* room = mmap(NULL, HEADROOM, PROT_NONE, MAP_PRIVATE | MAP_ANON, -1, 0)
-    if room == MAP_FAILED:
-        return True
-    munmap(room, HEADROOM)
-    return False
+    return not has_address_space(HEADROOM)
 
 
 cdef int next_descriptor(DataFile file) noexcept:
     """The number that the next file to be opened will get, or -1."""
-    cdef int fd = dup(file.folder_fd)
+    cdef int fd = duplicate(file.folder_fd)
     if fd >= 0:
-        close(fd)
+        close_descriptor(fd)
     return fd
 
 
@@ -458,14 +470,14 @@ cdef void find_descriptors(DataFile file, LockTable table, int first) noexcept:
     py-lmdb does not tell their numbers. LMDB has just opened them, so they lie between `first` and
     the next free one.
     """
-    cdef struct_stat status
+    cdef FileStatus status
     cdef int fd
     for fd in range(max(first, 0), next_descriptor(file)):
-        if fstat(fd, &status) < 0:
+        if file_status(fd, NULL, &status) < 0:
             continue
-        if status.st_ino == file._inode and <uint64_t>status.st_dev == file._device:
-            fcntl(fd, F_SETFD, FD_CLOEXEC)
-        elif status.st_ino == table._inode and <uint64_t>status.st_dev == table._device:
+        if status.inode == file._inode and status.device == file._device:
+            keep_from_programs(fd)
+        elif status.inode == table._inode and status.device == table._device:
             table.lmdb_fd = fd
 
 

@@ -5,7 +5,6 @@ The copy is made in a private folder beside its destination, and moved in by one
 
 from __future__ import annotations
 
-import fcntl
 import os
 import shutil
 import stat
@@ -13,10 +12,11 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from keystore._errors import Error
-from keystore._storage import folder, permissions, portable
+from keystore._storage import folder, system
 from keystore._storage.failures import translated
 from keystore._storage.folder import Opened
 from keystore._storage.handle import Handle
+from keystore._storage.system import permissions
 from keystore._storage.transaction import StorageTransaction
 from keystore._support.interrupts import always_exits
 
@@ -43,19 +43,17 @@ def new_store(path: str, source: tuple[int, int], write: Callable[[str], None]) 
             if draft is None:
                 raise Error(f"another backup to {path} is under way")
             write(draft)
-            with translated(path), Opened(path) as fd, Opened(folder.data_file(draft)) as copy:
+            with translated(path), Opened(path) as fd:
                 # A store may have been created there meanwhile.
-                if not folder.try_lock(fd, fcntl.LOCK_EX) or os.listdir(path) != [_DRAFT]:
+                if not system.try_lock(fd) or os.listdir(path) != [_DRAFT]:
                     raise refusal
                 old_folder, old_file = source
-                if existed:
-                    mask = permissions.mask_of_folder(old_folder, old_file)
-                    permissions.share(old_file, copy, mask)
-                else:
-                    permissions.share(old_file, copy)
-                    permissions.share(old_folder, fd)
-                portable.flush(copy)
-                folder.install(folder.data_file(draft), portable.short_path(path, fd))
+                with Opened(folder.data_file(draft)) as copy:
+                    permissions.share(old_file, copy, old_folder if existed else None)
+                    if not existed:
+                        permissions.share(old_folder, fd)
+                    system.flush(copy)
+                folder.install(folder.data_file(draft), system.short_path(path, fd))
     except BaseException:
         if not existed:
             with suppress(OSError):
@@ -72,8 +70,8 @@ def replace(handle: Handle, write: Write) -> bool:
     if not handle.if_alone(lambda number: True):
         return False
     with translated(handle.path), Opened(handle.path) as fd:
-        path = portable.short_path(handle.path, fd)
-        if not os.access(path, os.W_OK, effective_ids=True):
+        path = system.short_path(handle.path, fd)
+        if not system.may_write(".", fd):
             return False
         with Draft(path) as draft:
             # An empty file shows whether the copy would be made in vain.
@@ -86,11 +84,22 @@ def replace(handle: Handle, write: Write) -> bool:
             def install(newest: int) -> bool:
                 if newest != version or not _take_identity(path, folder.data_file(draft)):
                     return False
-                with Opened(folder.data_file(path)) as old:
-                    folder.install(folder.data_file(draft), path, compacted=old)
-                return True
+                return _install_compacted(handle, folder.data_file(draft), path)
 
             return handle.if_alone(install)
+
+
+def _install_compacted(handle: Handle, copy: str, path: str) -> bool:
+    if system.CAN_REPLACE_OPEN_FILES:
+        with Opened(folder.data_file(path)) as old:
+            folder.install(copy, path, compacted=old)
+        return True
+    handle.close_data_file()
+    try:
+        folder.install(copy, path)
+    except PermissionError:  # a program that takes no locks has the file open
+        return False
+    return True
 
 
 def _take_identity(path: str, copy: str) -> bool:
@@ -98,11 +107,11 @@ def _take_identity(path: str, copy: str) -> bool:
     status = os.lstat(folder.data_file(path))
     if not stat.S_ISREG(status.st_mode) or status.st_nlink > 1:
         return False
-    flags = os.O_RDONLY | os.O_NOFOLLOW
+    flags = os.O_RDONLY | system.NO_LINK
     with Opened(folder.data_file(path), flags) as old, Opened(copy, flags | os.O_CREAT) as new:
         if not permissions.keep(old, new):
             return False
-        portable.flush(new)
+        system.flush(new)
     return True
 
 
@@ -119,19 +128,18 @@ class Draft:
     def __enter__(self) -> str | None:
         with translated(self._path):
             parent = self._parent.__enter__()
-            self._draft = os.path.join(portable.short_path(self._path, parent), _DRAFT)
+            self._draft = os.path.join(system.short_path(self._path, parent), _DRAFT)
             os.makedirs(self._draft, 0o700, exist_ok=True)
-            self._lock = Opened(self._draft, os.O_RDONLY | os.O_NOFOLLOW)
+            self._lock = Opened(self._draft, os.O_RDONLY | system.NO_LINK)
             try:
                 fd = self._lock.__enter__()
             except (PermissionError, FileNotFoundError):  # it is another user's, or has just ended
                 return None
             # Its last holder may have removed the folder that we opened.
-            self._ours = folder.try_lock(fd, fcntl.LOCK_EX) and folder.is_at(
-                self._draft, folder.identify(fd)
-            )
+            self._ours = system.try_lock(fd) and folder.is_at(self._draft, folder.identify(fd))
             if not self._ours:
                 return None
+            permissions.make_private(fd)
             store = os.path.join(self._draft, "store")
             with suppress(FileNotFoundError):
                 shutil.rmtree(store)  # what a killed process left

@@ -7,7 +7,7 @@ cimport cython
 
 from keystore._storage.forks cimport FORKED, forks
 from keystore._storage.pages cimport Record, Snapshot, is_newest
-from keystore._storage.system cimport rough_time, this_thread
+from keystore._storage.system.calls cimport rough_time, this_thread
 from keystore._support.buffer cimport Span, bytes_of, compare, span_of
 
 from keystore._errors import InvalidError

@@ -57,9 +57,12 @@ cdef class DataFile:
     cdef bint is_in_place(self) noexcept
     cdef int require_in_place(self) except -1
     cdef bint extend(self) noexcept
+    cdef void trim(self) noexcept
     cdef bint is_inherited(self) noexcept
     cdef void unmap(self) noexcept
     cdef void close(self) noexcept
+    cdef void close_data(self) noexcept
+    cdef void _drop_maps(self) noexcept
 
 
 cdef size_t map_size_for(size_t size, bint ample) except 0

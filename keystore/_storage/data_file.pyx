@@ -2,21 +2,20 @@
 
 from libc.errno cimport EACCES, EMFILE, ENFILE, ENOENT, ENOTDIR, EPERM, EROFS, errno
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
-from posix.fcntl cimport O_CLOEXEC, O_RDONLY, O_RDWR
-from posix.mman cimport POSIX_MADV_RANDOM, posix_madvise
-from posix.resource cimport RLIM_INFINITY, RLIMIT_AS, getrlimit, rlimit
-from posix.unistd cimport close, lseek
 
 cimport cython
 
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.forks cimport close_private, forks, make_private, renew, reopen, replace
 from keystore._storage.pages cimport (
-    META_FLAGS, META_PAGE_SIZE, META_SIZE, Commit, Map, Snapshot, is_newest, map_file, read_newest,
+    META_FLAGS, META_LAST_PAGE, META_NUMBER, META_PAGE_SIZE, META_SIZE, Commit, Map, Snapshot,
+    is_newest, map_file, read_newest,
 )
-from keystore._storage.system cimport (
-    AT_FDCWD, F_SETLK, LOCK_SH, FileStatus, file_status, is_on_overlay, lengthen, openat,
-    raise_errno, rough_time, wait_for_flock,
+from keystore._storage.system.calls cimport (
+    AT_FDCWD, F_SETLK, LOCK_EX, LOCK_NB, LOCK_SH, MAPS_END_WITH_FILE, OPEN_FILES_KEEP_NAMES,
+    O_RDONLY, O_RDWR, FileStatus, close_descriptor, file_size, file_status,
+    is_address_space_limited, is_on_overlay, lengthen, load_shared, lock_file, open_at, raise_errno,
+    rough_time, set_file_size, stop_read_ahead, wait_for_lock,
 )
 
 import os
@@ -24,21 +23,13 @@ import sys
 import time
 
 from keystore._errors import CorruptionError, Error, InvalidError
-from keystore._storage import failures, folder, portable
+from keystore._storage import failures, folder, system
 from keystore._support.bounded import Bounded
-
-cdef extern from "<fcntl.h>":
-    enum: SEEK_END
 
 AMPLE_ROOM = 1 << 30  # of map beyond the file's end. It costs address space, and no disk.
 
 cdef bytes DATA = os.fsencode(folder.DATA)
 cdef double LOOK_AGAIN = 0.01  # seconds between two calls of `_follow_overlay`
-
-
-cdef bint is_address_space_limited() noexcept:
-    cdef rlimit limit
-    return getrlimit(RLIMIT_AS, &limit) == 0 and limit.rlim_cur != RLIM_INFINITY
 
 
 cdef size_t map_size_for(size_t size, bint ample) except 0:
@@ -62,22 +53,22 @@ cdef class DataFile:
 
     cdef int open(self, str path, bint writable, bint locks) except -1:
         """Open the file, and keep others from compacting it. `close` follows in any case."""
-        self._folder = make_private(os.open(path, O_RDONLY), -1)
+        self._folder = make_private(system.open_file(path), -1)
         self.folder_fd, self.locks = self._folder.fd, locks
         self.folder_identity = folder.identify(self.folder_fd)
-        self.path, self.short_path = path, portable.short_path(path, self.folder_fd)
+        self.path, self.short_path = path, system.short_path(path, self.folder_fd)
         self._file_path = os.fsencode(folder.data_file(self.short_path))
         self._open_target_folder()
         self._lock_folders()
-        self._data = make_private(os.open(DATA, O_RDONLY, dir_fd=self.folder_fd), self.folder_fd)
+        self._data = make_private(system.open_file(DATA, folder=self.folder_fd), self.folder_fd)
         self.fd = self._data.fd
         if locks and is_on_overlay(self.fd):
             self._times = times_of(self.fd)
         if writable:
-            self.adopt_writable(self._checked(openat(self.folder_fd, DATA, O_RDWR | O_CLOEXEC)))
+            self.adopt_writable(self._checked(open_at(self.folder_fd, DATA, O_RDWR, 0)))
         self.identity = folder.identify(self.fd)
         self._data.device, self._data.inode = self._device, self._inode = self.identity
-        self.description_locks = portable.description_lock_command(self.fd) if locks else 0
+        self.description_locks = system.description_lock_command(self.fd) if locks else 0
         self.cache = Bounded()
         return self._read_head()
 
@@ -85,7 +76,7 @@ cdef class DataFile:
         """A data file that is a symbolic link is compacted through the folder that it leads to."""
         if self.locks and os.path.islink(self._file_path):
             try:
-                fd = os.open(os.path.dirname(os.path.realpath(self._file_path)), O_RDONLY)
+                fd = system.open_file(os.path.dirname(os.path.realpath(self._file_path)))
             except (PermissionError, FileNotFoundError):
                 return 0
             self._target_folder = make_private(fd, -1)
@@ -93,9 +84,9 @@ cdef class DataFile:
 
     cdef int _lock_folders(self) except -1:
         if self.locks and not self._folder.is_shared:
-            wait_for_flock(self._folder.fd, LOCK_SH)
+            wait_for_lock(self._folder.fd, LOCK_SH)
         if self._target_folder != NULL and not self._target_folder.is_shared:
-            wait_for_flock(self._target_folder.fd, LOCK_SH)
+            wait_for_lock(self._target_folder.fd, LOCK_SH)
         return 0
 
     cdef int open_for_writing(self) except -1:
@@ -140,7 +131,7 @@ cdef class DataFile:
     cdef void stop_reading_ahead(self) noexcept:
         self._read_ahead = False
         if self._map is not None:
-            posix_madvise(<void*>self._map.data, self._map.size, POSIX_MADV_RANDOM)
+            stop_read_ahead(self._map.data, self._map.size)
 
     cdef void take_over(self, DataFile inherited) noexcept:
         """In a forked child, take the descriptors and maps of the object that the parent made."""
@@ -171,7 +162,7 @@ cdef class DataFile:
             return False
         if self.description_locks:
             # On the parent's description, only the older kind of lock would be this process's own.
-            command = portable.description_lock_command(self.fd)
+            command = system.description_lock_command(self.fd)
             self.description_locks = F_SETLK if self._data.is_shared else command
         self._lock_folders()
         self.cache = Bounded()
@@ -183,7 +174,7 @@ cdef class DataFile:
 
     cdef int _read_head(self) except -1:
         name = folder.data_file(self.path)
-        cdef bytes head = os.pread(self.fd, META_SIZE, 0)
+        cdef bytes head = system.read_at(self.fd, META_SIZE, 0)
         truncated = CorruptionError(f"{name} is truncated: its header is incomplete")
         if len(head) >= 64 and folder.LMDB_MAGIC not in head[:64]:
             raise CorruptionError(f"{name} is not an LMDB file, or its start is damaged")
@@ -198,7 +189,7 @@ cdef class DataFile:
         if os.fstat(self.fd).st_size < 2 * self.page_size:
             raise truncated
         signature = folder.LMDB_MAGIC + (1).to_bytes(4, sys.byteorder)
-        if head[16:24] != signature or os.pread(self.fd, 8, self.page_size + 16) != signature:
+        if head[16:24] != signature or system.read_at(self.fd, 8, self.page_size + 16) != signature:
             raise CorruptionError(f"{name}: one of its first two pages is damaged")
         self._metas = self._map_anew(2 * self.page_size)
         cdef Commit commit
@@ -218,7 +209,7 @@ cdef class DataFile:
         return fd
 
     cdef bint reads_ahead(self) except -1:
-        return self._read_ahead and portable.fits_in_memory(self._size)
+        return self._read_ahead and system.fits_in_memory(self._size)
 
     cdef Map _map_anew(self, size_t size):
         # A map keeps alive the locks of the descriptor that it was made from, also in a forked
@@ -229,7 +220,7 @@ cdef class DataFile:
             return map_file(self.fd if fd < 0 else fd, size, read_ahead)
         finally:
             if fd >= 0:
-                close(fd)
+                close_descriptor(fd)
 
     cdef void read_commit(self, Commit* out) noexcept:
         read_newest(self._metas, self.page_size, out)
@@ -268,7 +259,7 @@ cdef class DataFile:
         """Learn the file's size, and return whether all of it is mapped."""
         cdef Commit commit
         self.read_commit(&commit)
-        cdef long long size = lseek(self.fd, 0, SEEK_END)
+        cdef long long size = file_size(self.fd)
         if size < 0:
             raise_errno()
         # What lies beyond the newest commit may be cut off again, if its commit fails.
@@ -290,7 +281,7 @@ cdef class DataFile:
             if self.fd >= 0:
                 raise failures.translate(self.path, error) from None
         if self.fd >= 0:
-            larger.may_be_kept = not is_address_space_limited()
+            larger.may_be_kept = not (is_address_space_limited() or OPEN_FILES_KEEP_NAMES)
             self._map = larger
         return 0
 
@@ -357,6 +348,26 @@ cdef class DataFile:
             self._size = used
         return True
 
+    cdef void trim(self) noexcept:
+        """Before closing: if nobody else has the store open, cut off the room of LMDB's map."""
+        if not (MAPS_END_WITH_FILE and self.writable and self._metas is not None):
+            return
+        if lock_file(self.folder_fd, LOCK_EX | LOCK_NB) or lock_file(self.fd, LOCK_EX | LOCK_NB):
+            return
+        try:
+            if folder.has_lmdb_users(self.short_path):
+                return
+        except OSError:
+            return
+        cdef Commit commit
+        self.read_commit(&commit)
+        if load_shared(commit.other_page + META_NUMBER) + 1 != commit.number:
+            return  # a meta page is damaged, so we cannot tell which pages are in use
+        cdef uint64_t last = max(commit.last_page, load_shared(commit.other_page + META_LAST_PAGE))
+        self._drop_maps()
+        if last < <uint64_t>max(file_size(self.fd), 0) // self.page_size:
+            set_file_size(self.fd, (last + 1) * self.page_size)
+
     cdef bint is_inherited(self) noexcept:
         """Whether this is a forked child, and the object stands for what its parent holds."""
         return self._forks != forks
@@ -369,11 +380,19 @@ cdef class DataFile:
         self._peeker = self._snapshot = self._map = None
 
     cdef void close(self) noexcept:
-        close_private(self._data)
         close_private(self._folder)
         close_private(self._target_folder)
-        self._data = self._folder = self._target_folder = NULL
-        self.fd = self.folder_fd = -1
+        self._folder = self._target_folder = NULL
+        self.folder_fd = -1
+        self.close_data()
+
+    cdef void close_data(self) noexcept:
+        """Close all but the folder, whose lock stays."""
+        close_private(self._data)
+        self._data, self.fd = NULL, -1
+        self._drop_maps()
+
+    cdef void _drop_maps(self) noexcept:
         if self._peeker is not None:
             peeker, self._peeker = self._peeker, None
             peeker.close("the store is closed")

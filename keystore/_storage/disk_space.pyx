@@ -12,17 +12,17 @@ filled and emptied any number of times.
 
 from libc.errno cimport EFBIG, ENOSPC, errno
 from libc.stdint cimport UINT64_MAX, uint64_t
-from posix.resource cimport RLIM_INFINITY, RLIMIT_FSIZE, getrlimit, rlimit
-from posix.unistd cimport ftruncate, pwrite
 
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.lock_table cimport LockTable
 from keystore._storage.pages cimport Commit, pages_in_use
-from keystore._storage.system cimport allocate_beyond_end
+from keystore._storage.system.calls cimport (
+    allocate_beyond_end, file_size_limit, set_file_size, write_from,
+)
 
 import os
 
-from keystore._storage import failures
+from keystore._storage import failures, system
 
 cdef enum:
     FEW_PAGES = 16  # that a delete may add, where it splits pages or writes a fresh model
@@ -35,10 +35,8 @@ cdef inline uint64_t reserve_for(uint64_t size) noexcept:
 
 cdef uint64_t ceiling_for_commits() noexcept:
     """The size up to which ordinary commits may grow a file under `ulimit -f`, or UINT64_MAX."""
-    cdef rlimit limit
-    if getrlimit(RLIMIT_FSIZE, &limit) < 0 or limit.rlim_cur == RLIM_INFINITY:
-        return UINT64_MAX
-    return limit.rlim_cur - min(reserve_for(limit.rlim_cur), <uint64_t>limit.rlim_cur // 3)
+    cdef uint64_t limit = file_size_limit()
+    return limit if limit == UINT64_MAX else limit - min(reserve_for(limit), limit // 3)
 
 
 cdef void fill_reserve(LockTable table, uint64_t size) noexcept:
@@ -50,8 +48,8 @@ cdef void fill_reserve(LockTable table, uint64_t size) noexcept:
 
 cdef bint is_nearly_full(DataFile file) except -1:
     """Whether the file has too little room to grow for a step of upkeep to be sure to fit."""
-    size, disk = os.fstat(file.fd).st_size, os.fstatvfs(file.fd)
-    room = min(disk.f_bavail * disk.f_frsize, <object>ceiling_for_commits() - size)
+    size = os.fstat(file.fd).st_size
+    room = min(system.free_space(file.folder_fd), <object>ceiling_for_commits() - size)
     return room < min(size, 64 << 20) + (1 << 20)
 
 
@@ -99,7 +97,7 @@ cdef int give_back(DataFile file, LockTable table, uint64_t size_before) except 
     cdef Commit commit
     file.read_commit(&commit)
     cdef uint64_t size = max((commit.last_page + 1) * file.page_size, size_before)
-    if size <= <uint64_t>os.fstat(file.fd).st_size and ftruncate(file.fd, size) < 0:
+    if size <= <uint64_t>os.fstat(file.fd).st_size and set_file_size(file.fd, size) < 0:
         return 0
     if table.reserve > 2 * reserve_for(size):  # it was made for the commit that failed
         table.set_reserve(0)
@@ -112,6 +110,6 @@ cdef int reason_for_short_write(DataFile file) except -1:
     cdef bytes page = bytes(file.page_size)
     cdef uint64_t end = os.fstat(file.fd).st_size
     for offset in (end, end + file.page_size):  # the first write may be short too
-        if pwrite(file.fd, <const char*>page, len(page), offset) < 0:
+        if write_from(file.fd, <const char*>page, len(page), offset) < 0:
             return errno
     return 0

@@ -11,7 +11,7 @@ changes the file. Its *publisher* does the rest, and must not keep the transacti
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.open_store cimport Lease, this_task
 from keystore._storage.pages cimport Record, Snapshot
-from keystore._storage.system cimport this_thread
+from keystore._storage.system.calls cimport this_thread
 from keystore._storage.transaction cimport StorageTransaction
 from keystore._storage.write_set cimport Item, WriteSet, new_write_set
 from keystore._storage.writer_lock cimport Turn

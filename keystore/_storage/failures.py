@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import lmdb
 
 from keystore._errors import CorruptionError, DiskFullError, Error, TimedOutError
+from keystore._storage import system
 
 _DAMAGE = (
     lmdb.BadTxnError,
@@ -38,11 +39,6 @@ def no_permission(path: str) -> Error:
     return Error(f"no permission to write to {path}; open it with readonly=True")
 
 
-def cannot_lock(code: int) -> OSError:
-    """File systems have many ways to say that they have no locks. All become ENOLCK."""
-    return OSError(errno.ENOLCK, os.strerror(code))
-
-
 def changed_by_other_program(path: str) -> Error:
     return Error(
         f"another program changed {path} during this transaction, without keystore's lock, so "
@@ -55,7 +51,7 @@ def translate(path: str, error: BaseException) -> BaseException:
     if isinstance(error, _DAMAGE):
         return CorruptionError(f"{path}: LMDB's pages are damaged ({error})")
     if isinstance(error, lmdb.Error):
-        code, cause = getattr(error, "code", 0), str(error)
+        code, cause = system.errno_of_lmdb(getattr(error, "code", 0)), str(error)
     elif isinstance(error, OSError) and error.errno and not isinstance(error, Error):
         code, cause = error.errno, error.strerror or str(error)
     else:
@@ -71,6 +67,8 @@ def translate(path: str, error: BaseException) -> BaseException:
             f"{path}: its file system refuses locks ({cause}); if nobody is writing to the store, "
             "read it with readonly=True, lock=False"
         )
+    if code == errno.ETXTBSY:
+        return Error(f"{path}: another program has one of its files open, and does not share it")
     if code == errno.ENOMEM:
         return AddressSpaceError(f"{path}: out of memory or address space; see ulimit -v")
     if code in (errno.EMFILE, errno.ENFILE):

@@ -6,7 +6,6 @@ file takes it exclusively.
 
 from __future__ import annotations
 
-import fcntl
 import os
 import stat
 import struct
@@ -18,8 +17,9 @@ from typing import Any
 import lmdb
 
 from keystore._errors import CorruptionError, Error, StoreNotFoundError
-from keystore._storage import header, portable
-from keystore._storage.failures import cannot_lock, translated
+from keystore._storage import header, system
+from keystore._storage.failures import translated
+from keystore._storage.system import identify as identify
 from keystore._support.interrupts import always_exits
 
 DATA = "data.mdb"
@@ -35,11 +35,6 @@ _PATIENCE = 30.0  # seconds to wait for another process that may be creating the
 
 def data_file(path: str) -> str:
     return os.path.join(path, DATA)
-
-
-def identify(folder: str | int) -> Identity:
-    status = os.stat(folder)
-    return status.st_dev, status.st_ino
 
 
 def is_at(path: str, identity: Identity) -> bool:
@@ -75,18 +70,17 @@ class Opened:
     fd = -1
 
     def __init__(self, path: str, flags: int = os.O_RDONLY) -> None:
-        self._arguments = path, flags, 0o600
+        self._arguments = path, flags
 
     def __enter__(self) -> int:
-        self.fd = os.open(*self._arguments)
+        self.fd = system.open_file(*self._arguments)
         return self.fd
 
     def __exit__(self, *exception: object) -> None:
         if self.fd >= 0:
-            with suppress(OSError):  # the file system may have no locks
-                fcntl.flock(self.fd, fcntl.LOCK_UN)
+            system.unlock(self.fd)
             fd, self.fd = self.fd, -1
-            os.close(fd)
+            system.close_file(fd)
 
 
 def fill_standard_streams() -> None:
@@ -100,21 +94,11 @@ def fill_standard_streams() -> None:
         os.close(fd)
 
 
-def try_lock(fd: int, mode: int) -> bool:
-    try:
-        fcntl.flock(fd, mode | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    except OSError as error:
-        raise cannot_lock(error.errno or 0) from None
-    return True
-
-
 def flush_names(path: str) -> None:
     """Make the names in a folder durable, and its own name."""
-    for folder in (path, os.path.join(path, os.pardir)):
+    for folder in (path, system.folder_above(path)):
         with suppress(PermissionError), Opened(folder) as fd:
-            portable.flush(fd)
+            system.flush(fd)
 
 
 def install(source: str, path: str, compacted: int | None = None) -> None:
@@ -122,10 +106,10 @@ def install(source: str, path: str, compacted: int | None = None) -> None:
 
     If it is a compacted copy, `compacted` is a descriptor of the original, for `is_retired`.
     """
-    os.replace(source, data_file(path))
+    system.replace(source, data_file(path))
     if compacted is not None and os.fstat(compacted).st_nlink == 0:
         with suppress(OSError):
-            os.fchmod(compacted, 0)
+            os.chmod(compacted, 0)
     flush_names(path)
 
 
@@ -156,11 +140,10 @@ def make(path: str, mode: int = 0o777) -> None:
 def _find(path: str) -> Identity | None:
     """The identity of the data file in the folder `path`, if there is one."""
     try:
-        with Opened(path, os.O_RDONLY | os.O_DIRECTORY) as fd:
-            status = os.stat(DATA, dir_fd=fd)
+        with Opened(path, os.O_RDONLY | system.FOLDER_ONLY) as fd:
+            return identify(DATA, fd)
     except FileNotFoundError:
         return None
-    return status.st_dev, status.st_ino
 
 
 def require(path: str) -> Identity:
@@ -179,7 +162,7 @@ def create(path: str) -> None:
     make(path)
     with Opened(path) as fd:
         deadline = time.monotonic() + _PATIENCE
-        while not try_lock(fd, fcntl.LOCK_EX):
+        while not system.try_lock(fd):
             if _find(path):
                 return
             if time.monotonic() > deadline:
@@ -187,7 +170,7 @@ def create(path: str) -> None:
             time.sleep(0.005)
         if _find(path):
             return
-        short_path = portable.short_path(path, fd)
+        short_path = system.short_path(path, fd)
         if os.path.islink(data_file(short_path)):
             raise Error(f"{data_file(path)} is a link to a file that is missing")
         draft = data_file(short_path) + ".new"
@@ -196,7 +179,7 @@ def create(path: str) -> None:
         with open(draft, "xb") as file:
             file.write(_empty_file(PAGE_SIZE))
         name: Any = os.fsencode(draft)  # py-lmdb refuses a str that is not UTF-8
-        env = lmdb.open(name, 1 << 20, subdir=False, lock=False, lib_version=0)
+        env = lmdb.open(name, 8 * PAGE_SIZE, subdir=False, lock=False, lib_version=0)
         with env, env.begin(write=True) as txn:
             txn.put(header.KEY, header.pack(0))
         install(draft, short_path)
@@ -216,23 +199,18 @@ def _empty_file(page_size: int) -> bytes:
 
 def may_write(folder: int) -> bool:
     """Whether this user may write to the data file, and to the lock file or else create it."""
-
-    def allows(name: str, mode: int) -> bool:
-        return os.access(name, mode, dir_fd=folder, effective_ids=True)
-
-    return all(allows(name if allows(name, os.F_OK) else ".", os.W_OK) for name in (DATA, LOCK))
+    return all(system.may_write(name, folder) for name in (DATA, LOCK))
 
 
 def has_lmdb_users(path: str) -> bool:
     """Whether another program has the store open through LMDB. This process must not."""
     try:
         with Opened(os.path.join(path, LOCK), os.O_RDWR) as fd:
-            fcntl.lockf(fd, fcntl.LOCK_EX | fcntl.LOCK_NB, 1)
-    except (BlockingIOError, PermissionError):
-        return True
+            return system.is_first_byte_locked(fd)
     except FileNotFoundError:
-        pass
-    return False
+        return False
+    except PermissionError:
+        return True
 
 
 def page_problems(path: str) -> list[str]:
@@ -252,13 +230,10 @@ def check_pages(path: str | os.PathLike[str], lock: bool = True) -> None:
     with translated(path):
         require(path)
         with Opened(path) as folder:
-            short_path = portable.short_path(path, folder)
+            short_path = system.short_path(path, folder)
             with Opened(data_file(short_path)) as data:
-                try:
-                    for fd in (folder, data) if lock else ():
-                        fcntl.flock(fd, fcntl.LOCK_SH)
-                except OSError as error:
-                    raise cannot_lock(error.errno or 0) from None
+                for fd in (folder, data) if lock else ():
+                    system.wait_for_shared_lock(fd)
                 problems = page_problems(short_path)
     if problems:
         more = f" (and {len(problems) - 1} more)" if len(problems) > 1 else ""

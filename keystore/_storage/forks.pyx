@@ -9,21 +9,11 @@ call Python, allocate or wait. All else is put off until the child first uses a 
 """
 
 from libc.stdlib cimport calloc
-from posix.fcntl cimport F_GETFL, O_ACCMODE, O_CLOEXEC, O_RDONLY, fcntl
-from posix.stat cimport fstat, struct_stat
-from posix.unistd cimport close
 
-from keystore._storage.system cimport (
-    LOCK_UN,
-    duplicate_over,
-    flock,
-    open_by_descriptor,
-    openat,
-    raise_errno,
+from keystore._storage.system.calls cimport (
+    LOCK_UN, O_RDONLY, FileStatus, access_mode, call_in_forked_children, close_descriptor,
+    duplicate_over, file_status, lock_file, open_at, open_by_descriptor, raise_errno,
 )
-
-cdef extern from "<pthread.h>":
-    int pthread_atfork(void* before, void* in_parent, void (*in_child)() noexcept nogil)
 
 forks = 0
 FORKED = "a transaction or iterator does not survive fork; begin a new one in the child"
@@ -35,7 +25,7 @@ cdef Private* privates = NULL
 cdef Private* make_private(int fd, int folder) except NULL:
     """Take over `fd`, which is closed if this raises."""
     global privates
-    cdef struct_stat status
+    cdef FileStatus status
     cdef Private* other = privates
     cdef Private* private = NULL
     while other != NULL:
@@ -45,7 +35,7 @@ cdef Private* make_private(int fd, int folder) except NULL:
             private = other
         other = other.next
     try:
-        if fstat(fd, &status) < 0:
+        if file_status(fd, NULL, &status) < 0:
             raise_errno()
         if private == NULL:
             private = <Private*>calloc(1, sizeof(Private))
@@ -54,21 +44,21 @@ cdef Private* make_private(int fd, int folder) except NULL:
             private.fd, private.next = -1, privates
             privates = private
     except BaseException:
-        close(fd)
+        close_descriptor(fd)
         raise
-    private.device, private.inode, private.folder = status.st_dev, status.st_ino, folder
+    private.device, private.inode, private.folder = status.device, status.inode, folder
     private.in_use, private.is_shared = True, False
     private.fd = fd
     return private
 
 
 cdef inline bint is_same_file(const Private* private, int fd) noexcept nogil:
-    cdef struct_stat status
+    cdef FileStatus status
     return (
         fd >= 0
-        and fstat(fd, &status) == 0
-        and <unsigned long long>status.st_dev == private.device
-        and status.st_ino == private.inode
+        and file_status(fd, NULL, &status) == 0
+        and status.device == private.device
+        and status.inode == private.inode
     )
 
 
@@ -80,13 +70,13 @@ cdef bint is_intact(const Private* private) noexcept nogil:
 cdef int reopen(const Private* private, int mode) noexcept nogil:
     """A new description of the same file, even if that has lost its name, or -1."""
     if private.folder < 0:
-        return openat(private.fd, b".", O_RDONLY | O_CLOEXEC)
-    cdef int fd = openat(private.folder, b"data.mdb", mode | O_CLOEXEC)
+        return open_at(private.fd, b".", O_RDONLY, 0)
+    cdef int fd = open_at(private.folder, b"data.mdb", mode, 0)
     if is_same_file(private, fd):
         return fd
     if fd >= 0:
-        close(fd)
-    return open_by_descriptor(private.fd, mode | O_CLOEXEC)
+        close_descriptor(fd)
+    return open_by_descriptor(private.fd, mode)
 
 
 cdef int replace(Private* private, int fd) noexcept nogil:
@@ -94,7 +84,7 @@ cdef int replace(Private* private, int fd) noexcept nogil:
     if fd < 0:
         return -1
     cdef int result = duplicate_over(fd, private.fd)
-    close(fd)
+    close_descriptor(fd)
     return result
 
 
@@ -103,9 +93,7 @@ cdef void renew(Private* private) noexcept nogil:
     if not is_intact(private):
         private.fd = -1
     elif private.is_shared:
-        private.is_shared = (
-            replace(private, reopen(private, fcntl(private.fd, F_GETFL) & O_ACCMODE)) < 0
-        )
+        private.is_shared = replace(private, reopen(private, access_mode(private.fd))) < 0
 
 
 cdef void close_private(Private* private) noexcept nogil:
@@ -113,11 +101,11 @@ cdef void close_private(Private* private) noexcept nogil:
         return
     cdef int fd = private.fd if is_intact(private) else -1
     if fd >= 0 and not private.is_shared:
-        flock(fd, LOCK_UN)  # a child that has just been forked may still have a copy
+        lock_file(fd, LOCK_UN)  # a child that has just been forked may still have a copy
     private.fd = -1
     private.in_use = False
     if fd >= 0:
-        close(fd)
+        close_descriptor(fd)
 
 
 cdef void enter_child() noexcept nogil:
@@ -130,4 +118,4 @@ cdef void enter_child() noexcept nogil:
         private = private.next
 
 
-pthread_atfork(NULL, NULL, enter_child)
+call_in_forked_children(enter_child)

@@ -7,14 +7,14 @@ from keystore._storage.open_store cimport OpenStore, this_task
 from keystore._storage.pages cimport Commit
 from keystore._storage.transaction cimport StorageTransaction, new_transaction
 from keystore._storage.registry cimport attach, attach_again, if_alone, notice_fork
-from keystore._storage.system cimport this_thread
+from keystore._storage.system.calls cimport this_thread
 from keystore._storage.writer_lock cimport Turn
 
 import sys
 import time
 
 from keystore._errors import InvalidError
-from keystore._storage import failures, folder, portable
+from keystore._storage import failures, folder, system
 
 cdef str CLOSED = "the store is closed"
 
@@ -92,7 +92,7 @@ cdef class Handle:
         cdef StorageTransaction storage = self.begin()  # so that the file is not replaced meanwhile
         with storage, failures.translated(self.path):
             storage._store.file.require_in_place()
-            portable.flush(storage._store.file.fd)
+            system.flush(storage._store.file.fd)
             folder.flush_names(storage.path)
 
     def if_alone(self, action):
@@ -115,6 +115,10 @@ cdef class Handle:
     def mend(self, error):
         """A read has met damage. Return whether that is gone now, which only a replica's can be."""
         return False
+
+    def close_data_file(self):
+        """For an action of `if_alone`, where a file that is open cannot be replaced."""
+        self._store.file.close_data()
 
     def waiting_writers(self):
         """How many of this process's threads write to the store, or wait to."""

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from keystore._errors import Error
-from keystore._storage import header
+from keystore._storage import header, system
 
 _MAGIC = struct.pack("=I", 0xBEEFC0DE)
 _PAGE_HEADER_SIZES = (16, 24)  # in LMDB 0.9 and 1.0. The first page's magic number follows.
@@ -216,4 +216,4 @@ class Pages:
     def read(self, offset: int, size: int) -> bytes:
         if offset + size > os.fstat(self._descriptor).st_size:
             raise ValueError("the file ends too soon")
-        return os.pread(self._descriptor, size, offset)
+        return system.read_at(self._descriptor, size, offset)

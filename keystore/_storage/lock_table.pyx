@@ -10,32 +10,36 @@ containers can have the same process id. So where the system has locks of an ope
 we take those instead, and put a random number in place of the process id.
 """
 
-from libc.errno cimport EACCES, EAGAIN, EDQUOT, ENOSPC, errno
-from libc.stdint cimport uint64_t
-from posix.fcntl cimport O_APPEND, O_CLOEXEC, O_CREAT, O_EXCL, O_RDWR
-from posix.mman cimport MAP_FAILED, MAP_SHARED, PROT_READ, PROT_WRITE, mmap, munmap
-from posix.unistd cimport close, ftruncate, getpid, pread
+from libc.errno cimport EACCES, EAGAIN, ENOSPC, errno
+from libc.stdint cimport uint32_t, uint64_t
 
 cimport cython
 
 from keystore._storage.data_file cimport DataFile
-from keystore._storage.system cimport (
-    F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK, LOCK_EX, LOCK_UN, FileStatus, allocate_beyond_end,
-    file_status, flock, load_shared, lock_byte, lock_on_byte, openat, raise_errno, store_shared,
-    wait_for_flock,
+from keystore._storage.named_locks cimport NamedHead, WritersLock, free_readers_lock
+from keystore._storage.system.calls cimport (
+    EDQUOT, F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK, LMDB_LOCKS_PIDS, LOCK_EX, LOCK_UN, O_APPEND,
+    O_CREAT, O_EXCL, O_RDWR, RAN_FIRST_RELEASE, FileStatus, allocate_beyond_end, close_descriptor,
+    file_status, is_byte_taken, load_shared, lock_byte, lock_file, map_memory, open_at, process_id,
+    raise_errno, read_into, set_file_size, store_shared, unmap_memory, wait_for_lock,
 )
 
 import os
 
 from keystore._errors import Error
-from keystore._storage import folder, permissions, portable
+from keystore._storage import folder, system
 
 SLOTS = 1022
 
-cdef size_t FILE_SIZE = sizeof(Table) + SLOTS * sizeof(Slot)
+cdef size_t FILE_SIZE = HEAD_SIZE_AT_MOST + SLOTS * sizeof(Slot)
 cdef bytes LOCK = os.fsencode(folder.LOCK)
 cdef unsigned MAGIC = 0xBEEFC0DE
+cdef uint32_t STAMP = 0x6B657973  # in place of the thread's id, in a slot that keystore has taken
 cdef uint64_t BLOCK = 4096
+
+
+cdef inline bint is_stamped(const Slot* slot) noexcept:
+    return slot.thread[0] == STAMP and slot.thread[1] == STAMP
 
 
 @cython.final
@@ -44,7 +48,7 @@ cdef class LockTable:
 
     def __cinit__(self):
         self._fd = self.lmdb_fd = -1
-        self.can_reserve = portable.CAN_ALLOCATE
+        self.can_reserve = system.CAN_ALLOCATE
 
     cdef int open(self, DataFile file, bint create) except -1:
         cdef FileStatus status
@@ -54,15 +58,15 @@ cdef class LockTable:
             if self._find(&status):  # or else it was replaced while we waited
                 if not (create and self._is_damaged_in_use()):
                     return 0
-                os.remove(LOCK, dir_fd=file.folder_fd)
+                system.remove(folder.LOCK, file.folder_fd)
             self.close()
 
     cdef bint _is_damaged_in_use(self) noexcept:
         """LMDB sets the table up anew only if no process has it open. Else it takes a new file."""
         cdef unsigned magic = MAGIC
-        if lock_on_byte(self._fd, 0) != F_RDLCK:  # nobody has it open, or one is setting it up
-            return False
-        return pread(self._fd, &magic, sizeof(magic), 0) >= 0 and magic != MAGIC
+        if not is_byte_taken(self._fd, F_WRLCK, 0) or is_byte_taken(self._fd, F_RDLCK, 0):
+            return False  # nobody has it open, or one is setting it up
+        return read_into(self._fd, &magic, sizeof(magic), 0) >= 0 and magic != MAGIC
 
     cdef int _open_file(self, bint create) except -1:
         cdef DataFile file = self._file
@@ -71,52 +75,70 @@ cdef class LockTable:
             status = os.fstat(file.fd)
             try:
                 mode = status.st_mode & 0o666 | 0o600
-                self._fd = os.open(LOCK, flags | O_CREAT | O_EXCL, mode, dir_fd=file.folder_fd)
+                self._fd = system.open_file(LOCK, flags | O_CREAT | O_EXCL, mode, file.folder_fd)
             except FileExistsError:
                 pass
             else:
-                permissions.share(file.fd, self._fd)
+                system.permissions.share(file.fd, self._fd)
         if self._fd < 0:
-            self._fd = os.open(LOCK, flags, dir_fd=file.folder_fd)
+            self._fd = system.open_file(LOCK, flags, folder=file.folder_fd)
         self._device, self._inode = folder.identify(self._fd)
-        if portable.LOCK_KINDS_ARE_APART:
+        if system.LOCK_KINDS_ARE_APART:
             # Only one process may open at a time. The first one resets the table, and until `join`
             # has ended each locks the byte at its process id, which two containers may share.
-            wait_for_flock(self._fd, LOCK_EX)
+            wait_for_lock(self._fd, LOCK_EX)
         # LMDB would leave the file sparse, and writing to its map on a full disk kills the process.
-        portable.allocate(self._fd, FILE_SIZE)
+        system.allocate(self._fd, FILE_SIZE)
+        cdef NamedHead head
+        if is_byte_taken(self._fd, F_WRLCK, 0):  # or else LMDB makes its locks anew
+            if read_into(self._fd, &head, sizeof(head), 0) == sizeof(head):
+                free_readers_lock(&head)
         return 0
 
     cdef int join(self, env) except -1:
         """Map the file, which `env` has open, and take a slot in it."""
         self._size = os.fstat(self._fd).st_size
-        cdef void* table = mmap(NULL, self._size, PROT_READ | PROT_WRITE, MAP_SHARED, self._fd, 0)
-        if table == MAP_FAILED:
+        self._map = <char*>map_memory(self._fd, &self._size, True)
+        if self._map == NULL:
             raise_errno()
-        self._table = <Table*>table
         self.restore_size()  # which measures the reserve
+        self._layout = layout_of(self._map)
+        cdef NamedHead* named = self._layout.named
+        cdef size_t i, ours = 0
+        if named != NULL:
+            self._named_lock = WritersLock.__new__(WritersLock)
+            self._named_lock.open(self._file, named)
+            # LMDB keeps our mark when it sets the file up anew, but then no slot in use is stamped.
+            for i in range(self._slots_in_use()):
+                ours += is_stamped(&self._layout.slots[i])
+            if not ours:
+                self._named_lock.mark(False)
         env.reader_check()
         self._claim_slot(env)
-        if self._file.description_locks:
+        if self._file.description_locks and LMDB_LOCKS_PIDS:
             self._hold_by_description()
-        flock(self._fd, LOCK_UN)
-        if self._file.description_locks:
-            close(self._fd)  # the map keeps the description open, and with it our locks
+        lock_file(self._fd, LOCK_UN)
+        if self._file.description_locks and LMDB_LOCKS_PIDS:
+            close_descriptor(self._fd)  # the map keeps the description open, and with it our locks
             self._fd = -1
         return 0
 
+    cdef size_t _slots_in_use(self) noexcept:
+        cdef size_t room = (self._map + self._size - <char*>self._layout.slots) // sizeof(Slot)
+        return min(room, <size_t>self._layout.slots_used[0])
+
     cdef int _claim_slot(self, env) except -1:
-        cdef Slot* slots = self._table.slots
-        cdef size_t i, count = (self._size - sizeof(Table)) // sizeof(Slot)
-        self._pid = getpid()
+        cdef Slot* slots = self._layout.slots
+        cdef size_t i
+        self._pid = process_id()
         # LMDB has locked the byte at our id, so a slot that bears it was left by a dead process.
-        left_behind = [i for i in range(count) if slots[i].pid == self._pid]
+        left_behind = [i for i in range(self._slots_in_use()) if slots[i].pid == self._pid]
         self._slot_holder = env.begin()
         cdef uint64_t number = self._slot_holder.id()
-        for i in range(min(count, <size_t>self._table.slots_used)):
+        for i in range(self._slots_in_use()):
             if slots[i].pid == self._pid and slots[i].commit == number and i not in left_behind:
                 self._slot = &slots[i]
-        if self._slot == NULL or self._table.magic != MAGIC:
+        if self._slot == NULL or (<uint32_t*>self._map)[0] != MAGIC:
             self._slot = NULL
             raise Error(
                 f"{self._file.path}: {folder.LOCK} was replaced just now, or this build of LMDB "
@@ -126,6 +148,7 @@ cdef class LockTable:
             if slots[i].pid == self._pid:
                 slots[i].pid = 0
         self.pin(NO_COMMIT)
+        self._slot.thread[0] = self._slot.thread[1] = STAMP
         return 0
 
     cdef int _hold_by_description(self) except -1:
@@ -165,11 +188,11 @@ cdef class LockTable:
             return False
         if status.size >= self._size:
             return True
-        cdef int fd = openat(self._file.folder_fd, LOCK, O_RDWR | O_CLOEXEC)
+        cdef int fd = open_at(self._file.folder_fd, LOCK, O_RDWR, 0)
         if fd >= 0:
-            if ftruncate(fd, self._size) < 0:
+            if set_file_size(fd, self._size) < 0:
                 self._slot = NULL
-            close(fd)
+            close_descriptor(fd)
         return False
 
     cdef void set_reserve(self, uint64_t size) noexcept:
@@ -179,10 +202,10 @@ cdef class LockTable:
             return
         cdef int fd = self._fd
         if fd < 0:
-            fd = openat(self._file.folder_fd, LOCK, O_RDWR | O_CLOEXEC)
+            fd = open_at(self._file.folder_fd, LOCK, O_RDWR, 0)
         if fd < 0:
             return
-        if size < self.reserve and ftruncate(fd, status.size) == 0:
+        if size < self.reserve and set_file_size(fd, status.size) == 0:
             self.reserve = 0
         cdef uint64_t before = self.reserve, held = self.reserve, step = size
         while self.can_reserve and held < size and step >= BLOCK:
@@ -196,7 +219,7 @@ cdef class LockTable:
         if self._find(&status) and held > before + BLOCK and self.reserve == before:
             self.can_reserve = False  # this file system accepts the call, and allocates nothing
         if fd != self._fd:
-            close(fd)
+            close_descriptor(fd)
 
     cdef bint is_sound(self) noexcept:
         """Whether this is the file that the next opener would find, and the slot is still ours."""
@@ -208,19 +231,43 @@ cdef class LockTable:
             or lock_byte(self._fd, F_SETLK, F_WRLCK, self._pid) < 0
         ):
             return False
-        cdef Slot* end = self._table.slots + self._table.slots_used
+        cdef Slot* end = self._layout.slots + self._layout.slots_used[0]
         return self._slot.pid == self._pid and self._slot < end
+
+    cdef int sweep(self, env) except -1:
+        """Free the slots of killed processes. The caller holds the writers' lock."""
+        cdef Slot* slots = self._layout.slots
+        cdef size_t i
+        if not RAN_FIRST_RELEASE:
+            # LMDB would keep a dead writer's pin if another process has its id by now. Here only
+            # writers pin, so any other pin of ours is such a one.
+            for i in range(self._slots_in_use()):
+                if is_stamped(&slots[i]) and slots[i].commit != NO_COMMIT:
+                    store_shared(&slots[i].commit, NO_COMMIT)
+        if self._layout.named != NULL:
+            free_readers_lock(self._layout.named)
+        env.reader_check()
+        return 0
+
+    cdef void mark_writing(self, bint may_hold) noexcept:
+        """Say whether this process may hold LMDB's writers' lock, for the case that it dies."""
+        if self._named_lock is not None:
+            self._named_lock.mark(may_hold)
 
     cdef bint has_writer(self) noexcept:
         """Whether a program has an LMDB write transaction open. `is_sound` must have just held."""
-        return is_held(&self._table.writers_mutex)
+        if self._named_lock is not None:
+            return self._named_lock.is_held()
+        return is_held(self._layout.writers_state)
 
     cdef bint may_have_writer(self) noexcept:
         """As `has_writer`, but it does not touch the map, and so needs no check of the file."""
-        cdef Mutex mutex
-        cdef size_t offset = <char*>&self._table.writers_mutex - <char*>self._table
-        cdef Py_ssize_t size = pread(self.lmdb_fd, &mutex, sizeof(mutex), offset)
-        return size != sizeof(mutex) or is_held(&mutex)
+        if self._named_lock is not None:
+            return True
+        cdef int state
+        cdef size_t offset = <char*>self._layout.writers_state - self._map
+        cdef Py_ssize_t size = read_into(self.lmdb_fd, &state, sizeof(state), offset)
+        return size != sizeof(state) or is_held(&state)
 
     cdef void pin(self, uint64_t commit) noexcept:
         if self._slot != NULL and self._slot.pid == self._pid:
@@ -231,9 +278,9 @@ cdef class LockTable:
 
         The caller has an LMDB write transaction open, which has shown the number to be `wrong`.
         """
-        if load_shared(&self._table.newest) != wrong:
+        if load_shared(self._layout.newest) != wrong:
             return False
-        store_shared(&self._table.newest, right)
+        store_shared(self._layout.newest, right)
         return True
 
     cdef void leave(self) noexcept:
@@ -243,11 +290,13 @@ cdef class LockTable:
         self._slot_holder = None
 
     cdef void close(self) noexcept:
-        if self._table != NULL:
-            munmap(self._table, self._size)
-            self._table = NULL
+        if self._named_lock is not None:
+            self._named_lock.close()
+        if self._map != NULL:
+            unmap_memory(self._map, self._size)
+            self._map = NULL
         if self._fd >= 0:
             if not self._file.is_inherited():
-                flock(self._fd, LOCK_UN)
-            close(self._fd)
+                lock_file(self._fd, LOCK_UN)
+            close_descriptor(self._fd)
             self._fd = -1

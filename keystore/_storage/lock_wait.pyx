@@ -9,15 +9,14 @@ releases it and ends.
 from cpython.pythread cimport PyThread_allocate_lock, PyThread_type_lock
 from libc.errno cimport EINTR, errno
 from libc.stdlib cimport calloc, free
-from posix.fcntl cimport O_RDWR
 
 cimport cython
 
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.forks cimport close_private, forks, make_private
-from keystore._storage.system cimport LOCK_EX, count_down, flock, start_deaf_thread, swap_if
-
-from keystore._storage import failures
+from keystore._storage.system.calls cimport (
+    LOCK_EX, O_RDWR, count_down, lock_file, raise_cannot_lock, start_deaf_thread, swap_if,
+)
 
 cdef extern from "pythread.h" nogil:
     int acquire "PyThread_acquire_lock_timed"(PyThread_type_lock, long long micros, int signals)
@@ -45,17 +44,17 @@ cdef LockWait start_lock_wait(DataFile file):
     request.file = make_private(fd, file.folder_fd)
     acquire(request.answered, 0, 0)
     request.state, request.users = WAITING, 2
-    if start_deaf_thread(wait_for_lock, request) == 0:
+    if start_deaf_thread(serve_request, request) == 0:
         return wait
     request.state, request.users = ANSWERED, 1
     return None
 
 
-cdef void wait_for_lock(void* argument) noexcept nogil:
+cdef void serve_request(void* argument) noexcept nogil:
     cdef Request* request = <Request*>argument
     request.error = EINTR
     while request.error == EINTR:
-        request.error = errno if flock(request.file.fd, LOCK_EX) < 0 else 0
+        request.error = errno if lock_file(request.file.fd, LOCK_EX) < 0 else 0
     while not swap_if(&request.state, WAITING, ANSWERED):
         if swap_if(&request.state, GIVEN_UP, OVER):
             close_private(request.file)
@@ -90,7 +89,7 @@ cdef class LockWait:
         if not swap_if(&self._request.state, ANSWERED, ANSWERED):
             return False
         if self._request.error:
-            raise failures.cannot_lock(self._request.error)
+            raise_cannot_lock(self._request.error)
         return True
 
     cdef void give_up(self) noexcept:

@@ -6,7 +6,6 @@ The state here has no lock, as it relies on the GIL: see the rules in `__init__.
 from cpython.exc cimport PyErr_SetInterrupt
 from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
-from posix.unistd cimport close
 
 cimport cython
 
@@ -17,7 +16,9 @@ from keystore._storage.disk_space cimport FREES, MAY_FREE, ORDINARY, Purpose
 from keystore._storage.forks cimport FORKED
 from keystore._storage.pages cimport Commit, Snapshot, is_newest, pages_in_use
 from keystore._storage.readers cimport Readers
-from keystore._storage.system cimport LOCK_NB, LOCK_SH, LOCK_UN, flock, monotonic, this_thread
+from keystore._storage.system.calls cimport (
+    LOCK_NB, LOCK_SH, LOCK_UN, close_descriptor, lock_file, monotonic, this_thread,
+)
 from keystore._storage.write_set cimport WriteSet, new_write_set
 from keystore._storage.writer_lock cimport Turn, WriterLock
 
@@ -33,6 +34,7 @@ open_stores = set()
 cdef object is_finalizing = sys.is_finalizing
 cdef dict task_locals = {}  # one for each kind of `threading.local`, which gevent replaces
 cdef uint64_t last_task = 0
+cdef int MAX_REFUSALS = 100
 
 
 @cython.final
@@ -116,7 +118,7 @@ cdef class OpenStore:
         # LMDB does not write free pages at the file's end, so a sound file is too short until its
         # writer has extended it. We therefore judge its length only while no writer is at work.
         if self.newest().page_count <= self.newest().commit.last_page and (
-            not file.locks or flock(file.fd, LOCK_SH | LOCK_NB) == 0
+            not file.locks or lock_file(file.fd, LOCK_SH | LOCK_NB) == 0
         ):
             try:
                 file.read_commit(&commit)
@@ -126,7 +128,7 @@ cdef class OpenStore:
                     name = folder.data_file(file.path)
                     raise CorruptionError(f"{name} is truncated: {size:,} of {used:,} bytes remain")
             finally:
-                flock(file.fd, LOCK_UN)
+                lock_file(file.fd, LOCK_UN)
         cdef Cursor cursor
         while True:  # without a lock, so that opening never waits for a writer
             cursor = cursor_on(self.newest())
@@ -149,7 +151,7 @@ cdef class OpenStore:
             try:
                 self.readers.copy_locks(fd)
             except BaseException:
-                close(fd)
+                close_descriptor(fd)
                 raise
             self.committer.renew_at_next_commit()  # its readers may have opened LMDB read-only
             file.adopt_writable(fd)
@@ -174,10 +176,17 @@ cdef class OpenStore:
         """`end` must follow, even if this raises."""
         cdef Snapshot newest, snapshot
         cdef bint exposed
+        cdef int refusals = 0
         self.leases.add(lease)
         while True:
             newest = self.newest()
             snapshot = self._register(lease, newest)
+            if snapshot is None:
+                # On Windows, a writer that looks for readers locks older commits for a moment.
+                refusals += 1
+                if refusals == MAX_REFUSALS:
+                    raise Error(f"another program has locked {folder.data_file(self.file.path)}")
+                continue
             exposed = self.readers.exposed and self._needs_lock_file(snapshot)
             if exposed:
                 self.readers.protect()
@@ -194,13 +203,16 @@ cdef class OpenStore:
             self._unregister(lease)
 
     cdef Snapshot _register(self, Lease lease, Snapshot newest):
-        """Count a reader of the newest commit, or of the one before if that is hidden."""
+        """Count a reader of the newest commit, or of the one before if that is hidden.
+
+        Return None if neither can be locked.
+        """
         require_open(lease)
         lease.number = newest.commit.number
         if not self.readers.add(lease.number):
             lease.number -= 1
             if not self.readers.add(lease.number):
-                raise Error(f"another program has locked {folder.data_file(self.file.path)}")
+                return None
         lease.registered = True
         return newest if lease.number == newest.commit.number else newest.previous()
 
@@ -360,6 +372,7 @@ cdef class OpenStore:
         self.usable, self.dormant, self.closed = False, False, True
         try:
             self.committer.close()
+            self.file.trim()
         finally:
             self.readers.lower_fence()
             self.file.close()

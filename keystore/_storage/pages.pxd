@@ -2,7 +2,7 @@ from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 cimport cython
 
-from keystore._storage.system cimport finish_loads, load_shared
+from keystore._storage.system.calls cimport finish_loads, load_shared
 from keystore._support.buffer cimport Span
 
 # Offsets in a meta page.
@@ -23,18 +23,8 @@ cdef enum:
     LARGE_VALUE = 1  # a node's flag
 
 
-cdef extern from *:
-    """
-    /* Volatile, so that the compiler cannot check one load and then use another. */
-    typedef uint16_t __attribute__((aligned(1), may_alias)) loose16;
-    typedef uint32_t __attribute__((aligned(1), may_alias)) loose32;
-    typedef uint64_t __attribute__((aligned(1), may_alias)) loose64;
-    #define load16(at) (*(const volatile loose16 *)(at))
-    #define load32(at) (*(const volatile loose32 *)(at))
-    #define load64(at) (*(const volatile loose64 *)(at))
-    #define NO_ROOT UINT64_MAX
-    """
-    const uint64_t NO_ROOT
+cdef extern from "keystore/_support/compiler.h":
+    const uint64_t NO_ROOT "UINT64_MAX"
     uint16_t load16(const uint8_t*) noexcept
     uint32_t load32(const uint8_t*) noexcept
     uint64_t load64(const uint8_t*) noexcept
@@ -70,7 +60,7 @@ cdef struct Commit:
 cdef class Map:
     cdef const uint8_t* data
     cdef size_t size
-    cdef bint may_be_kept  # by a cache. Under `ulimit -v`, a commit may need the map's room.
+    cdef bint may_be_kept  # by a cache. Otherwise a commit may need its room, or a rename its file.
 
 
 cdef Map map_file(int fd, size_t size, bint read_ahead)

@@ -18,19 +18,27 @@ checked before it is used.
 """
 
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
-from posix.mman cimport (
-    MAP_FAILED, MAP_SHARED, POSIX_MADV_RANDOM, PROT_READ, mmap, munmap, posix_madvise,
-)
 
 cimport cython
 
-from keystore._storage.system cimport load_shared, raise_errno
+from keystore._storage.system.calls cimport (
+    load_shared, map_memory, raise_errno, stop_read_ahead, unmap_memory,
+)
 from keystore._support.buffer cimport Span, bytes_of, compare, load_be64, prefetch_span
 
 from keystore._errors import CorruptionError
 
+cdef extern from "keystore/_support/compiler.h":
+    ctypedef struct Wide:  # a number of 128 bits
+        pass
+
+    Wide wide_of(uint64_t high, uint64_t low)
+    uint64_t high_half(Wide)
+    Wide wide_and(Wide, Wide)
+    bint wide_below(Wide, Wide)
+    bint wide_equal(Wide, Wide)
+
 cdef extern from *:
-    ctypedef unsigned long long uint128_t "unsigned __int128"
     bint likely(bint) noexcept
 
 cdef enum:
@@ -41,10 +49,11 @@ cdef enum:
     LARGE_TREE = 16384  # records, from which on most leaves are not in the processor's cache
     HEAD = 16  # bytes of a key that are compared as one number
 
-cdef uint128_t head_masks[HEAD + 1]
-cdef int length
-for length in range(1, HEAD + 1):
-    head_masks[length] = ~(<uint128_t>0) << (8 * (HEAD - length))
+cdef Wide head_masks[HEAD + 1]
+cdef bytes mask
+for length in range(HEAD + 1):
+    mask = b"\xff" * length + bytes(HEAD)
+    head_masks[length] = load_head(mask)
 
 
 @cython.final
@@ -54,17 +63,17 @@ cdef class Map:
 
     def __dealloc__(self):
         if self.data != NULL:
-            munmap(<void*>self.data, self.size)
+            unmap_memory(self.data, self.size)
 
 
 cdef Map map_file(int fd, size_t size, bint read_ahead):
     cdef Map result = Map.__new__(Map)
-    cdef void* data = mmap(NULL, size, PROT_READ, MAP_SHARED, fd, 0)
-    if data == MAP_FAILED:
+    cdef void* data = map_memory(fd, &size, False)
+    if data == NULL:
         raise_errno()
     result.data, result.size = <const uint8_t*>data, size
     if not read_ahead:
-        posix_madvise(data, size, POSIX_MADV_RANDOM)
+        stop_read_ahead(data, size)
     return result
 
 
@@ -89,18 +98,18 @@ cdef void read_meta_page(Commit* commit) noexcept:
     commit.records = load_shared(commit.page + META_RECORDS)
 
 
-cdef inline uint128_t load_head(const uint8_t* at) noexcept:
-    return (<uint128_t>load_be64(at) << 64) | load_be64(at + 8)
+cdef inline Wide load_head(const uint8_t* at) noexcept:
+    return wide_of(load_be64(at), load_be64(at + 8))
 
 
-cdef inline uint128_t head_of(const Page* page, Span key) noexcept:
+cdef inline Wide head_of(const Page* page, Span key) noexcept:
     """The first bytes of a key in `page`, padded with zeros, as one number."""
     if key.data + HEAD <= page.data + page.size:
-        return load_head(key.data) & head_masks[min(key.size, <Py_ssize_t>HEAD)]
+        return wide_and(load_head(key.data), head_masks[min(key.size, <Py_ssize_t>HEAD)])
     return padded_head(key)
 
 
-cdef inline uint128_t padded_head(Span key) noexcept:
+cdef inline Wide padded_head(Span key) noexcept:
     cdef uint64_t high = 0, low = 0
     cdef Py_ssize_t i
     if key.size >= HEAD:
@@ -110,25 +119,25 @@ cdef inline uint128_t padded_head(Span key) noexcept:
     else:
         for i in range(key.size):
             high |= <uint64_t>key.data[i] << (56 - 8 * i)
-    return <uint128_t>high << 64 | low
+    return wide_of(high, low)
 
 
 cdef inline bint is_below(
-    Span a, uint128_t a_head, Span b, uint128_t b_head, bint or_equal
+    Span a, Wide a_head, Span b, Wide b_head, bint or_equal
 ) noexcept:
-    if a.size > HEAD and b.size > HEAD and a_head == b_head:
+    if a.size > HEAD and b.size > HEAD and wide_equal(a_head, b_head):
         return compare(a, b) < or_equal
     # No branch depends on the keys, as none could be predicted.
-    return (a_head < b_head) | (a_head == b_head) & (a.size < b.size + or_equal)
+    return wide_below(a_head, b_head) | wide_equal(a_head, b_head) & (a.size < b.size + or_equal)
 
 
 cdef inline Py_ssize_t count_below(
-    const Page* page, Span key, uint128_t head, bint or_equal
+    const Page* page, Span key, Wide head, bint or_equal
 ) noexcept:
     """How many of a page's keys are below `key`, or -1 for a damaged node."""
     cdef Span other
     cdef Py_ssize_t middle, low = not page.is_leaf, high = page.count
-    cdef uint64_t start = <uint64_t>(head >> 64), other_start
+    cdef uint64_t start = high_half(head), other_start
     cdef bint below
     while low < high:
         middle = (low + high) >> 1
@@ -186,7 +195,7 @@ cdef class Snapshot:
         """
         if self.commit.root == NO_ROOT:
             return 0
-        cdef uint128_t head = padded_head(key)
+        cdef Wide head = padded_head(key)
         cdef Page page, left, right  # the lowest branches with a child on that side of the path
         cdef Py_ssize_t index, left_index = -1, right_index = -1
         cdef bint or_equal = direction > 0

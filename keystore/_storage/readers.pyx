@@ -24,15 +24,15 @@ from keystore._storage.committer cimport Committer
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.forks cimport Private, close_private, make_private
 from keystore._storage.lock_table cimport NO_COMMIT
-from keystore._storage.system cimport (
-    F_RDLCK, F_UNLCK, F_WRLCK, LOCK_SH, find_lock_before, lock_byte, lock_on_byte, raise_errno,
-    wait_for_flock,
+from keystore._storage.system.calls cimport (
+    F_RDLCK, F_UNLCK, F_WRLCK, LOCK_SH, RAN_FIRST_RELEASE, find_lock_before, is_byte_taken,
+    lock_byte, raise_errno, wait_for_lock,
 )
 
 import os
 
 from keystore._errors import Error
-from keystore._storage import portable
+from keystore._storage import system
 
 # Lock offsets are signed. Only a damaged commit number is larger than this one.
 cdef uint64_t LAST_BYTE = (<uint64_t>1 << 62) - 1
@@ -44,9 +44,9 @@ cdef class Readers:
 
     def __cinit__(self, DataFile file, Committer committer):
         self._file, self._committer = file, committer
-        self._counts, self.exposed = {}, True
+        self._counts, self.exposed = {}, RAN_FIRST_RELEASE
         self._hidden = NO_COMMIT
-        self._can_find_locks = portable.LOCK_KINDS_ARE_APART
+        self._can_find_locks = system.LOCK_KINDS_ARE_APART
 
     cdef bint add(self, uint64_t number) except -1:
         """Count a reader of a commit, or return False if the commit is hidden."""
@@ -92,7 +92,9 @@ cdef class Readers:
         self._hidden = NO_COMMIT
 
     cdef bint is_hidden(self, uint64_t number) noexcept:
-        return lock_on_byte(self._file.fd, min(number, LAST_BYTE)) == F_WRLCK
+        if self._hidden != NO_COMMIT and number == self._hidden:
+            return True
+        return is_byte_taken(self._file.fd, F_RDLCK, min(number, LAST_BYTE))
 
     cdef void _pin(self) noexcept:
         if self.exposed and self._counts:
@@ -132,7 +134,7 @@ cdef class Readers:
         # A process that cannot open the file cannot write to it either, so its `flock` is free.
         cdef Private* fence = make_private(os.dup(file.fd) if fd < 0 else fd, file.folder_fd)
         try:
-            wait_for_flock(fence.fd, LOCK_SH)
+            wait_for_lock(fence.fd, LOCK_SH)
             needed = self.exposed and self._counts and not self._committer.is_connected()
             if needed and self._fence == NULL:
                 self._fence, fence = fence, NULL

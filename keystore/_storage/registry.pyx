@@ -3,13 +3,14 @@
 from keystore._storage.committer cimport acquire
 from keystore._storage.forks cimport forks
 from keystore._storage.open_store cimport OpenStore, open_stores
-from keystore._storage.system cimport LOCK_EX, LOCK_NB, LOCK_SH, LOCK_UN, flock, wait_for_flock
+from keystore._storage.system.calls cimport (
+    LOCK_EX, LOCK_NB, LOCK_SH, LOCK_UN, lock_file, wait_for_lock,
+)
 
-import os
 import threading
 
 from keystore._errors import Error
-from keystore._storage import failures, folder
+from keystore._storage import failures, folder, system
 
 # Held while a store is created, opened or replaced. It is reentrant, because a signal handler or
 # the garbage collector may open a store at any point. `busy` keeps them from the same store.
@@ -33,7 +34,7 @@ cpdef int notice_fork() except -1:
     return 0
 
 
-os.register_at_fork(after_in_child=notice_fork)
+system.after_fork(notice_fork)
 
 
 cdef object enter(str path):
@@ -165,8 +166,8 @@ cdef bint if_alone(OpenStore store, action) except -1:
         try:
             # The second lock keeps out writers that reach the file by a link from another folder.
             locked = (
-                flock(store.file.folder_fd, LOCK_EX | LOCK_NB) == 0
-                and flock(store.file.fd, LOCK_EX | LOCK_NB) == 0
+                lock_file(store.file.folder_fd, LOCK_EX | LOCK_NB) == 0
+                and lock_file(store.file.fd, LOCK_EX | LOCK_NB) == 0
             )
             if not locked:
                 return False
@@ -182,12 +183,12 @@ cdef bint if_alone(OpenStore store, action) except -1:
 
 
 cdef int resume(OpenStore store) except -1:
-    flock(store.file.fd, LOCK_UN)
+    lock_file(store.file.fd, LOCK_UN)
     try:
         # Even a failed try for the exclusive lock drops the shared one, so another process may
         # have replaced the file.
-        wait_for_flock(store.file.folder_fd, LOCK_SH)
-        store.usable = store.handles > 0 and store.file.is_in_place()
+        wait_for_lock(store.file.folder_fd, LOCK_SH)
+        store.usable = store.handles > 0 and store.file.fd >= 0 and store.file.is_in_place()
     finally:
         if not store.usable:
             store.close()

@@ -7,7 +7,6 @@ It keeps a few bytes in memory for each page of the file.
 from __future__ import annotations
 
 import errno
-import fcntl
 import os
 import struct
 import time
@@ -15,7 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from keystore._errors import Error
-from keystore._storage import folder, header
+from keystore._storage import folder, header, system
 from keystore._storage.failures import translated
 from keystore._storage.lmdb_file import BRANCH, LEAF, NO_PAGE, OVERFLOW, Meta, Node, Pages
 
@@ -54,7 +53,7 @@ class Remains(Pages):
     def read(self, offset: int, size: int) -> bytes:
         """What is cut off, or what the disk cannot read, counts as zeros."""
         try:
-            data = os.pread(self.descriptors[1], size, offset) if offset < self._size else b""
+            data = system.read_at(self.descriptors[1], size, offset) if offset < self._size else b""
         except OSError as error:
             if error.errno != errno.EIO:
                 raise
@@ -164,7 +163,7 @@ def opened(path: str) -> Iterator[Remains]:
         with folder.Opened(path) as folder_fd, open(folder.data_file(path), "rb", 0) as file:
             deadline = time.monotonic() + _PATIENCE
             with suppress(OSError):
-                while not folder.try_lock(file.fileno(), fcntl.LOCK_SH):
+                while not system.try_lock(file.fileno(), shared=True):
                     if time.monotonic() > deadline:
                         raise Error(f"{path} is being written to; stop its writers first")
                     time.sleep(0.002)

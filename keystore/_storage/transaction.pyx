@@ -6,7 +6,7 @@ from keystore._storage cimport overflow
 from keystore._storage.disk_space cimport is_nearly_full
 from keystore._storage.open_store cimport OpenStore, new_lease, this_task
 from keystore._storage.pages cimport Record
-from keystore._storage.system cimport this_thread
+from keystore._storage.system.calls cimport file_size, this_thread
 from keystore._storage.write_set cimport WriteSet
 from keystore._support.buffer cimport Span, span_of
 

@@ -11,7 +11,7 @@ cimport cython
 from keystore._storage.pages cimport Record, Snapshot
 from keystore._support.buffer cimport Span, bytes_of, compare, span_of
 
-from keystore._support.scratch import Scratch
+from keystore._storage.scratch import Scratch
 
 MEMORY = 64 << 20  # bytes of values. Further ones go to a scratch file.
 

@@ -16,9 +16,9 @@ cimport cython
 from keystore._storage.data_file cimport DataFile
 from keystore._storage.forks cimport FORKED
 from keystore._storage.lock_wait cimport start_lock_wait
-from keystore._storage.system cimport (
-    F_RDLCK, F_UNLCK, LOCK_EX, LOCK_NB, LOCK_UN, flock, lock_byte, lock_on_byte, monotonic,
-    rough_time,
+from keystore._storage.system.calls cimport (
+    F_RDLCK, F_UNLCK, F_WRLCK, LOCK_EX, LOCK_NB, LOCK_UN, SIGNALS_END_WAITS, is_byte_taken,
+    lock_byte, lock_file, monotonic, raise_cannot_lock, rough_time,
 )
 
 import sys
@@ -79,10 +79,12 @@ cdef class WriterLock:
             return 0
         if is_finalizing():
             raise Error("Python is exiting, and has stopped a thread that was writing to the store")
-        if timeout is None:
-            wake.acquire()
-        elif not wake.acquire(True, min(max(deadline - monotonic(), 0), threading.TIMEOUT_MAX)):
-            raise failures.timed_out(self._file.path, timeout)
+        # Where Ctrl-C cannot end a wait, it is noticed between two short ones.
+        longest = 3600.0 if SIGNALS_END_WAITS else 0.05
+        while not wake.acquire(True, min(max(deadline - monotonic(), 0), longest)):
+            if monotonic() >= deadline:
+                raise failures.timed_out(self._file.path, timeout)
+            PyErr_CheckSignals()
         return 0
 
     cdef int _wait_for_processes(self, Turn turn, timeout, double deadline) except -1:
@@ -92,7 +94,7 @@ cdef class WriterLock:
             self._let_waiters_in(deadline)
         if self._try(turn, LOCK_EX | LOCK_NB):
             return 0
-        cdef bint blocks = timeout is None and not threads_are_greenlets()
+        cdef bint blocks = SIGNALS_END_WAITS and timeout is None and not threads_are_greenlets()
         if command:
             lock_byte(file.fd, command, F_RDLCK, WAITING)
         try:
@@ -109,7 +111,7 @@ cdef class WriterLock:
     cdef int _let_waiters_in(self, double deadline) except -1:
         """The pause is short, since a waiter may have been stopped."""
         cdef double stop = min(monotonic() + RUN / 10, deadline)
-        while lock_on_byte(self._file.fd, WAITING) != F_UNLCK and monotonic() < stop:
+        while is_byte_taken(self._file.fd, F_WRLCK, WAITING) and monotonic() < stop:
             time.sleep(RUN / 100)
         self._looked_for_waiters = rough_time()
         return 0
@@ -119,12 +121,12 @@ cdef class WriterLock:
         cdef int failure, fd = self._file.fd
         self._require_wanted(turn)
         if mode & LOCK_NB:
-            failure = errno if flock(fd, mode) < 0 else 0
+            failure = errno if lock_file(fd, mode) < 0 else 0
         else:
             with nogil:
-                failure = errno if flock(fd, mode) < 0 else 0
+                failure = errno if lock_file(fd, mode) < 0 else 0
         if failure not in (0, EAGAIN, EINTR):
-            raise failures.cannot_lock(failure)
+            raise_cannot_lock(failure)
         turn._has_file = failure == 0
         return turn._has_file
 
@@ -153,7 +155,7 @@ cdef class WriterLock:
     cdef void release(self, Turn turn) noexcept:
         turn._cancelled = True
         if turn._has_file and not self._file.is_inherited():
-            flock(self._file.fd, LOCK_UN)
+            lock_file(self._file.fd, LOCK_UN)
         turn._has_file = False
         if turn._wait is not None:
             turn._wait.give_up()

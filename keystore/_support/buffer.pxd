@@ -16,7 +16,9 @@ cdef extern from "keystore/_support/bits.h" nogil:
     void store_be64(uint8_t*, uint64_t)
     int leading_zeros(uint64_t)
     int trailing_zeros(uint64_t)
-    void prefetch "__builtin_prefetch"(const void*)
+    uint64_t high_product(uint64_t, uint64_t)
+    uint64_t shifted_quotient(uint64_t number, int shift, uint64_t divisor)
+    void prefetch(const void*)
 
 cdef enum:
     SLACK = 16  # spare bytes behind a Buffer's capacity, so that a word may overhang its end

@@ -1,5 +1,6 @@
-/* CRC-32C (Castagnoli): by SSE 4.2 and PCLMUL where the processor has them, and by tables
- * elsewhere. It is here, and not from a library, because a lookup cannot afford a Python call. */
+/* CRC-32C (Castagnoli): by the instructions of x86 or Arm where the processor has them, and by
+ * tables elsewhere. It is here, and not from a library, because a lookup cannot afford a Python
+ * call. */
 #ifndef KEYSTORE_CRC32C_H
 #define KEYSTORE_CRC32C_H
 
@@ -23,56 +24,50 @@ static uint32_t crc_portable(uint32_t crc, const uint8_t *p, size_t n) {
 
 static uint32_t (*crc_update)(uint32_t, const uint8_t *, size_t) = crc_portable;
 
-#ifdef __x86_64__
-#include <immintrin.h>
-
-#define CRC_HARDWARE __attribute__((target("sse4.2,pclmul")))
-
+#ifdef CRC_HARDWARE
 /* The word whose CRC is what a register would be after so many words of zeros. */
 CRC_HARDWARE static inline uint64_t crc_skip(uint64_t crc, size_t words) {
-    return _mm_cvtsi128_si64(
-        _mm_clmulepi64_si128(_mm_cvtsi64_si128(crc), _mm_cvtsi32_si128(crc_powers[words]), 0));
+    return carryless_product(crc, crc_powers[words]);
 }
 
 /* The instruction takes three cycles but starts one each cycle, so three stripes run at once. */
 CRC_HARDWARE static uint32_t crc_hardware(uint32_t crc, const uint8_t *p, size_t n) {
     uint64_t a = crc;
     if (n < 8) {
-        for (; n; n--) a = _mm_crc32_u8(a, *p++);
+        for (; n; n--) a = crc_byte(a, *p++);
         return a;
     }
     /* The odd bytes go first, behind zeros, which an empty register ignores. */
     size_t half = 4 * (n % 8); /* of their bits, as no shift may be by 64 */
-    a = _mm_crc32_u64(0, (load_le64(p) ^ a) << (32 - half) << (32 - half)) ^ a >> 2 * half;
+    a = crc_word(0, (load_le64(p) ^ a) << (32 - half) << (32 - half)) ^ a >> 2 * half;
     p += n % 8, n /= 8;
     /* Some processors start several at once, and long inputs often come from memory. */
     for (const size_t w = CRC_WIDE; n >= 6 * w; n -= 6 * w, p += 40 * w) {
         uint64_t b = 0, c = 0, d = 0, e = 0, f = 0;
-        for (size_t line = 96 * w; line < 144 * w; line += 64)
-            _mm_prefetch((const char *)p + line, _MM_HINT_T0);
+        for (size_t line = 96 * w; line < 144 * w; line += 64) prefetch(p + line);
         for (const uint8_t *end = p + 8 * w; p != end; p += 8) {
-            a = _mm_crc32_u64(a, load_le64(p));
-            b = _mm_crc32_u64(b, load_le64(p + 8 * w));
-            c = _mm_crc32_u64(c, load_le64(p + 16 * w));
-            d = _mm_crc32_u64(d, load_le64(p + 24 * w));
-            e = _mm_crc32_u64(e, load_le64(p + 32 * w));
-            f = _mm_crc32_u64(f, load_le64(p + 40 * w));
+            a = crc_word(a, load_le64(p));
+            b = crc_word(b, load_le64(p + 8 * w));
+            c = crc_word(c, load_le64(p + 16 * w));
+            d = crc_word(d, load_le64(p + 24 * w));
+            e = crc_word(e, load_le64(p + 32 * w));
+            f = crc_word(f, load_le64(p + 40 * w));
         }
         a = crc_skip(a, 5 * w) ^ crc_skip(b, 4 * w) ^ crc_skip(c, 3 * w) ^ crc_skip(d, 2 * w);
-        a = _mm_crc32_u64(0, a ^ crc_skip(e, w)) ^ f;
+        a = crc_word(0, a ^ crc_skip(e, w)) ^ f;
     }
     while (n >= 9) {
         size_t words = n / 3 < CRC_STRIPE ? n / 3 : CRC_STRIPE;
         uint64_t b = 0, c = 0;
         for (const uint8_t *end = p + 8 * words; p != end; p += 8) {
-            a = _mm_crc32_u64(a, load_le64(p));
-            b = _mm_crc32_u64(b, load_le64(p + 8 * words));
-            c = _mm_crc32_u64(c, load_le64(p + 16 * words));
+            a = crc_word(a, load_le64(p));
+            b = crc_word(b, load_le64(p + 8 * words));
+            c = crc_word(c, load_le64(p + 16 * words));
         }
-        a = _mm_crc32_u64(0, crc_skip(a, 2 * words) ^ crc_skip(b, words)) ^ c;
+        a = crc_word(0, crc_skip(a, 2 * words) ^ crc_skip(b, words)) ^ c;
         p += 16 * words, n -= 3 * words;
     }
-    for (; n; n--, p += 8) a = _mm_crc32_u64(a, load_le64(p));
+    for (; n; n--, p += 8) a = crc_word(a, load_le64(p));
     return a;
 }
 #endif
@@ -90,9 +85,8 @@ static void crc_prepare(void) {
     crc_powers[1] = 1;
     for (int w = 2; w <= 2 * CRC_STRIPE; w++)
         crc_powers[w] = crc_portable(crc_powers[w - 1], zeros, 8);
-#ifdef __x86_64__
-    if (__builtin_cpu_supports("sse4.2") && __builtin_cpu_supports("pclmul"))
-        crc_update = crc_hardware;
+#ifdef CRC_HARDWARE
+    if (has_crc_hardware()) crc_update = crc_hardware;
 #endif
 }
 

@@ -13,12 +13,13 @@ from keystore._errors import CorruptionError
 
 cdef extern from "keystore/_support/crc32c.h":
     void crc_prepare()
-    uint32_t crc_update(uint32_t, const uint8_t*, size_t)
+    uint32_t (*crc_update)(uint32_t, const uint8_t*, size_t) noexcept
     uint32_t crc_portable(uint32_t, const uint8_t*, size_t)
 
 cdef uint32_t ONES = 0xFFFFFFFFU
 
 crc_prepare()
+USES_HARDWARE = crc_update != crc_portable
 
 
 cdef uint32_t checksum(Span name, Span body) noexcept:

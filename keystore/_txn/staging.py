@@ -13,8 +13,8 @@ from functools import cached_property
 from typing import Any
 
 from keystore._blocks.entries import LARGE, Entries
+from keystore._storage.scratch import Scratch
 from keystore._storage.transaction import StorageTransaction
-from keystore._support.scratch import Scratch
 from keystore._txn.collect import MAX_IN_MEMORY, collect
 from keystore._types.converter import Converter
 from keystore._types.options import MAX_KEY

@@ -4,9 +4,6 @@ cimport cython
 
 from keystore._support.buffer cimport leading_zeros
 
-cdef extern from *:
-    ctypedef unsigned long long uint128 "unsigned __int128"
-
 cdef enum:
     SYMBOLS = 257  # the bytes, and either the escape or end-of-key
     WORD = 56  # the most bits that one put_bits or peek_bits moves

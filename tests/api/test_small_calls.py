@@ -48,7 +48,7 @@ def count_and_pop(db):
 def test_increment_and_popitem_are_atomic(open_store, workers):
     db = open_store(keys="int", values="int")
     db.table("jobs", keys="int").update(dict.fromkeys(range(150), b""))
-    pool = ThreadPoolExecutor if workers == "threads" else multiprocessing.get_context("fork").Pool
+    pool = ThreadPoolExecutor if workers == "threads" else multiprocessing.Pool
     with pool(3) as running:
         counts, jobs = zip(*chain(*running.map(count_and_pop, [db] * 3)), strict=True)
     assert (sorted(counts), sorted(jobs)) == (list(range(1, 151)), list(range(150)))

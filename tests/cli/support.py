@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import lmdb
+import pytest
 
 import keystore
 
@@ -55,6 +56,8 @@ def read_plain(path, names=()):
 
 def shell(script):
     """Run a script that stops at its first failure, with `keystore` as this package's command."""
+    if sys.platform == "win32":
+        pytest.skip("needs a POSIX shell")
     command = f'keystore() {{ {shlex.quote(sys.executable)} -m keystore "$@"; }}\n'
     arguments = ["bash", "-e", "-o", "pipefail", "-c", command + script]
     return subprocess.run(arguments, env=ENVIRONMENT, capture_output=True, encoding="utf-8")

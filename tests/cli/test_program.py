@@ -1,15 +1,12 @@
 """What holds for every command, mostly seen from outside its process."""
 
-import fcntl
 import json
 import os
-import pty
 import re
 import signal
 import struct
 import subprocess
 import sys
-import termios
 from contextlib import suppress
 from pathlib import Path
 from subprocess import PIPE
@@ -18,6 +15,7 @@ import pytest
 
 from keystore._cli import main
 from tests.cli.support import ENVIRONMENT, contents, create, files, shell, urls
+from tests.store.processes import fcntl
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
 
@@ -41,7 +39,8 @@ def start(*args, env=ENVIRONMENT, **streams):
 
 def on_terminal(*args):
     """All that a command writes to a terminal."""
-    ours, theirs = pty.openpty()
+    termios = pytest.importorskip("termios", reason="needs a pseudo-terminal")
+    ours, theirs = os.openpty()
     fcntl.ioctl(theirs, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
     output = b""
     with start(*args, stdout=theirs, stderr=theirs):
@@ -94,6 +93,23 @@ def test_a_closed_pipe_ends_the_command_quietly(cli, command):
         assert process.stdout.readline()
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"", 0)
+
+
+def test_bytes_and_line_ends_pass_through_pipes_unchanged(cli):
+    def piped(*args, data=b""):
+        with start(*args, stdin=PIPE, stdout=PIPE) as process:
+            output = process.communicate(data)[0]
+        assert process.returncode == 0
+        return output
+
+    data, key, path = b"\r\n\n\x1a" + bytes(range(256)), "*", "é 中"
+    create({b"~": b"a\n"}, path)
+    piped("put", path, key, data=data)
+    assert contents(path) == {b"*": data, b"~": b"a\n"}
+    assert piped("count", path) == b"2\n"
+    assert piped("decompress", data=piped("compress", data=data)) == data
+    piped("load", "copy", "-", data=piped("dump", path))
+    assert contents("copy") == contents(path)
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")

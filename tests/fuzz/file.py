@@ -6,6 +6,7 @@ import struct
 import tempfile
 
 from keystore import CorruptionError
+from keystore._storage import system
 from keystore._storage.handle import Handle
 
 PAGE = 4096
@@ -46,11 +47,11 @@ class File:
         try:
             for page, at, junk in patches:
                 places.append((2 + page % pages) * PAGE + at % (PAGE - 1))
-                os.pwrite(fd, junk, places[-1])
+                system.write_at(fd, junk, places[-1])
             self.read()
         finally:
             for at in places:
-                os.pwrite(fd, self.sound[at : at + 2], at)
+                system.write_at(fd, self.sound[at : at + 2], at)
 
     def read(self):
         failures = []

@@ -2,7 +2,6 @@
 
 import os
 import random
-import resource
 import shutil
 import threading
 from contextlib import contextmanager
@@ -10,12 +9,21 @@ from contextlib import contextmanager
 import pytest
 
 import keystore
-from keystore._storage import portable
+from keystore._storage import system
 from keystore._tables import layout
 from keystore._upkeep import schedule, sweep
 from tests.blocks.rows import rows_of
 from tests.keysets import noise
-from tests.store.processes import PATIENCE, Child, at_call, contents, in_child, in_thread, isolated
+from tests.store.processes import (
+    PATIENCE,
+    Child,
+    at_call,
+    contents,
+    in_child,
+    in_thread,
+    isolated,
+    resource,
+)
 from tests.store.states import commit_number, log_of, logs, states_of
 from tests.store.writing import pairs, record_count, state, write
 
@@ -47,10 +55,10 @@ def unreadable(db, count):
         data = file.read()
         for record in doomed:
             assert data.count(record) == 1
-            os.pwrite(file.fileno(), bytes(4), data.index(record))
+            system.write_at(file.fileno(), bytes(4), data.index(record))
         yield
         for record in doomed:
-            os.pwrite(file.fileno(), record[:4], data.index(record))
+            system.write_at(file.fileno(), record[:4], data.index(record))
 
 
 def test_the_stored_log_replays_to_what_its_writer_has_in_memory(db):
@@ -288,6 +296,6 @@ def test_a_commit_stands_if_the_grown_file_cannot_be_mapped_for_the_sweeps_after
     with monkeypatch.context() as patch, db.transaction(write=True) as txn:
         txn.update(pairs(KEYS[600:740]))
         txn.table("other")[b"large"] = bytes(2 << 20)
-        patch.setattr(portable, "fits_in_memory", refuse)
+        patch.setattr(system, "fits_in_memory", refuse)
     assert refusals
     assert contents(db.path) == dict(pairs(KEYS[:740]))

@@ -1,9 +1,7 @@
 """Whatever else touches a store's files, a commit is kept or refused, and never lost."""
 
 import errno
-import fcntl
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -12,7 +10,7 @@ from contextlib import suppress
 import pytest
 
 import keystore
-from keystore._storage import folder, header
+from keystore._storage import folder, header, system
 from keystore._support.seal import seal
 
 from ..store.processes import (
@@ -21,12 +19,14 @@ from ..store.processes import (
     Child,
     contents,
     entries,
+    fcntl,
     files,
     in_child,
     in_thread,
     isolated,
     make,
     needs_description_locks,
+    resource,
 )
 from .support import END, FIRST, numbered, open_handle, overwrite, plain_lmdb, read, write
 
@@ -392,7 +392,7 @@ def test_a_reader_of_format_1_is_safe_from_the_old_release(tmp_path, lock_file):
             next(child)
         else:
             with folder.Opened(str(tmp_path / "data.mdb")) as fd:
-                assert not folder.try_lock(fd, fcntl.LOCK_EX)
+                assert not system.try_lock(fd)
         assert dict(records.between(FIRST, END)) == numbered(300)
         records.end()
         if not lock_file:

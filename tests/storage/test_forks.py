@@ -16,6 +16,7 @@ import keystore
 from keystore._storage import folder
 
 from ..store.processes import (
+    IS_ROOT,
     PATIENCE,
     Child,
     at_call,
@@ -33,7 +34,7 @@ from ..store.processes import (
 pytestmark = pytest.mark.filterwarnings("ignore:.*multi-threaded.*fork:DeprecationWarning")
 
 NOBODY = 65534
-needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="changes its user")
+needs_root = pytest.mark.skipif(not IS_ROOT, reason="changes its user")
 
 
 @pytest.fixture(params=["Python", "C"])

@@ -4,7 +4,6 @@ import errno
 import os
 import pickle
 import random
-import resource
 import shutil
 from contextlib import contextmanager, suppress
 
@@ -12,9 +11,9 @@ import pytest
 
 import keystore
 from keystore._errors import DiskFullError
-from keystore._storage import folder, portable
+from keystore._storage import folder, system
 
-from ..store.processes import Child, contents, entries, in_child, isolated, make
+from ..store.processes import Child, contents, entries, in_child, isolated, make, resource
 from .support import mounted
 
 MB = 1 << 20
@@ -64,7 +63,7 @@ class Tmpfs:
 
 @contextmanager
 def small_disk(kind, path, size):
-    if kind is Tmpfs and not portable.CAN_ALLOCATE:
+    if kind is Tmpfs and not system.CAN_ALLOCATE:
         pytest.skip("the reserve needs Linux's fallocate")
     with kind(path, size) as disk:
         yield disk

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 
 import keystore
-from keystore._storage import folder
+from keystore._storage import folder, system
 
 from ..store.processes import isolated
 from .support import END, FIRST, numbered, open_handle, plain_lmdb, read, write
@@ -67,12 +67,12 @@ def test_damage_to_any_page_raises_or_is_read_within_bounds_and_every_scan_ends(
         cursor = records.cursor
         for _ in range(int(os.environ.get("KEYSTORE_PAGE_DAMAGE", 3000))):
             page = rng.randrange(2, pages) * 4096
-            sound = os.pread(fd, 4096, page)
+            sound = system.read_at(fd, 4096, page)
             node = int.from_bytes(sound[16:18], "little") % 4088
             at = rng.choice([rng.randrange(40), node + rng.randrange(8), rng.randrange(4090)])
             other_page = rng.randrange(pages).to_bytes(2, "little")
             junk = rng.choice([rng.randbytes(2), b"\xff\xff", other_page])
-            os.pwrite(fd, junk, page + at)
+            system.write_at(fd, junk, page + at)
             try:
                 for step, key, sign in ((cursor.after, b"", 1), (cursor.before, END, -1)):
                     while record := step(key):
@@ -80,7 +80,7 @@ def test_damage_to_any_page_raises_or_is_read_within_bounds_and_every_scan_ends(
                         key = record[0]
             except keystore.CorruptionError:
                 noticed += 1
-            os.pwrite(fd, sound, page)
+            system.write_at(fd, sound, page)
     assert noticed > 100
 
 
@@ -127,14 +127,14 @@ def test_a_damaged_key_never_makes_a_scan_skip_records(handle, tmp_path):
     with open(tmp_path / "data.mdb", "r+b", buffering=0) as file, handle.begin() as records:
         for match in re.finditer(rb"key 0\d{4}", data):  # in leaves and in the branch
             for at in range(match.end() - 3, match.end()):
-                os.pwrite(file.fileno(), bytes([data[at] ^ 1 << rng.randrange(4)]), at)
+                system.write_at(file.fileno(), bytes([data[at] ^ 1 << rng.randrange(4)]), at)
                 for step, key in ((records.cursor.after, b""), (records.cursor.before, END)):
                     with suppress(keystore.CorruptionError):
                         seen = 0
                         while record := step(key):
                             key, seen = record[0], seen + 1
                         assert seen == 101
-                os.pwrite(file.fileno(), data[at : at + 1], at)
+                system.write_at(file.fileno(), data[at : at + 1], at)
 
 
 def test_a_peek_is_current_until_the_next_commit(handle):

@@ -10,12 +10,12 @@ import pytest
 
 import keystore
 
-from ..store.processes import contents, entries, in_child, make
+from ..store.processes import IS_ROOT, contents, entries, in_child, make
 
 OWNER, MEMBER, STRANGER, GROUP = 61001, 61002, 61003, 61000
 ACL = "system.posix_acl_access"
 
-needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="acts as other users")
+needs_root = pytest.mark.skipif(not IS_ROOT, reason="acts as other users")
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """Data sets on shared and slow disks: `readonly`, `lock=False` and `readahead=False`."""
 
-import fcntl
 import os
 import pickle
 import random
@@ -19,6 +18,7 @@ from ..store.processes import (
     churn,
     contents,
     entries,
+    fcntl,
     in_child,
     isolated,
     make,

@@ -6,9 +6,8 @@ import pytest
 from sortedcontainers import SortedDict
 
 import keystore
-from keystore._storage import data_file, folder, header, write_set
+from keystore._storage import data_file, folder, header, scratch, write_set
 from keystore._storage.transaction import PAGE
-from keystore._support import scratch
 
 from ..store.processes import Child, in_child, in_thread, isolated
 from .support import END, FIRST, numbered, open_handle, overwrite, plain_lmdb, read, write

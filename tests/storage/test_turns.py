@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 
 import pytest
@@ -19,6 +20,7 @@ from ..store.processes import (
     make,
     needs_description_locks,
     needs_linux,
+    press_ctrl_c,
     wait_until,
 )
 from .support import plain_lmdb
@@ -37,9 +39,7 @@ def hold_in_lmdb(path):
     yield
 
 
-any_holder = pytest.mark.parametrize(
-    "hold", [hold_in_keystore, pytest.param(hold_in_lmdb, marks=needs_linux)]
-)
+any_holder = pytest.mark.parametrize("hold", [hold_in_keystore, hold_in_lmdb])
 
 
 @needs_description_locks
@@ -69,24 +69,23 @@ def test_a_process_that_writes_without_pause_lets_a_waiting_one_in(tmp_path, tim
 @isolated
 def test_a_wait_ends_by_timeout_or_ctrl_c_and_the_next_gets_the_lock(tmp_path, hold):
     db = keystore.open(tmp_path)
-    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with Child(hold, tmp_path) as child:
         next(child)
         for timeout in (0, 0.02):
             with pytest.raises(TimeoutError):
                 db.transaction(write=True, timeout=timeout)
         for timeout in (None, PATIENCE):
-            signal.setitimer(signal.ITIMER_REAL, 0.1)
+            threading.Timer(0.1, press_ctrl_c).start()
             with pytest.raises(KeyboardInterrupt):
                 db.transaction(write=True, timeout=timeout)
-        signal.signal(signal.SIGALRM, lambda *_: child.resume())
-        signal.setitimer(signal.ITIMER_REAL, 0.05)
+        signal.signal(signal.SIGINT, lambda *_: child.resume())
+        threading.Timer(0.05, press_ctrl_c).start()
         with db.transaction(write=True, timeout=PATIENCE) as txn:
             txn[b"key"] = b""
     assert contents(tmp_path) == {b"key": b""}
 
 
-@needs_linux
 @isolated
 def test_a_commit_times_out_behind_a_plain_writer_that_came_after_it_began(tmp_path):
     db = keystore.open(tmp_path)
@@ -96,6 +95,8 @@ def test_a_commit_times_out_behind_a_plain_writer_that_came_after_it_began(tmp_p
         next(child)
         with pytest.raises(TimeoutError):
             txn.commit()
+        if "KEYSTORE_SEMAPHORES" in os.environ or sys.platform == "darwin":
+            next(child)  # it would leave its semaphore held
     db[b"kept"] = b""  # the plain writer was killed with its transaction open
     assert list(db) == [b"kept"]
 

@@ -24,6 +24,6 @@ shutil._copyxattr = lambda *paths, **options: None
 
 
 def pytest_configure():
-    from keystore._storage import portable
+    from keystore._storage import system
 
-    portable.LOCK_KINDS_ARE_APART = False
+    system.LOCK_KINDS_ARE_APART = system.posix.LOCK_KINDS_ARE_APART = False

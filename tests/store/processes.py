@@ -1,10 +1,11 @@
 """Real processes and threads for tests, with a limit on every wait so that a deadlock fails."""
 
+import copyreg
 import faulthandler
-import fcntl
 import inspect
 import multiprocessing
 import os
+import pickle
 import random
 import signal
 import sys
@@ -18,37 +19,52 @@ from functools import wraps
 import pytest
 
 import keystore
+from keystore._storage.handle import Handle
+
+if sys.platform == "win32":
+    fcntl = resource = None  # tests/windows.py leaves out the tests that need them
+else:
+    import fcntl
+    import resource  # noqa: F401
 
 PATIENCE = 60  # seconds
 
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's /proc")
-HAS_DESCRIPTION_LOCKS = sys.platform == "linux" and hasattr(fcntl, "F_OFD_SETLK")
+HAS_DESCRIPTION_LOCKS = sys.platform == "win32" or hasattr(fcntl, "F_OFD_SETLK")
+IS_ROOT = hasattr(os, "geteuid") and os.geteuid() == 0
+CAN_FORK = hasattr(os, "fork")
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, any signal just ends a process
 needs_description_locks = pytest.mark.skipif(
-    not HAS_DESCRIPTION_LOCKS, reason="needs Linux's locks of an open file description"
+    not HAS_DESCRIPTION_LOCKS, reason="needs locks that belong to an open file"
 )
 
 
 class Child:
-    """Runs a function in a forked process. A generator stops at each `yield` until `next`."""
+    """Runs a function in a forked process. A generator stops at each `yield` until `next`.
+
+    Where there is no fork, the function and its arguments are pickled, so a store is opened anew.
+    """
 
     def __init__(self, function, *args):
         self._line, theirs = multiprocessing.Pipe()
         self._paused = False
-        self.pid = os.fork()
-        if not self.pid:
-            try:
+        if CAN_FORK:
+            self.pid = os.fork()
+            if not self.pid:
                 _serve(theirs, function, args)
-            finally:
-                os._exit(0)
+        else:
+            self._process = _spawn(theirs, function, args)
+            self.pid = self._process.pid
         theirs.close()
 
     def __next__(self):
         """What it yields or returns next. EOFError if it has died."""
         self.resume()
         self._paused = True
-        if not self._line.poll(PATIENCE):
-            os.kill(self.pid, signal.SIGUSR1)
-            time.sleep(0.2)
+        if not self._has_answered(PATIENCE):
+            if CAN_FORK:
+                os.kill(self.pid, signal.SIGUSR1)
+                time.sleep(0.2)
             raise TimeoutError("the child hangs; its stacks are on stderr")
         failure, value = self._line.recv()
         assert not failure, failure
@@ -62,12 +78,22 @@ class Child:
 
     def is_running(self):
         """Whether it is yet to yield, return or fail."""
-        return not self._line.poll()
+        return not self._has_answered(0)
+
+    def _has_answered(self, patience):
+        try:
+            return self._line.poll(patience)
+        except BrokenPipeError:  # how Windows tells that it has died
+            return True
 
     def kill(self):
         if self.pid:
-            os.kill(self.pid, signal.SIGKILL)
-            os.waitpid(self.pid, 0)
+            if CAN_FORK:
+                os.kill(self.pid, KILL)
+                os.waitpid(self.pid, 0)
+            else:
+                self._process.kill()
+                self._process.join()
             self._line.close()
             self.pid = 0
 
@@ -78,9 +104,39 @@ class Child:
         self.kill()
 
 
+def _spawn(line, function, args):
+    """The child gets the package's limits as this process has them, since tests shrink them."""
+    import cloudpickle
+
+    limits = [
+        (module, name, value)
+        for title, module in sorted(sys.modules.items())
+        if title.startswith("keystore.")
+        for name, value in vars(module).items()
+        if name.isupper() and type(value) in (int, float)
+    ]
+    work = cloudpickle.dumps(limits), cloudpickle.dumps((function, args))
+    process = multiprocessing.Process(target=_serve, args=(line, _unpickle_and_call, work))
+    process.start()
+    return process
+
+
+def _unpickle_and_call(limits, work):
+    faulthandler.dump_traceback_later(PATIENCE - 5)
+    for limit in pickle.loads(limits):
+        setattr(*limit)
+    function, args = pickle.loads(work)
+    return function(*args)
+
+
+if not CAN_FORK:
+    copyreg.pickle(Handle, lambda old: (Handle, (old.path, old.readonly, old.sync, False)))
+
+
 def _serve(line, function, args):
-    faulthandler.register(signal.SIGUSR1, file=sys.__stderr__)
     try:
+        if CAN_FORK:
+            faulthandler.register(signal.SIGUSR1, file=sys.__stderr__)
         result = function(*args)
         if inspect.isgenerator(result):
             for value in result:
@@ -90,6 +146,8 @@ def _serve(line, function, args):
         line.send((None, result))
     except BaseException:
         line.send((traceback.format_exc(), None))
+    finally:
+        os._exit(0)
 
 
 def in_child(function, *args):
@@ -119,6 +177,14 @@ def in_thread(function, *args):
 
     threading.Thread(target=run, daemon=True).start()
     return future
+
+
+def press_ctrl_c():
+    """From another thread than the main one."""
+    if hasattr(signal, "pthread_kill"):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    else:
+        signal.raise_signal(signal.SIGINT)  # Windows, too, handles it in a thread of its own
 
 
 def wait_until(condition):

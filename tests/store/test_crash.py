@@ -3,7 +3,6 @@
 import os
 import random
 import shutil
-import signal
 import time
 from collections import Counter
 from contextlib import ExitStack
@@ -16,7 +15,7 @@ from keystore._storage import folder
 from keystore._upkeep import schedule, sweep
 
 from ..fixtures.contents import TABLES
-from .processes import Child, at_call, contents, entries, in_child, make
+from .processes import KILL, Child, at_call, contents, entries, in_child, make
 from .states import FORMAT_1, states_of
 
 KILLS = int(os.environ.get("KEYSTORE_KILLS", "21"))
@@ -166,7 +165,7 @@ def kill_at_points(job, prepare, check, points=20, renames=True):
         return passed[0], marks
 
     def die_at(number):
-        with at_call(number, lambda: os.kill(os.getpid(), signal.SIGKILL)):
+        with at_call(number, lambda: os.kill(os.getpid(), KILL)):
             job()
 
     prepare()

@@ -13,7 +13,7 @@ import keystore
 from keystore._blocks import writer
 from keystore._blocks.entries import Entries
 from keystore._blocks.page import PageView
-from keystore._storage import header
+from keystore._storage import header, system
 from keystore._support.seal import seal, unseal
 from keystore._tables import layout
 from keystore._upkeep import move, schedule
@@ -87,10 +87,10 @@ def records(path):
 @contextmanager
 def flipped(path, offset, mask):
     with open(path / "data.mdb", "r+b", buffering=0) as file:
-        byte = os.pread(file.fileno(), 1, offset)
-        os.pwrite(file.fileno(), bytes([byte[0] ^ mask]), offset)
+        byte = system.read_at(file.fileno(), 1, offset)
+        system.write_at(file.fileno(), bytes([byte[0] ^ mask]), offset)
         yield
-        os.pwrite(file.fileno(), byte, offset)
+        system.write_at(file.fileno(), byte, offset)
 
 
 def read_rightly_or_not_at_all(db, content):

@@ -1,11 +1,9 @@
 """Ctrl-C at every point: the transaction is whole or absent, and no lock stays held."""
 
-import fcntl
 import os
 import shutil
 import signal
 import sys
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -14,8 +12,19 @@ import pytest
 
 import keystore
 from keystore._storage import folder as _folder
+from keystore._storage import system
 
-from .processes import Child, at_call, contents, entries, in_thread, isolated, make, wait_until
+from .processes import (
+    Child,
+    at_call,
+    contents,
+    entries,
+    in_thread,
+    isolated,
+    make,
+    press_ctrl_c,
+    wait_until,
+)
 
 BEFORE = entries(100)
 BATCH = entries(5, seed=1) | {b"large": b"x" * 5000}
@@ -55,15 +64,15 @@ JOBS = {
 JOBS["transaction"][1].update({k: v for k, v in BATCH.items() if not k.startswith(b"page")})
 
 
-def is_free(path, mode=fcntl.LOCK_EX):
+def is_free(path, shared=False):
     with _folder.Opened(path) as fd:
-        return _folder.try_lock(fd, mode)
+        return system.try_lock(fd, shared)
 
 
 def is_unlocked(folder):
     """Whether other processes could open the store and write to it."""
     data = folder / "data.mdb"
-    return not data.exists() or (is_free(folder, fcntl.LOCK_SH) and is_free(data))
+    return not data.exists() or (is_free(folder, shared=True) and is_free(data))
 
 
 @pytest.mark.parametrize("name", JOBS)
@@ -106,7 +115,7 @@ def test_an_interrupt_at_any_point_leaves_the_store_whole_and_unlocked(tmp_path,
 @isolated
 def test_ctrl_c_ends_the_wait_for_another_writer(tmp_path, holder):
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    db, main = keystore.open(tmp_path), threading.get_ident()
+    db = keystore.open(tmp_path)
     writers = db._handle.waiting_writers
 
     def hold():
@@ -118,7 +127,7 @@ def test_ctrl_c_ends_the_wait_for_another_writer(tmp_path, holder):
     def press(waiting):
         wait_until(lambda: writers() == waiting)
         time.sleep(0.05)
-        signal.pthread_kill(main, signal.SIGINT)
+        press_ctrl_c()
 
     with Child(hold) if holder == "process" else nullcontext(hold()) as steps:
         with ThreadPoolExecutor(1) as thread:

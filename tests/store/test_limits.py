@@ -3,7 +3,6 @@
 import mmap
 import os
 import random
-import resource
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,8 +10,7 @@ import pytest
 
 import keystore
 from keystore._admin import copy
-from keystore._storage import folder
-from keystore._support import scratch
+from keystore._storage import folder, scratch
 from keystore._txn import staging
 
 from .processes import (
@@ -23,6 +21,7 @@ from .processes import (
     make,
     needs_description_locks,
     needs_linux,
+    resource,
 )
 
 MB = 1 << 20

@@ -14,8 +14,9 @@ from libc.string cimport memcpy, memset
 
 cimport cython
 
+from keystore._support.buffer cimport high_product
 from keystore.codec._coders.model cimport BYTES, INVALID, Model
-from keystore.codec._codewords cimport WORD, BitReader, BitWriter, peek_bits, put_bits, uint128
+from keystore.codec._codewords cimport WORD, BitReader, BitWriter, peek_bits, put_bits
 from keystore.codec._trees.splay cimport Codeword, SplayTree, midpoint_codeword
 
 cdef enum:
@@ -51,7 +52,7 @@ cdef class AlphabeticModel(Model):
 
     cdef int get(self, BitReader* reader) noexcept:
         cdef uint64_t window = peek_bits(reader) >> (64 - WORD)
-        cdef uint64_t point = <uint64_t>((<uint128>window * self.all_widths()) >> WORD)
+        cdef uint64_t point = high_product(window << (64 - WORD), self.all_widths())
         cdef uint16_t* guess = &self.guess[window >> (WORD - GUESS_BITS)]
         if guess[0]:
             self.tree.splay(guess[0])

@@ -14,9 +14,6 @@ from keystore.codec._coders.model cimport BYTES, ESCAPE, Model
 from keystore.codec._codewords cimport SYMBOLS, BitReader, BitWriter, shannon_length
 from keystore.codec._trees.minimax cimport MinimaxTree, Node
 
-cdef extern from *:
-    ctypedef long long int128 "__int128"
-
 cdef enum:
     RING = 512  # a power of two with room for every symbol
 
@@ -200,10 +197,20 @@ cdef class RestrictedModel(DynamicModel):
         return twin
 
 
-cdef inline bint fits(int length, int128 count, int128 total, int n, int ell) noexcept:
+cdef inline bint fits(int length, uint64_t count, uint64_t total, uint64_t n, int ell) noexcept:
     """Whether 2**-length <= (1 - 2**-ell) * count / total + 2**-ell / n.
 
-    The terms are arranged so that ell is only ever a shift to the right, which cannot overflow.
+    That is n * (total - scaled) * 2**(ell - length) <= total - even. Either side may be negative.
+    `length` is at most Shannon's, and `total` is about 2**54 at most, so nothing overflows.
     """
-    cdef int128 scale = <uint64_t>1 << length
-    return n * (total - scale * count) <= (scale * (total - n * count)) >> ell
+    cdef uint64_t scaled = count << length, even = n * count
+    if total > scaled:
+        return total >= even and is_at_most(n * (total - scaled), ell - length, total - even)
+    return total >= even or is_at_most(even - total, length - ell, n * (scaled - total))
+
+
+cdef inline bint is_at_most(uint64_t a, int power, uint64_t b) noexcept:
+    """Whether a * 2**power <= b, for a > 0."""
+    if power >= 0:
+        return power < 64 and a <= b >> power
+    return ((a - 1) >> -power if power > -64 else 0) < b

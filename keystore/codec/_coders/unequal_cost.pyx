@@ -13,11 +13,9 @@ from libc.stdint cimport uint64_t
 
 cimport cython
 
-from keystore._support.buffer cimport leading_zeros
+from keystore._support.buffer cimport high_product, leading_zeros
 from keystore.codec._coders.model cimport INVALID, Model
-from keystore.codec._codewords cimport (
-    WORD, BitReader, BitWriter, Interval, peek_bits, put_bits, uint128
-)
+from keystore.codec._codewords cimport WORD, BitReader, BitWriter, Interval, peek_bits, put_bits
 from keystore.codec._trees.moffat cimport Entry, Table, append, increment, search, sum_before
 
 
@@ -28,7 +26,7 @@ cdef struct Letters:
 
 cdef inline uint64_t cheap_width(Interval part, Letters letters) noexcept:
     """From 1 to width - 1, for a width of 2 or more, since the share is at least a half."""
-    return <uint64_t>((<uint128>part.width * letters.share) >> 64)
+    return high_product(part.width, letters.share)
 
 
 cdef inline Interval narrow(Interval part, uint64_t cut, uint64_t dear) noexcept:

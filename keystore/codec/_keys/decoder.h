@@ -46,7 +46,7 @@ static inline void narrow_lane(Lanes *l, size_t i, uint32_t amount, uint32_t wid
 }
 
 /* Decode a symbol in each of `count` lanes from `from` on. Return -1 if a code is not one. */
-static inline __attribute__((always_inline)) int
+static ALWAYS_INLINE int
 step_each(Lanes *l, size_t from, size_t count, const Table *t, uint8_t *scratch, size_t round,
           Step *s, size_t search(const uint16_t *, size_t, uint32_t)) {
     uint64_t parting = 0, special = 0;
@@ -65,7 +65,7 @@ step_each(Lanes *l, size_t from, size_t count, const Table *t, uint8_t *scratch,
         parting |= (uint64_t)((far >= limit) & (l->first[i] != l->last[i])) << k;
         special |= (uint64_t)(symbol >= END) << k;
         l->state[i] = state = line->next[place];
-        __builtin_prefetch(t->group_ends + state * t->groups);
+        prefetch(t->group_ends + state * t->groups);
         narrow_lane(l, i, unit * start, unit * (end - start));
         scratch[l->out[i] + round] = (uint8_t)symbol;
     }
@@ -78,7 +78,7 @@ static int step_portable(Lanes *l, size_t from, size_t count, const Table *t, ui
     return step_each(l, from, count, t, scratch, round, s, first_above);
 }
 
-#ifdef __x86_64__
+#ifdef X86_INSTRUCTIONS
 /* Twice `first_above`, for up to 17 sums. It reads 16 numbers, however many are sums. Each of the
  * 16 in `bound` is the point plus 1. */
 AVX2 static inline size_t twice_first_above(const void *sums, __m256i bound) {
@@ -105,7 +105,7 @@ AVX2 static inline __m256i offsets(const uint8_t *scratch, __m256i at, __m256i e
         _mm_setr_epi8(3, 2, 1, 0, 7, 6, 5, 4, 11, 10, 9, 8, 15, 14, 13, 12));
     uint32_t places[8];
     _mm256_storeu_si256((__m256i *)places, _mm256_min_epu32(at, end));
-    __asm__("" : "+m"(places)); /* or the compiler would extract each from the register */
+    KEEP_IN_MEMORY(places); /* or the compiler would extract each from the register */
 #define WORD(k) ALL((int)load_le32(scratch + places[k]))
 #define PAIR(k) _mm256_blend_epi32(WORD(k), WORD(k + 1), 2 << k)
     __m256i bytes = _mm256_blend_epi32(_mm256_blend_epi32(PAIR(0), PAIR(2), 0x0C),
@@ -148,16 +148,16 @@ AVX2 static int step_avx2(Lanes *l, size_t from, size_t count, const Table *t, u
 
     const uint8_t *group_ends = (const uint8_t *)t->group_ends, *lines = (const uint8_t *)t->lines;
     uint32_t half_group = t->states * sizeof(Line) / 2;
-#pragma GCC unroll 4
+    UNROLL_4
     for (size_t i = 0; i < count; i++) {
         line_at[i] += twice_first_above(group_ends + ends_at[i], ALL(bound[i])) * half_group;
-        __builtin_prefetch(lines + line_at[i]);
+        prefetch(lines + line_at[i]);
     }
 
     const uint8_t *symbols = (const uint8_t *)t->symbols;
     const size_t *out = l->out + from;
     uint32_t *states = l->state + from;
-#pragma GCC unroll 4
+    UNROLL_4
     for (size_t i = 0; i < count; i++) {
         const Line *line = (const Line *)(lines + line_at[i]);
         size_t past = twice_first_above(line->sums, ALL(bound[i])); /* in bytes: 2 * (place + 1) */

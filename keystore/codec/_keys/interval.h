@@ -14,8 +14,8 @@ typedef struct {
 
 /* Raise the low end. Return whether a carry changed bytes before `at`, which is very rare. */
 static inline int raise_low(Interval *v, uint64_t amount) {
-    int carried = __builtin_add_overflow(v->low, amount, &v->low);
-    if (__builtin_expect(carried, 0))
+    int carried = add_carries(&v->low, amount);
+    if (RARELY(carried))
         for (uint8_t *digit = v->at - 1; ++*digit == 0;) digit--;
     store_be64(v->at, v->low);
     return carried;
@@ -28,7 +28,7 @@ static inline void move_window(Interval *v, uint64_t bytes) {
 
 /* Set the width, and move the window on until that is at least 2**24. */
 static inline void set_width(Interval *v, uint64_t width) {
-    if (__builtin_expect(width < 1 << 16, 0)) {
+    if (RARELY(width < 1 << 16)) {
         move_window(v, 1);
         width <<= 8;
     }

@@ -17,7 +17,7 @@ static void walk_tracks(const uint32_t *text, uint32_t *cells, size_t count, con
     for (size_t k = 0; k < TRACKS; k++) states[k] = t->start;
     for (size_t step = 0; step < steps; step++, cells += TRACKS) {
         const uint32_t *column = text + step;
-#pragma GCC unroll 4
+        UNROLL_4
         for (size_t k = 0; k < TRACKS; k++, column += steps) {
             const uint8_t *sums = lines + *column + sizeof(Line) * states[k];
             states[k] = *(const uint16_t *)(sums + offsetof(Line, next));
@@ -26,7 +26,7 @@ static void walk_tracks(const uint32_t *text, uint32_t *cells, size_t count, con
     }
 }
 
-#ifdef __x86_64__
+#ifdef X86_INSTRUCTIONS
 /* Replace each cell's sums by how far the low end has risen since the window last moved, and write
  * each step's width. A key ends where the first sum is 0, and the next one starts afresh. */
 AVX2 static void narrow_tracks(uint32_t *cells, uint32_t *widths, size_t count) {
@@ -63,8 +63,8 @@ AVX2 static void link_moves(uint32_t *widths, size_t count) {
     }
 }
 #else
-#define narrow_tracks(...) __builtin_trap()
-#define link_moves(...) __builtin_trap()
+#define narrow_tracks(...) abort()
+#define link_moves(...) abort()
 #endif
 
 #endif

@@ -34,15 +34,7 @@ static inline size_t first_above(const uint16_t *sums, size_t count, uint32_t po
     return below;
 }
 
-#ifdef __x86_64__
-#include <immintrin.h>
-
-static inline int has_avx2(void) {
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi") &&
-           __builtin_cpu_supports("bmi2");
-}
-
-#define AVX2 __attribute__((target("avx2,bmi,bmi2")))
+#ifdef X86_INSTRUCTIONS
 #define LOAD(array) _mm256_loadu_si256((const __m256i *)((array) + i))
 #define STORE(array, value) _mm256_storeu_si256((__m256i *)((array) + i), value)
 #define ALL(number) _mm256_set1_epi32(number)
@@ -53,8 +45,6 @@ AVX2 static inline __m256i bytes_to_move(__m256i width) {
         _mm256_add_epi32(_mm256_cmpeq_epi32(_mm256_srli_epi32(width, 24), ALL(0)),
                          _mm256_cmpeq_epi32(_mm256_srli_epi32(width, 16), ALL(0))));
 }
-#else
-#define has_avx2() 0
 #endif
 
 #endif

@@ -12,7 +12,8 @@ from libc.string cimport memcpy, memset
 
 cimport cython
 
-from keystore.codec._codewords cimport shannon_length, uint128
+from keystore._support.buffer cimport shifted_quotient
+from keystore.codec._codewords cimport shannon_length
 
 cdef enum:
     MAX_SYMBOL = 1023
@@ -175,5 +176,5 @@ cpdef Codeword midpoint_codeword(Interval interval, uint64_t total) noexcept:
     Needs 1 <= width <= total < 2**62.
     """
     cdef int log = shannon_length(interval.width, total)
-    cdef uint128 twice_middle = 2 * interval.start + interval.width
-    return Codeword(<uint64_t>((twice_middle << log) // <uint128>total), log + 1)
+    cdef uint64_t twice_middle = 2 * interval.start + interval.width
+    return Codeword(shifted_quotient(twice_middle, log, total), log + 1)

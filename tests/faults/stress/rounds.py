@@ -53,7 +53,7 @@ CASTS = {
 class Stress:
     def __init__(self, folder):
         self.tally = Counter()
-        self._folder, self._path, self._board = folder, folder / "store", Board()
+        self._folder, self._path, self._board = folder, folder / "store", Board(folder / "board")
         with keystore.open(self._path) as db, db.transaction(write=True) as txn:
             history.write(txn, 0)
 

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import errno
 import marshal
-import os
 from collections.abc import Iterator
-from contextlib import suppress
 from io import FileIO
 from typing import Any
 
 from keystore._errors import DiskFullError, Error
+from keystore._storage import system
 
 _IN_MEMORY = 4 << 20
 
@@ -44,7 +43,7 @@ class Scratch:
         start = offset - (self.size - len(self._tail))
         if self._file is None or start >= 0:
             return bytes(self._tail[start : start + size])
-        data = os.pread(self._file.fileno(), size, offset)
+        data = system.read_at(self._file.fileno(), size, offset)
         if len(data) != size:
             raise Error(f"{self._folder}: a temporary file ends early")
         return data
@@ -64,13 +63,11 @@ class Scratch:
     def _spill(self, *pieces: bytes | bytearray) -> None:
         try:
             if self._file is None:
-                self._file = FileIO(_nameless_file(self._folder), "r+")
+                self._file = FileIO(system.nameless_file(self._folder), "r+")
             offset = self.size - len(self._tail)  # an earlier write may have failed half way
             for piece in pieces:
-                rest = memoryview(piece)
-                while rest:
-                    written = os.pwrite(self._file.fileno(), rest, offset)
-                    rest, offset = rest[written:], offset + written
+                system.write_at(self._file.fileno(), piece, offset)
+                offset += len(piece)
         except OSError as error:
             failure = f"{self._folder}: cannot write a temporary file"
             if error.errno in DiskFullError._CODES:
@@ -85,14 +82,3 @@ class Scratch:
             self._file.close()
 
     __del__ = close
-
-
-def _nameless_file(folder: str) -> int:
-    """As `tempfile` does, which is slow to import, and cannot be imported while Python exits."""
-    if hasattr(os, "O_TMPFILE"):
-        with suppress(OSError):  # not every file system has it
-            return os.open(folder, os.O_RDWR | os.O_TMPFILE, 0o600)
-    name = os.path.join(folder, f"{os.urandom(8).hex()}.tmp")
-    fd = os.open(name, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
-    os.remove(name)
-    return fd

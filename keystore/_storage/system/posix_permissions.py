@@ -5,12 +5,14 @@ All take descriptors. The new file starts out closed to others, and its mode is 
 
 from __future__ import annotations
 
+import sys
+
+assert sys.platform != "win32"
+
 import errno
 import os
 import stat
 from contextlib import suppress
-
-from keystore._storage import portable
 
 _ACCESS_LISTS = "system.posix_acl_access", "system.posix_acl_default", "system.nfs4_acl"
 # The system computes these from a file's contents.
@@ -24,7 +26,7 @@ def keep(source: int, target: int) -> bool:
         wanted = _attributes(source)
         _set_owner(target, old.st_uid, old.st_gid)
         _set_attributes(target, wanted)
-        portable.copy_apple_attributes(source, target)
+        _copy_apple_attributes(source, target)
         os.fchmod(target, stat.S_IMODE(old.st_mode))
         new = os.fstat(target)
         same = (new.st_uid, new.st_gid, new.st_mode) == (old.st_uid, old.st_gid, old.st_mode)
@@ -35,11 +37,13 @@ def keep(source: int, target: int) -> bool:
         raise
 
 
-def share(source: int, target: int, mask: int = 0o7777) -> None:
+def share(source: int, target: int, guard: int | None = None) -> None:
     """Open `target` to those who can use `source`, as far as we may, and to nobody else but us.
 
-    Its owner can always write to it. Of the other bits of the mode, only those in `mask` are set.
+    Its owner can always write to it. `guard` is the folder of `source`, if `target` goes without
+    one like it.
     """
+    mask = 0o7777 if guard is None else _mask_of_folder(guard, source)
     old = os.fstat(source)
     mode = stat.S_IMODE(old.st_mode)
     for owner in (old.st_uid, -1):
@@ -52,7 +56,7 @@ def share(source: int, target: int, mask: int = 0o7777) -> None:
         if lists and not (same_group and mask & 0o077 == 0o077):
             mode, lists = mode & 0o700, {}  # a list may deny somebody what the mode allows
         _set_attributes(target, lists, _ACCESS_LISTS)
-        portable.copy_apple_attributes(source, target)
+        _copy_apple_attributes(source, target)
     except OSError:
         mode &= 0o700
     if not same_group:
@@ -68,7 +72,20 @@ def share(source: int, target: int, mask: int = 0o7777) -> None:
                     os.setxattr(target, name, os.getxattr(source, name))
 
 
-def mask_of_folder(folder: int, file: int) -> int:
+def make_private(folder: int) -> None:
+    """Close a folder to other users, where making it with the mode 0o700 has not done that."""
+
+
+def _copy_apple_attributes(source: int, target: int) -> None:
+    """On macOS, copy a file's access list and extended attributes, which `os` cannot read there."""
+    if sys.platform == "darwin":
+        import posix
+
+        access_list, attributes = 1, 4  # the flags of fcopyfile(3)
+        posix._fcopyfile(source, target, access_list | attributes)
+
+
+def _mask_of_folder(folder: int, file: int) -> int:
     """The widest mode for a copy of `file` that `folder` no longer guards."""
     status = os.fstat(folder)
     if status.st_mode & 0o011 == 0o011 and not _attributes(folder, _ACCESS_LISTS[:1]):
