@@ -192,12 +192,12 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
         handle = self._handle
         if handle.closed:
             raise InvalidError("the store is closed")
-        state = handle.path, handle.readonly, handle.sync, handle.lock, handle.readahead, self._name
+        state = handle.path, handle.readonly, handle.sync, self._name, handle.lock, handle.readahead
         return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
-    def __setstate__(self, state: tuple[str, bool, bool, bool, bool, str]) -> None:
-        path, readonly, sync, lock, readahead, name = state
-        handle = Handle(path, readonly, sync, create=False, lock=lock, readahead=readahead)
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        path, readonly, sync, name, *newer_options = state  # which earlier releases' pickles lack
+        handle = Handle(path, readonly, sync, False, *newer_options)
         Table.__init__(self, handle, name, {}, create=False)
 
     def __repr__(self) -> str:

@@ -49,6 +49,14 @@ def test_pool_workers_read_and_write_a_pickled_store_and_table(tmp_path, method)
         assert dict(table) == {str(n): n * n for n in range(20)}
 
 
+def test_a_pickle_of_an_earlier_release_opens_its_table(tmp_path):
+    with keystore.open(tmp_path, sync=False) as db:
+        db.table("t")[b"a"] = b"1"
+        twin = keystore.Table.__new__(keystore.Table)
+        twin.__setstate__((db.path, False, False, "t"))
+        assert twin[b"a"] == b"1"
+
+
 def test_a_pickled_read_only_store_stays_so(tmp_path):
     make(tmp_path, {})
     with keystore.open(tmp_path, readonly=True) as db:
