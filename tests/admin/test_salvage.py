@@ -178,6 +178,25 @@ def test_a_store_without_any_of_lmdbs_own_pages_is_found_by_its_parity(subjects,
     assert share >= LEAST and report["tables_may_be_missing"]
 
 
+def test_values_from_before_a_ttl_was_taken_away_are_not_misread(tmp_path, monkeypatch):
+    expired = {b"old%05d" % n: b"v%d" % n for n in range(500)}
+    live = {b"new%05d" % n: b"v%d" % n for n in range(2500)}
+    monkeypatch.setattr("time.time", lambda: 1000.0)
+    with keystore.open(tmp_path / "db", sync=False, ttl=100) as db:
+        db.update(expired)
+        monkeypatch.setattr("time.time", lambda: 1050.0)
+        db.update(live)
+        db.compact()
+        monkeypatch.setattr("time.time", lambda: 1110.0)
+        db.set_ttl(None)
+    data = data_of(tmp_path / "db")
+    for block in blocks_where(data, is_lmdbs_own):
+        (tmp_path / "db/data.mdb").write_bytes(zeroed(data, block))
+        keystore.salvage(tmp_path / "db", tmp_path / str(block))
+        with keystore.open(tmp_path / str(block)) as saved:
+            assert live.items() <= dict(saved.items()).items() <= (live | expired).items()
+
+
 def test_a_dropped_table_and_a_failed_commit_stay_gone(tmp_path):
     subject = stores.loaded(tmp_path / "db", 3000)
     with keystore.open(subject.path, sync=False) as db:

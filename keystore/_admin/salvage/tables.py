@@ -90,7 +90,9 @@ def _add_from_parity(finds: Finds, tables: dict[str, FoundTable]) -> None:
                 continue
             table = tables.setdefault(kept.table, FoundTable(kept.table, fields))
             if kept.run > table.runs[0]:
-                earlier = table.fields["epochs"][:1] if table.fields["id"] == fields["id"] else []
+                # Values from before the table gained or lost its ttl would be misread.
+                was, now = ((it["id"], "ttl" in it) for it in (table.fields, fields))
+                earlier = table.fields["epochs"][:1] if was == now else []
                 table.fields = fields | {"epochs": fields["epochs"] + earlier}
 
 
