@@ -29,9 +29,7 @@ def set_ttl(state: TransactionState, table: TableWriter, ttl: float | str | None
         if ttl != view.schema.fields.get("ttl"):
             with state.changing():
                 table.change_schema(ttl=ttl)
-                # A parity record holds a copy of the table's options.
-                if any(cursor.get(layout.parity_key(it.run.number)) for it in view.schema.epochs):
-                    snapshots.protect(state.storage, view.schema.name, view.schema.fields)
+                snapshots.renew_parity(state.storage, view.schema.name, view.schema.fields)
         return
     clock, entries = ExpiringTable(state, view), _raw_entries(cursor, view)
     if ttl is None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from keystore._blocks.entries import Entries
@@ -10,6 +11,7 @@ from keystore._blocks.page import PageView
 from keystore._blocks.run import MAX_BOUND, TAG_SIZE, Run
 from keystore._errors import CorruptionError
 from keystore._storage.cursor import Cursor
+from keystore._tables import layout
 from keystore._tables.epoch_view import EpochView
 from keystore._tables.view import TableView
 from keystore.codec._keys.key_codec import prefix_end
@@ -62,8 +64,21 @@ def pages(cursor: Cursor, run: Run, code: bytes = b"") -> Iterator[PageRemains]:
         found = cursor.after(name)
         name = _key(found, run)
         assert found is not None
-        yield (remains := read_page(run, name, found[1], low))
+        remains = read_page(run, name, found[1], low)
+        if remains.hole and len(name) > TAG_SIZE + MAX_BOUND:
+            remains = remains._replace(hole=_narrowed(cursor, run, name, remains.hole))
+        yield remains
         low = remains.bound or b""
+
+
+def _narrowed(cursor: Cursor, run: Run, name: bytes, hole: Hole) -> Hole:
+    """A labelled page's name does not tell where it ends, but the next readable page does."""
+    while name != run.last:
+        name = _key(cursor.after(name), run)
+        with suppress(CorruptionError):
+            for first, _ in PageView(name, cursor.get(name) or b"", run.where).blocks():
+                return Hole(hole.low, min(hole.high or first, first))
+    return hole
 
 
 def _key(record: tuple[bytes, bytes] | None, run: Run) -> bytes:
@@ -117,12 +132,15 @@ def _raw_key(part: EpochView, entries: Entries, index: int) -> bytes:
 def hole_error(cursor: Cursor, view: TableView, part: EpochView, page: PageRemains) -> Exception:
     """The error for a damaged page, which says what range to delete in order to heal it."""
     assert page.hole is not None
+    damaged = f"{part.epoch.run.where}: page {page.name[:24].hex()} fails its checksum"
+    if layout.is_index(view.schema.name):  # whose keys no program can name
+        return CorruptionError(f"{damaged}. That loses no entry, and salvage makes the index anew")
     around = keys_around(cursor, view, part, page.hole)
     below, above = (None if raw is None else view.schema.keys.unpack(raw) for raw in around)
     bounds = [f"after {below!r}"] * (below is not None) + [f"before {above!r}"] * (
         above is not None
     )
     return CorruptionError(
-        f"{part.epoch.run.where}: page {page.name[:24].hex()} fails its checksum. Deleting "
+        f"{damaged}. Deleting "
         f"{'the range of keys ' + ' and '.join(bounds) if bounds else 'all keys'} heals that"
     )

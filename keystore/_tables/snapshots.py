@@ -103,6 +103,12 @@ def protect(storage: StorageTransaction, table: str, schema: dict[str, Any]) -> 
             report_failure(f"{storage.path}: a model is left without parity", error)
 
 
+def renew_parity(storage: StorageTransaction, table: str, schema: dict[str, Any]) -> None:
+    """After a table's options have changed: a parity record holds a copy of them."""
+    if any(storage.cursor.get(layout.parity_key(epoch["run"])) for epoch in schema["epochs"]):
+        protect(storage, table, schema)
+
+
 def erase(storage: StorageTransaction, run: int) -> None:
     for key in (*layout.snapshot_keys(run), layout.parity_key(run)):
         storage.delete(key)

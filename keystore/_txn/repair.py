@@ -80,9 +80,10 @@ def _sound_entries(
     table: TableWriter, part: EpochView, start: bytes = b"", stop: bytes | None = None
 ) -> Iterator[tuple[damage.PageRemains, Entries]]:
     """Each page, with its entries in [start, stop) after the waiting writes."""
-    cursor = table.storage.cursor
+    cursor, changes = table.storage.cursor, -1
     while True:
-        pages = damage.pages(cursor, part.epoch.run, start)  # anew, as the caller may change them
+        if changes != table.storage.change_count:  # The caller may have changed the pages.
+            pages, changes = damage.pages(cursor, part.epoch.run, start), table.storage.change_count
         page = next(page for page in pages if page.bound is None or start < page.bound)
         end = page.bound if stop is None else min(page.bound or stop, stop)
         held = page.entries

@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING
 from keystore._support.steps import STEP, Steps, finish
 from keystore._tables import lifecycle
 from keystore._tables.credit import BYTE_CREDIT
-from keystore._tables.snapshots import Snapshots
+from keystore._tables.snapshots import Snapshots, renew_parity
 from keystore._tables.view import TableView
 from keystore._tables.writer import TableWriter
 from keystore._upkeep.contest import Contest, Score, contests, pair_of, trainer
@@ -227,6 +227,7 @@ def review_now(table: TableWriter, force: bool, value_codec: str | None = None) 
     view, credit = table.view, table.view.credit
     if value_codec not in (None, view.schema.fields["value_codec"]):
         table.change_schema(value_codec=value_codec)
+        renew_parity(table.storage, view.schema.name, view.schema.fields)
         force = True
     if force:
         _begin_epoch(table, Stored(table))

@@ -13,6 +13,7 @@ import pytest
 
 import keystore
 from keystore._support import report
+from keystore._tables import damage
 from keystore._upkeep import sweep
 from tests import keysets
 from tests.faults.damage.trial import BLOCK, flipped, zeroed
@@ -180,6 +181,24 @@ def test_two_holes_are_healed_one_after_the_other(damaged, harm):
 
 
 @each_harm
+def test_a_hole_among_keys_too_long_for_page_names_costs_only_its_page(tmp_path, harm, spy):
+    stem = random.Random(0).randbytes(600).hex().encode()
+    model = {stem + b"%04d" % n: value_of(n)[:16] * 9 for n in range(2000)}
+    with keystore.open(tmp_path / "source", sync=False, key_codec="alphabetic") as db:
+        db.update(model)
+        db.backup(tmp_path / "db")
+        pages = len(page_sizes(db))
+    data = (tmp_path / "db/data.mdb").read_bytes()
+    (tmp_path / "db/data.mdb").write_bytes(harm(data, data.index(value_of(500))))
+    with keystore.open(tmp_path / "db", sync=False) as db:
+        bounds, reads = advice(db), spy(damage, "read_page")
+        db.range(*bounds, include_start=False).delete()
+        assert len(reads) < 10 * pages
+        db.verify()
+        assert 1950 < len(db) < 2000 and dict(db.items()).items() <= model.items()
+
+
+@each_harm
 def test_deleting_the_keys_of_damaged_large_values_heals_the_heap(damaged, harm):
     db, model = damaged(harm, 5007), dict(CONTENT)
     lost = unreadable(db, KEYS)
@@ -192,6 +211,24 @@ def test_deleting_the_keys_of_damaged_large_values_heals_the_heap(damaged, harm)
         del model[key]
     db.verify()
     assert dict(db.items()) == model
+
+
+def test_for_a_damaged_index_of_deadlines_verify_advises_salvage_and_no_delete(tmp_path):
+    with keystore.open(tmp_path / "source", sync=False, ttl=1e6) as db:
+        db.update(dict.fromkeys(KEYS, b""))
+        db.backup(tmp_path / "db")
+    data = (tmp_path / "db/data.mdb").read_bytes()
+    pages = [at for at in range(0, len(data), BLOCK) if (data[at + 10], data[at + 21]) == (4, 0x41)]
+    (tmp_path / "db/data.mdb").write_bytes(zero(data, pages[-2]))
+    with (
+        keystore.open(tmp_path / "db") as db,
+        pytest.raises(keystore.CorruptionError, match=r"index of deadlines.*salvage"),
+    ):
+        db.verify()
+    keystore.salvage(tmp_path / "db", tmp_path / "saved")
+    with keystore.open(tmp_path / "saved") as saved:
+        saved.verify()
+        assert list(saved) == KEYS
 
 
 @pytest.mark.parametrize("number", [500, 11_000])
@@ -270,6 +307,21 @@ def test_parity_makes_up_for_a_damaged_model_and_compact_stores_it_anew(tmp_path
                 db.verify()
             assert db.compact()
             db.verify()
+
+
+def test_a_table_that_has_shrunk_keeps_its_parity_right_while_its_codec_changes(db):
+    db.update(CONTENT)
+    db.range(KEYS[1900]).delete()
+    epochs = []
+
+    def verify(done, total):
+        db.verify()
+        epochs.append(len(db.stats().epochs))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("keystore._admin.compact._MIN_STEP", 8192)
+        db.compact(value_codec="zstd", progress=verify)
+    assert 2 in epochs
 
 
 def replace_records(path, other, wanted):
