@@ -49,3 +49,25 @@ def test_the_names_that_are_imported_on_demand_are_listed_and_others_refused():
         assert set(package.__all__) <= set(dir(package))
         assert all(getattr(package, name) for name in package.__all__)
         assert not hasattr(package, "missing")
+
+
+AT_EXIT = """
+import os, sys, keystore
+
+class Late:
+    def __init__(self):
+        self.db = keystore.open(sys.argv[1], sync=False)
+
+    def __del__(self):
+        self.db.update((b"%d" % i, b"") for i in range(100))
+        self.db.verify()
+        self.db.new_epoch()
+        os.write(1, b"%d %d" % (self.db.stats().entries, sys.is_finalizing()))
+
+late = Late()
+"""
+
+
+def test_a_store_that_is_open_at_exit_can_still_do_what_is_imported_late(tmp_path):
+    done = run(AT_EXIT, tmp_path / "db")
+    assert (done.stderr, done.stdout) == ("", "100 1")

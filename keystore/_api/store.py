@@ -4,16 +4,23 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from keystore._api.overloads import types_of_table
 from keystore._api.table import Table
 from keystore._api.transaction import Transaction
 from keystore._errors import InvalidError
+from keystore._support import lazy
 from keystore._support.progress import Callback
 from keystore._tables import catalog
 from keystore._txn.state import TransactionState
 from keystore._types.options import check_options
+
+if TYPE_CHECKING:
+    from keystore._admin import backup, verify
+else:
+    backup = lazy.LateModule("keystore._admin.backup")
+    verify = lazy.LateModule("keystore._admin.verify")
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -58,8 +65,6 @@ class Store(Table[K, V]):
 
     def verify(self, *, progress: Callback | None = None) -> None:
         """Check every table's checksums, order and counts, or raise `CorruptionError`. O(n)."""
-        from keystore._admin import verify
-
         with self._handle.begin() as storage:
             verify.verify(storage, progress)
             for view in catalog.views(storage):
@@ -73,8 +78,6 @@ class Store(Table[K, V]):
 
         Writers go on meanwhile. The backup appears whole or not at all. O(n).
         """
-        from keystore._admin import backup
-
         backup.backup(self._handle, real_path(path), progress)
 
     def sync(self) -> None:

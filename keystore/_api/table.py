@@ -12,6 +12,7 @@ from keystore._api.mapping import OrderedMap
 from keystore._api.transaction import Transaction
 from keystore._errors import Error, InvalidError
 from keystore._storage.handle import Handle
+from keystore._support import lazy
 from keystore._support.progress import Callback
 from keystore._tables import layout
 from keystore._txn.state import TransactionState
@@ -20,8 +21,13 @@ from keystore._types.options import Options, check_options
 if TYPE_CHECKING:
     from datetime import timedelta
 
+    from keystore._admin import compact
+    from keystore._api import stats
     from keystore._api.stats import Stats
     from keystore.codec import Coder
+else:
+    stats = lazy.LateModule("keystore._api.stats")
+    compact = lazy.LateModule("keystore._admin.compact")
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -42,6 +48,7 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
 
     def __init__(self, handle: Handle, name: str, options: dict[str, Any], create: bool) -> None:
         self._handle, self._name = handle, name
+        lazy.handles.add(handle)
         with handle.begin() as storage, TransactionState(storage) as state:
             create = create and state.find(name) is None
         with handle.begin(write=create) as storage, TransactionState(storage) as state:
@@ -148,8 +155,6 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
 
     def stats(self) -> Stats:
         """Sizes before and after compression, and the live epochs. O(1)."""
-        from keystore._api import stats
-
         with self.transaction() as txn:
             return stats.collect(txn._view, len(txn), txn._state.storage.file_size())
 
@@ -158,8 +163,6 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
 
         A move under way is finished first. Entries move with later writes, or with `compact`.
         """
-        from keystore._admin import compact
-
         compact.new_epoch(self._handle, self._open)
 
     def compact(
@@ -174,8 +177,6 @@ class Table(AutoCommit[K, V], OrderedMap[K, V]):
         kept. Space that is freed then stays in the file, for later writes. The rewrite copies all
         tables.
         """
-        from keystore._admin import compact
-
         with self.transaction() as txn:
             names = self._compacted_tables(txn)
             expiring = [name for name in names if "ttl" in txn.table(name)._view.schema.fields]

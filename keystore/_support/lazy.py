@@ -1,13 +1,38 @@
 """Names of a package that are imported when they are first used, so that the start is quick.
 
 Nothing can be imported once Python is exiting, when a `__del__` may still read or write. So only
-what plain reads and writes never need is imported late, here or within a function.
+what plain reads and writes never need is imported late, and a `LateModule` is imported before then.
 """
 
 from __future__ import annotations
 
+import atexit
+import weakref
 from collections.abc import Callable
 from typing import Any
+
+# The handles of this process's stores. While one is open, a `__del__` may yet need a late module.
+handles: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+class LateModule:
+    """Stands for a module, which is imported when first used, or at exit if a store is open."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._module: Any = None
+        atexit.register(self._before_exit)
+
+    def _load(self) -> Any:
+        self._module = self._module or __import__(self._name, fromlist=["*"])
+        return self._module
+
+    def _before_exit(self) -> None:
+        if any(not handle.closed for handle in handles):
+            self._load()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._load(), name)
 
 
 def on_demand(

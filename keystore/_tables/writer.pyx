@@ -117,6 +117,8 @@ cdef class TableWriter:
         cdef TableSchema before = self.view.schema
         packed = schema.pack(before.fields | changes)
         self.view.set_schema(TableSchema(self.storage.cursor, before.name, packed, before))
+        # Parity leaves out the watermark, so the steps of a move need not work it out again.
+        self.view.schema.is_protected = before.is_protected and changes.keys() == {"watermark"}
         self.dirty = True
 
     def savepoint(self):
