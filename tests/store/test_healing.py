@@ -13,7 +13,7 @@ import pytest
 
 import keystore
 from keystore._support import report
-from keystore._tables import damage
+from keystore._tables import damage, layout
 from keystore._upkeep import sweep
 from tests import keysets
 from tests.faults.damage.trial import BLOCK, flipped, zeroed
@@ -217,9 +217,12 @@ def test_for_a_damaged_index_of_deadlines_verify_advises_salvage_and_no_delete(t
     with keystore.open(tmp_path / "source", sync=False, ttl=1e6) as db:
         db.update(dict.fromkeys(KEYS, b""))
         db.backup(tmp_path / "db")
+        with db.transaction() as txn:
+            run = txn._state.find(layout.DEADLINES).new.epoch.run.number
     data = (tmp_path / "db/data.mdb").read_bytes()
-    pages = [at for at in range(0, len(data), BLOCK) if (data[at + 10], data[at + 21]) == (4, 0x41)]
-    (tmp_path / "db/data.mdb").write_bytes(zero(data, pages[-2]))
+    marker = b"\x41" + struct.pack("<I", run)
+    page = next(at for at in range(0, len(data), BLOCK) if data.startswith(marker, at + 21))
+    (tmp_path / "db/data.mdb").write_bytes(zero(data, page))
     with (
         keystore.open(tmp_path / "db") as db,
         pytest.raises(keystore.CorruptionError, match=r"index of deadlines.*salvage"),
