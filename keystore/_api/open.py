@@ -74,6 +74,7 @@ def _temporary(
     options: dict[str, Any], readonly: bool, lock: bool, readahead: bool
 ) -> Store[Any, Any]:
     """Open a temporary store. It is deleted when closed, so its commits never wait for the disk."""
+    import atexit
     import shutil
     import tempfile
     import weakref
@@ -88,6 +89,8 @@ def _temporary(
             if not system.CAN_REPLACE_OPEN_FILES and reference and (handle := reference()):
                 handle.close()
             shutil.rmtree(folder, ignore_errors=True)
+            if os.path.exists(folder):  # its files are still in use, on a system that minds
+                atexit.register(shutil.rmtree, folder, ignore_errors=True)
 
     try:
         store = _store(Handle(real_path(folder), False, False, True, lock, readahead), options)

@@ -16,7 +16,7 @@ import pytest
 
 import keystore
 from keystore._admin.salvage import finds, losses, rebuild
-from keystore._storage import header, remains
+from keystore._storage import header, remains, system
 from keystore._support.seal import seal
 from tests.faults.damage import stores
 from tests.faults.damage.trial import BLOCK, flipped, salvaged, zeroed
@@ -210,7 +210,7 @@ def test_a_dropped_table_and_a_failed_commit_stay_gone(tmp_path):
 
 
 def test_a_block_that_the_disk_cannot_read_counts_as_zeroed(subjects, tmp_path, monkeypatch):
-    data, pread = data_of(subjects["loaded"].path), os.pread
+    data, pread = data_of(subjects["loaded"].path), system.read_at
     bad = BLOCK * (blocks_where(data, lambda block: block[20:24] == b"KSKC")[-1] + 1)
 
     def failing(fd, size, offset):
@@ -218,7 +218,7 @@ def test_a_block_that_the_disk_cannot_read_counts_as_zeroed(subjects, tmp_path, 
             raise OSError(errno.EIO, "Input/output error")
         return pread(fd, size, offset)
 
-    monkeypatch.setattr(os, "pread", failing)
+    monkeypatch.setattr(system, "read_at", failing)
     assert salvaged(subjects["loaded"], data, tmp_path)[0] == 1
 
 

@@ -78,7 +78,7 @@ def test_a_closed_store_ends_with_its_last_page_and_can_be_moved(tmp_path, count
         with db.transaction() as txn:
             assert all(txn[key] == db[key] == content[key] for key in 3 * list(content))
         items = iter(db.items())
-        next(items, None)
+        assert dict(items) == content
         db.backup(tmp_path / "copy")
     assert spare_bytes(tmp_path / "é 中") == spare_bytes(tmp_path / "copy") == 0
     shutil.move(tmp_path / "é 中", tmp_path / "moved")

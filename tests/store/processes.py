@@ -27,7 +27,7 @@ else:
     import fcntl
     import resource  # noqa: F401
 
-PATIENCE = 60  # seconds
+PATIENCE = 60 if hasattr(os, "fork") else 240  # seconds. Spawning is slow, above all under Wine.
 
 needs_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's /proc")
 HAS_DESCRIPTION_LOCKS = sys.platform == "win32" or hasattr(fcntl, "F_OFD_SETLK")

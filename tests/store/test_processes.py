@@ -1,7 +1,6 @@
 """One store among processes: fork, spawn, many writers and readers, and killed ones."""
 
 import concurrent.futures
-import fcntl
 import gc
 import multiprocessing
 import operator
@@ -16,6 +15,7 @@ import lmdb
 import pytest
 
 import keystore
+from keystore._storage import system
 
 from .processes import (
     PATIENCE,
@@ -23,6 +23,7 @@ from .processes import (
     churn,
     contents,
     entries,
+    fcntl,
     files,
     in_child,
     in_thread,
@@ -218,7 +219,7 @@ def test_a_process_killed_as_it_resets_lmdbs_lock_file_misleads_no_other(tmp_pat
         def reset(*args, **flags):
             lock = os.open(tmp_path / "lock.mdb", os.O_RDWR)
             fcntl.lockf(lock, fcntl.LOCK_EX, 1)
-            os.pwrite(lock, bytes(8), 48)
+            system.write_at(lock, bytes(8), 48)
             os.kill(os.getpid(), signal.SIGSTOP)
 
         lmdb.open = reset
