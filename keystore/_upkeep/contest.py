@@ -29,10 +29,11 @@ _GROWTH = 4  # of a sample over the one before
 _CLEAR_GAIN = 0.04  # from a larger sample, which is then worth a still larger one
 _SLIGHT_GAIN = 0.01  # the same, if there is work to spare
 _TRAINING_WORK = 120  # for each byte of a sample, roughly
-_JUDGES = 256, 2048  # the least and the most entries that judge
-_HELD_OUT = 8  # At most one entry in so many judges.
+# The judges are the entries on which snapshots are tested. These are their least and most.
+_JUDGES = 256, 2048
+_HELD_OUT = 8  # At most one entry in this many is a judge.
 _JUDGE_BYTES = 128 << 10
-_LATEST = 128  # the most of the latest writes that judge
+_LATEST = 128  # the most of the latest writes that are judges too
 _FORESIGHT = 0.25  # The writes to come are taken to be this share of the table.
 _HEAD_BITS = 9  # what a block spends on a code besides its tail
 
@@ -46,7 +47,7 @@ class Score:
 
 
 class Contest:
-    """Between the snapshots for keys, or between those for values."""
+    """Compares snapshots for a table's keys, or snapshots for its values."""
 
     def __init__(self, source: Source, wanted: int, codec: str) -> None:
         self._source, self._wanted, self._codec = source, wanted, codec
@@ -138,7 +139,7 @@ def trainer(wanted: int, codec: Any) -> Callable[[list[bytes], float], Steps[Any
 
 
 def contests(source: Source, key_codec: str, value_codec: str) -> list[Contest]:
-    """That for keys, and that for values if they are coded."""
+    """The contest for keys, and one for values if the table has a value codec."""
     both = Contest(source, KEYS, key_codec), Contest(source, VALUES, value_codec)
     return list(both[: 1 if value_codec == "none" else 2])
 

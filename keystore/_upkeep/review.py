@@ -33,19 +33,27 @@ if TYPE_CHECKING:
     from keystore._tables.layout import Totals
 
 MIN_ENTRIES = 64  # fewer are not worth a model
-MIN_GAIN = 0.05  # of the bytes that snapshots have a say in
-MIN_PAGE_GAIN = 0.01  # of all bytes in the pages, which a move rewrites
-DRIFT = 0.04  # of the table's encoded size, beyond what was expected
-GROWTH = 1.5  # of the table, after which a larger sample is likely to give a better model
+MIN_GAIN = 0.05  # the least saving for a new epoch, as a share of what the snapshots code
+MIN_PAGE_GAIN = 0.01  # the same, as a share of all bytes in the pages, which a move rewrites
+# A table has drifted, and is reviewed early, if it is this share larger than was expected.
+DRIFT = 0.04
+# Once a table has grown this many times, a larger sample is likely to give a better model.
+GROWTH = 1.5
 NEW_KIND = 1.5  # Writes that a fresh model codes so many times shorter are of a new kind.
-SPEED = 8  # A commit takes one step of a review, or so many times what it has earned,
-MAX_WORK, MAX_KEY_WORK = 4 * STEP, 20_000  # up to the one, and the other for each of its keys.
+# A commit spends SPEED times the credit that it has earned on a review. It takes at least one step,
+# and does at most MAX_WORK, plus MAX_KEY_WORK for each of its keys.
+SPEED = 8
+MAX_WORK, MAX_KEY_WORK = 4 * STEP, 20_000
 FREE_STARTS = 6  # processes that may begin one review before it is hurried
 
 SMALL_SAVING = 4096  # bytes. A table that is not growing keeps its model for any lesser saving.
-QUEUE_SAVING = 32 << 10  # Up to this, its review is charged the most that one in vain is.
-VAIN_FACTOR = 8  # A review in vain is charged so many times its work again,
-MAX_SURCHARGE = 50 * STEP  # up to this, so that keys of a new kind never wait long.
+# A table that is not growing and would save less than this is taken for a queue. Its review is
+# charged MAX_SURCHARGE, which puts off the next.
+QUEUE_SAVING = 32 << 10
+# A review that starts no epoch is charged this many times its work again, to put off the next. That
+# charge is at most MAX_SURCHARGE, so that keys of a new kind never wait long.
+VAIN_FACTOR = 8
+MAX_SURCHARGE = 50 * STEP
 
 _OVERHEAD = STEP // 2  # the work of a review that its steps do not count
 _ONE = 1 << 16  # a baseline of no compression

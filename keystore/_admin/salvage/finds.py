@@ -141,7 +141,11 @@ class Finds:
                         self._keep_in_gap(found, False)
 
     def _may_help(self, node: Node) -> bool:
-        """Of a stale node. Full pages and log records would be found anyway if they were in use."""
+        """Whether a stale node may lead to a record that would otherwise be missed.
+
+        Full pages, full log records and parity records do not count, as the scan finds those that
+        are in use.
+        """
         if recognise.is_log_key(node.key):
             return node.size < 4 + BODY
         if node.key == layout.parity_key(recognise.run_of(node.key)):
@@ -224,7 +228,10 @@ def _newest_root(remains: Remains) -> tuple[int | None, Meta | None]:
 
 
 def _soundness(remains: Remains, root: int) -> int:
-    """Part of the tree also leads to the newest records, and so may a stale root by chance."""
+    """Score a possible root by the sound records below it, less the bad ones.
+
+    Reaching the newest records proves little: so does a subtree, or a stale root by chance.
+    """
     score = 0
     for node in remains.walk(root, bytearray(remains.page_count)):
         score += 1 if node and recognise.is_sound(node.key, remains.value(node)) else -1

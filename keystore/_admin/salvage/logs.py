@@ -20,7 +20,8 @@ from keystore._tables import layout
 from keystore._tables.epoch import Epoch
 
 _WINDOW = 1024  # bytes within which the next operation starts, unless a code is very long
-_DISTRUSTED = 6  # further operations that are left out, in case one was
+# A very long code can mislead the search, so this many operations after its result are left out.
+_DISTRUSTED = 6
 
 
 def waiting(
@@ -87,7 +88,8 @@ def _first_operation(epoch: Epoch, data: bytes) -> int:
     while len(readings) > 1 or (readings and readings[0] < _WINDOW):
         at = heapq.heappop(readings)
         step = None if readings[:1] == [at] else _next(epoch, data, at)
-        # Any bytes pass for a range. A long one would hold up the search until its end.
+        # An operation that names a range has no code to check, so any bytes can pass for one. A
+        # long one is dropped, since it would keep a false reading alive until its end.
         if step and (step[1] or step[0] - at <= _WINDOW):
             heapq.heappush(readings, step[0])
     at, seen = readings[0] if readings else len(data), 0

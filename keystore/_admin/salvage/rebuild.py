@@ -80,7 +80,7 @@ def _index_deadlines(new: Handle, name: str) -> None:
 
 
 class _TableRescue:
-    """Entries are written from the oldest to the newest, so the last word on each key stands."""
+    """Rescues one table. Entries are written oldest first, so each key ends with its latest value."""
 
     def __init__(
         self, finds: Finds, found: FoundTable, target: StorageTransaction, progress: Progress
@@ -98,7 +98,7 @@ class _TableRescue:
         self._is_current = self._view is not None and finds.is_newest
 
     def _load(self, epoch: dict[str, Any]) -> Iterator[Epoch]:
-        """Nothing if its model is lost."""
+        """Yield the epoch with these fields, or nothing if its model is lost."""
         with suppress(CorruptionError):
             packed = schema.pack(self._found.fields | {"epochs": [epoch]})
             yield TableSchema(self._cursor, self._found.name, packed).epochs[0]

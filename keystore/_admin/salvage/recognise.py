@@ -63,7 +63,7 @@ def log_offsets(body: bytes) -> list[tuple[int, int]]:
 
 
 def progress_of(body: bytes) -> tuple[int, ...]:
-    """From a table's record: something that no later record of that table has less of."""
+    """A value by which the versions of a table's record sort from the oldest to the newest."""
     try:
         epochs = json.loads(schema_of(body))["epochs"]
         new, old = (numbers[0] + numbers[8] for numbers in _epoch_numbers(body))
@@ -195,7 +195,10 @@ def log_record_in(data: bytes, run: int, start: int, end: int) -> tuple[bytes, b
 
 @lru_cache(maxsize=64)
 def _indexes(start: int, stop: int) -> dict[int, int]:
-    """By how each changes the seal of a full record, which does not depend on the record."""
+    """The indexes of a log's records, each under the bits that it flips in a full record's seal.
+
+    A CRC is linear, so those bits do not depend on the record's contents.
+    """
     body = bytes(BODY)
     first = crc32c(log_key(0, 0), body)
     return {first ^ crc32c(log_key(0, index), body): index for index in range(start, stop)}

@@ -97,7 +97,7 @@ def _add_from_parity(finds: Finds, tables: dict[str, FoundTable]) -> None:
 
 
 def _claim_unknown_values(finds: Finds, tables: list[FoundTable]) -> None:
-    """Try the keys that the gaps could have had on the large values that nothing refers to."""
+    """Identify the LMDB values that were found without a key, by trying the keys of the gaps."""
     heaps, runs, logs = [], [], {}
     digests: dict[str, list[bytes]] = {}  # of the missing snapshots, with their records' keys
     for table in tables:
@@ -125,7 +125,7 @@ def _claim_unknown_values(finds: Finds, tables: list[FoundTable]) -> None:
 
 
 def _mend_snapshots(finds: Finds, epoch: dict[str, Any]) -> None:
-    """By parity, or else as far as one flipped bit is to blame."""
+    """Restore an epoch's damaged snapshots from parity, or by correcting one flipped bit."""
     cursor, keys = finds.scratch.cursor, snapshots.record_keys(epoch)
     found = [cursor.get(key) for key in keys]
     if all(recognise.is_sound(key, record or b"") for key, record in zip(keys, found, strict=True)):

@@ -19,7 +19,9 @@ _MARKS = {
 }
 _WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
 _CONTROLS = re.compile("[\0-\x08\x0e-\x1f]")  # which text seldom holds
-_NULS_IN_A_LINE = 20  # past this, the line feeds are more likely within keys than between them
+# A line with more NUL bytes than this suggests that they end the keys, and that the line feeds are
+# within keys.
+_NULS_IN_A_LINE = 20
 
 # A decoder's exception would lose the text before the bad bytes, and with it their line. So they
 # are decoded to a character that valid text never holds, which is then looked for.
