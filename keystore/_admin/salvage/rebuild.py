@@ -80,7 +80,7 @@ def _index_deadlines(new: Handle, name: str) -> None:
 
 
 class _TableRescue:
-    """Rescues one table. Entries are written oldest first, so each key ends with its latest value."""
+    """Rescues one table. Entries are written oldest first, so each key keeps its latest value."""
 
     def __init__(
         self, finds: Finds, found: FoundTable, target: StorageTransaction, progress: Progress
