@@ -107,13 +107,14 @@ def _reads(trial: Trial, url: str, stale: Any, fresh: Any, embedded: Any, table:
 
 
 def _writes(trial: Trial, url: str, shared: Any, reader: Any, table: Any) -> None:
-    """As many random overwrites as there are keys, in rounds that take turns between the two."""
+    """Random overwrites, by default a million, in rounds that take turns between the two."""
     size, r, rounds = trial.data.size, random.Random(1), 50
+    operations = trial.settings.operations
     engines, newest = [(SHARED, shared), (TABLE, table)], {}
     peak = dict.fromkeys((SHARED, TABLE), 0.0)
     spent = {(name, puts): [0.0, 0] for puts in (100, 1) for name in peak}
     for turn in range(rounds):
-        for puts, count in ((100, size // rounds), (1, trial.settings.operations // 200)):
+        for puts, count in ((100, operations), (1, max(1, operations // 200))):
             pairs = [(trial.data.pair(r.randrange(size))[0], r.randbytes(4)) for _ in range(count)]
             commits = [list(dict(batch).items()) for batch in batched(pairs, puts)]
             newest.update(pairs)

@@ -1,9 +1,9 @@
 """Talking to PostgreSQL, with a limit on every wait, and no password in any message.
 
 Statements go as plain text, several to a message, through psycopg's wrapper of libpq. So nothing
-is kept in a session, as pgbouncer requires. And the server's timer for an idle transaction runs
-until a whole message has come, so a client that hangs half way through one still loses its locks.
-The text holds only numbers and encoded bytes, and nothing as a user gave it.
+need be kept in a session, as pgbouncer requires. And the server's timer for an idle transaction
+runs until a whole message has come, so a client that hangs half way through one still loses its
+locks. The text holds only numbers and encoded bytes, and nothing as a user gave it.
 """
 
 from __future__ import annotations
@@ -115,6 +115,8 @@ class Connection:
         self.warnings: list[None] = []  # an item for each since the last message was sent
         warnings = self.warnings
         self._libpq.notice_handler = lambda notice: warnings.append(None)
+        self._prepared: dict[bytes, bytes | None] = {}  # the names of queries, if they have any
+        self._poller = select.poll() if hasattr(select, "poll") else None  # Windows has none.
         _open.add(self)
 
     def is_idle(self) -> bool:
@@ -132,6 +134,27 @@ class Connection:
         """The result of each statement. The server may be silent for `longer` more seconds."""
         self.send(statements)
         return self.receive(self._address.timeout + longer)
+
+    def ask(self, query: bytes) -> bytes | None:
+        """The first value of a frequent query, or None. Without a pooler, it is prepared."""
+        name = self._prepared.get(query, b"")
+        if name and self._is_usable():
+            try:
+                self._libpq.send_query_prepared(name, None)
+            except self._failure as error:
+                raise self._broken(error) from None
+            (result,) = self.receive(self._address.timeout)
+        elif name is None:
+            (result,) = self.run(query)
+        else:
+            # A pooler makes up the process id that it tells its clients.
+            session, result = self.run(b"SELECT pg_backend_pid();" + query)
+            name = None
+            if session.get_value(0, 0) == b"%d" % self._libpq.backend_pid:
+                name = b"keystore_%d" % len(self._prepared)
+                self.run(b"PREPARE %b AS %b" % (name, query))
+            self._prepared[query] = name
+        return result.get_value(0, 0) if result.ntuples else None
 
     def send(self, statements: bytes) -> None:
         self.warnings.clear()
@@ -185,9 +208,8 @@ class Connection:
         self._libpq.consume_input()
 
     def _poll(self, to_write: bool, patience: float) -> bool:
-        if not hasattr(select, "poll"):  # on Windows
+        if (poller := self._poller) is None:
             return any(select.select([self._socket], [self._socket] * to_write, [], patience))
-        poller = select.poll()
         poller.register(self._socket, select.POLLIN | (select.POLLOUT if to_write else 0))
         return bool(poller.poll(patience * 1000))
 

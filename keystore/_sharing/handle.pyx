@@ -23,7 +23,9 @@ cdef class SharedHandle(Handle):
         self.sync = self.lock = self.readahead = True
 
     cpdef Cursor peek(self):
-        return self._gate.local.peek() if rough_time() < self._gate.fresh_until else None
+        if rough_time() >= self._gate.fresh_until and not self._closing:
+            self.link.refresh()
+        return None if self._closing or self._gate.local is None else self._gate.local.peek()
 
     cpdef StorageTransaction begin(self, bint write=False, timeout=None):
         if self._closing:

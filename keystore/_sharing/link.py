@@ -22,6 +22,7 @@ from keystore._sharing.position import Position, position_of
 from keystore._sharing.replica import Replica, StalledError, default_folder
 from keystore._sharing.server import Server, Tables
 from keystore._storage import folder
+from keystore._storage.cursor import Cursor
 from keystore._storage.handle import Handle
 from keystore._storage.transaction import StorageTransaction
 from keystore._support.report import report_failure
@@ -59,6 +60,7 @@ class Link:
         self._identity: folder.Identity | None = None  # of the file that the gate has
         self._locals: weakref.WeakSet[Handle] = weakref.WeakSet()  # transactions keep older ones
         self.seen: Position | None = None  # the newest that this link is known to have shown
+        self._last_read: tuple[Cursor | None, Position | None] = None, None
         self._mutex = Mutex()
         self._asked = self._failed = -1.0  # when the last answer was asked for; the last failure
         self._failure = ""
@@ -115,6 +117,14 @@ class Link:
         except CorruptionError:
             return None
 
+    def _newest_in(self, local: Handle) -> Position | None:
+        """As `_position_in`, but it is read only once for each commit."""
+        cursor, position = self._last_read
+        if cursor is None or cursor is not local.peek():
+            cursor, position = local.peek(), self._position_in(local)
+            self._last_read = cursor if cursor and cursor.is_current() else None, position
+        return position
+
     def is_usable(self) -> bool:
         """Whether the file that is open is still the folder's, and is not thought to be damaged."""
         return not self._is_suspect and self.replica.identity() == self._identity
@@ -134,7 +144,7 @@ class Link:
             asked, since, local = time.monotonic(), now(), self.gate.local
             try:
                 # The replica is read first, so that it cannot rightly be ahead of the answer.
-                mine = self._position_in(local) if self.is_usable() else None
+                mine = None if local is None or self._is_suspect else self._newest_in(local)
                 if local and mine and self.server.call(self.tables.token) == mine.token:
                     self.confirm(local, mine, since)
                 else:
@@ -286,6 +296,7 @@ class Link:
         """A thread that is catching up meanwhile fails, or closes what it has opened."""
         self.is_closing = self._is_closed = True
         self.gate.use(None)
+        self._last_read = None, None
         for local in list(self._locals):
             local.close()
         self.server.close()

@@ -218,8 +218,10 @@ class Tables:
 
     def token(self, connection: Connection) -> int:
         """Of the newest commit, or 0 if `head` has an error to raise."""
-        (result,) = self._run(connection, self._token)
-        return int(result.get_value(0, 0) or 0) if result.ntuples else 0
+        try:
+            return int(connection.ask(self._token) or 0)
+        except Refusal:
+            return 0
 
     def _head_query(self, turn: int = 0) -> bytes:
         taken = b"reserved_by <> %d AND reserved_until > clock_timestamp()" % turn

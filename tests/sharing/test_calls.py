@@ -344,6 +344,7 @@ def test_it_works_through_pgbouncer_in_transaction_mode(server, database, connec
         db.table("large").update(data := entries(2000, size=3000))
         db.compact()
         new = connect(url, "new")
+        assert [new["n"] for _ in range(10)] == [150] * 10
         assert (new["n"], dict(new.table("large").items())) == (150, data)
 
 
