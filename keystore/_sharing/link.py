@@ -21,7 +21,7 @@ from keystore._sharing.gate import Gate, Mutex, now
 from keystore._sharing.position import Position, position_of
 from keystore._sharing.replica import Replica, StalledError, default_folder
 from keystore._sharing.server import Server, Tables
-from keystore._storage import folder
+from keystore._storage import folder, system
 from keystore._storage.cursor import Cursor
 from keystore._storage.handle import Handle
 from keystore._storage.transaction import StorageTransaction
@@ -103,8 +103,8 @@ class Link:
 
     def begin(self) -> StorageTransaction:
         """A reader of the replica as it is."""
-        if (local := self.gate.local) is None:
-            raise InvalidError(CLOSED)
+        while (local := self.gate.local) is None:
+            self.catch_up()  # which raises if the link is closed
         return local.begin()
 
     @staticmethod
@@ -141,21 +141,25 @@ class Link:
                 return
             if self._failed > called:
                 raise UnavailableError(self._failure)
-            asked, since, local = time.monotonic(), now(), self.gate.local
+            asked = time.monotonic()
             try:
-                # The replica is read first, so that it cannot rightly be ahead of the answer.
-                mine = None if local is None or self._is_suspect else self._newest_in(local)
-                if local and mine and self.server.call(self.tables.token) == mine.token:
-                    self.confirm(local, mine, since)
-                else:
+                if not self._is_newest():
                     self._update()
             except UnavailableError as error:
                 self._failed, self._failure = time.monotonic(), str(error)
                 raise
-            except LostCommitsError:
-                self.gate.doubt()
-                raise
             self._asked = asked
+
+    def _is_newest(self) -> bool:
+        since, local = now(), self.gate.local
+        if local is None or self._is_suspect:
+            return False
+        # The replica is read first, so that it cannot rightly be ahead of the answer.
+        mine = self._newest_in(local)
+        if mine is None or self.server.call(self.tables.token) != mine.token:
+            return False
+        self.confirm(local, mine, since)
+        return True
 
     def confirm(self, local: Handle, position: Position, since: float) -> None:
         """The file holds a commit that was the server's newest at some time after `since`."""
@@ -188,6 +192,8 @@ class Link:
             self._update(anew=True)
 
     def _update(self, check: bool = False, anew: bool = False) -> None:
+        if self._is_closed:
+            raise InvalidError(CLOSED)
         try:
             self.server.call(partial(self._catch_up, check=check, anew=anew))
         except (LostCommitsError, StoreNotFoundError):
@@ -222,8 +228,9 @@ class Link:
                     self.tables.end_reading(connection)  # another process has replaced the file
             if local is not None and reached is not None:
                 break
+            local = None
             fetched = self._fetch(connection, identity, mine)
-            local, anew = None, anew and fetched is None
+            anew = anew and fetched is None
         if local is not self.gate.local:
             self._locals.add(local)
             self.gate.use(local)
@@ -288,15 +295,20 @@ class Link:
             self._leads_on(connection, head, mine, seen)
             self.replica.fill(draft, tables.all_records(connection), head, damaged)
             tables.end_reading(connection)
+            if not system.CAN_REPLACE_OPEN_FILES:  # The file closes, unless a transaction has it.
+                self._let_go()
             self.replica.install(draft)
             self.replica.note_ahead(False)
         return head
 
+    def _let_go(self) -> None:
+        self.gate.use(None)
+        self._last_read = None, None
+
     def close(self) -> None:
         """A thread that is catching up meanwhile fails, or closes what it has opened."""
         self.is_closing = self._is_closed = True
-        self.gate.use(None)
-        self._last_read = None, None
+        self._let_go()
         for local in list(self._locals):
             local.close()
         self.server.close()

@@ -25,6 +25,7 @@ from keystore._sharing.handle import Resumable, SharedHandle
 from keystore._sharing.link import CLOSED, Link, Settings
 from keystore._sharing.position import Position
 from keystore._sharing.server import Listed, Server, Tables
+from keystore._storage import system
 from keystore._support.interrupts import always_exits
 from keystore._support.progress import Callback
 from keystore._types.options import check_options
@@ -56,6 +57,9 @@ class SharedTransaction(Transaction[K, V]):
         if isinstance(error, CorruptionError) and self._handle is not None:
             self._handle.mend(error)
         super().__exit__(kind, error, traceback)
+
+
+SharedTransaction.__name__ = Transaction.__name__  # for its repr
 
 
 class SharedTable(Table[K, V]):
@@ -99,8 +103,9 @@ class SharedTable(Table[K, V]):
 
     def compact(self, *, value_codec: Any = None, progress: Callback | None = None) -> bool:
         _mending(Table.compact)(self, value_codec=value_codec, progress=progress)
-        self._handle.link.fetch_anew()
-        return True
+        if system.CAN_REPLACE_OPEN_FILES:
+            self._handle.link.fetch_anew()
+        return system.CAN_REPLACE_OPEN_FILES
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The pickle holds the URL, with any password that is in it."""

@@ -132,28 +132,26 @@ class Turn:
 
     def _reader_at(self, head: Position) -> StorageTransaction | None:
         """A reader of the replica at `head`, or None if the lock must be taken again."""
-        link = self.link
-        storage, mine = self._reader()
-        if mine != head:
-            storage.end()
-            behind = math.inf if mine is None else head.written - mine.written
-            if behind > _LARGE:
-                self._drop_connection()
-                link.catch_up()
-                return None
-            link.catch_up(self._connection if 0 < behind <= _SMALL else None, head)
-            storage, mine = self._reader()
-        if mine == head:
+        storage, mine = self._reader_if_at(head)
+        if storage is not None:
             return storage
-        storage.end()
-        return None
+        behind = math.inf if mine is None else head.written - mine.written
+        if behind > _LARGE:
+            self._drop_connection()
+            self.link.catch_up()
+            return None
+        self.link.catch_up(self._connection if 0 < behind <= _SMALL else None, head)
+        return self._reader_if_at(head)[0]
 
-    def _reader(self) -> tuple[StorageTransaction, Position | None]:
-        storage = self.link.begin()
-        try:
-            return storage, position_of(storage) if self.link.is_usable() else None
-        except CorruptionError:
-            return storage, None
+    def _reader_if_at(self, head: Position) -> tuple[StorageTransaction | None, Position | None]:
+        """Also where the replica is, unless it cannot be used."""
+        storage, mine = self.link.begin(), None
+        with suppress(CorruptionError):
+            mine = position_of(storage) if self.link.is_usable() else None
+        if mine == head:
+            return storage, mine
+        storage.end()
+        return None, mine
 
     def in_use(self) -> None:
         """Keep the lock. If it is lost, the commit will try to take it again."""

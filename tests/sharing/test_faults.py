@@ -13,6 +13,7 @@ import pytest
 import keystore
 from keystore._sharing import replica
 from keystore._sharing import server as tables
+from keystore._storage import system
 from tests.sharing.servers import Postgres, Proxy, sql, url_of
 from tests.sharing.test_calls import add_one, table_named
 from tests.store.processes import Child, at_call, contents, entries, in_child, in_thread, wait_until
@@ -337,6 +338,35 @@ def test_a_replica_that_is_behind_the_history_is_fetched_anew(url, connect, monk
     assert len(b) == len(twin) == 1900 and file_of(b) != before
     twin[b"k"] = b"v"
     assert (b[b"k"], dict(snapshot.items())) == (b"v", data)
+
+
+def test_where_open_files_cannot_be_replaced_a_fetch_first_closes_its_own(
+    url, connect, monkeypatch
+):
+    monkeypatch.setattr(system, "CAN_REPLACE_OPEN_FILES", False)
+    db, install, were_open = connect(url), replica.Replica.install, []
+    db.update(data := entries(20_000))
+
+    def watched(self, draft):
+        were_open.append(len(db._handle.link._locals))
+        install(self, draft)
+
+    monkeypatch.setattr(replica.Replica, "install", watched)
+    db._handle.link.fetch_anew()
+    flip_bits(db.path)
+    db.verify()
+    assert (were_open, dict(db.items()), db.compact()) == ([0, 0], data, False)
+
+
+def test_a_commit_that_would_replace_a_damaged_record_is_refused(url, connect):
+    db = connect(url)
+    db.update(data := entries(20_000))
+    flip_bits(db.path)
+    txn = db.transaction(write=True)
+    txn.range().delete()  # which in a local store drops the damaged blocks
+    with pytest.raises(keystore.CorruptionError, match="differs from the store"):
+        txn.commit()
+    assert dict(connect(url, "b").items()) == dict(db.items()) == data
 
 
 def flip_bits(path):
