@@ -34,7 +34,7 @@ build_wheel() {
 build_lib = $work/lib
 build_temp = $work/objects
 [build_ext]
-link_objects = ${5:-}
+${5:+link_objects = $5}
 [bdist_wheel]
 bdist_dir = $work/wheel/files
 [egg_info]
@@ -61,7 +61,7 @@ install_for_tests() {
         --python-version 3.11 --only-binary :all: "${@/#/--platform=}"
     )
     [ -d "$site/fdb" ] || {
-        "${install[@]}" "$wheel[plot]" $extras hypothesis mypy numpy pytest pytest-xdist sortedcontainers
+        "${install[@]}" "$wheel[plot]" $extras hypothesis mypy pytest pytest-xdist sortedcontainers
         "$work/tools/bin/pip" install --quiet --no-deps --target "$site" foundationdb # has no wheel
     }
     "${install[@]}" --no-deps "$wheel"
