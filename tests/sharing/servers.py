@@ -128,6 +128,10 @@ class Bouncer(Daemon):
         )
         self.launch(program("pgbouncer"), self.home / "ini")
 
+    def stop(self):
+        """It has no handler for SIGQUIT, which a shell's background job ignores."""
+        super().stop(signal.SIGKILL)
+
 
 class Proxy:
     """Passes connections on to a port of ours.
