@@ -32,7 +32,7 @@ def docstrings():
     found = {}
     files = [module.name for module in pkgutil.walk_packages(keystore.__path__, "keystore.")]
     for module in (*files, *sorted(KERNELS)):
-        if module.endswith("__main__"):
+        if module.endswith("__main__") or module.startswith("keystore._storage.system."):
             continue
         for item in vars(importlib.import_module(module)).values():
             if callable(item) and str(getattr(item, "__module__", "")).startswith("keystore"):

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import uuid
 
 import keystore
 
@@ -71,3 +72,27 @@ late = Late()
 def test_a_store_that_is_open_at_exit_can_still_do_what_is_imported_late(tmp_path):
     done = run(AT_EXIT, tmp_path / "db")
     assert (done.stderr, done.stdout) == ("", "100 1")
+
+
+LATE_CODECS = """
+import sys, keystore
+
+class Late:
+    def __init__(self):
+        self.db, self.write = keystore.open(sys.argv[1]), sys.stdout.write
+    def __del__(self):
+        for codec in ("zstd", "dynamic", "auto"):
+            table = self.db.table(codec, value_codec=codec)
+            table[b"key"] = b"value " * 9
+            self.write(f"{len(table[b'key'])} ")
+        self.write(str(self.db.table("ids").first()[0][0].int))
+
+late = Late()
+"""
+
+
+def test_a_del_at_exit_can_be_the_first_to_need_a_value_codec_or_a_uuid(tmp_path):
+    with keystore.open(tmp_path / "db") as db:
+        db.table("ids", keys="tuple")[(uuid.UUID(int=7),)] = b""
+    done = run(LATE_CODECS, tmp_path / "db")
+    assert (done.stderr, done.stdout) == ("", "54 54 54 7")

@@ -23,16 +23,16 @@ class LateModule:
         self._module: Any = None
         atexit.register(self._before_exit)
 
-    def _load(self) -> Any:
+    def load(self) -> Any:
         self._module = self._module or __import__(self._name, fromlist=["*"])
         return self._module
 
     def _before_exit(self) -> None:
         if any(not handle.closed for handle in handles):
-            self._load()
+            self.load()
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._load(), name)
+        return getattr(self.load(), name)
 
 
 def on_demand(

@@ -40,9 +40,12 @@ from keystore._support.buffer cimport Span, bytes_of, leading_zeros, store_be64
 from datetime import date, datetime, timezone
 
 from keystore._errors import CorruptionError, InvalidError
+from keystore._support.lazy import LateModule
 from keystore._types.buffers import buffer_bytes, scalar_kind
 
 import_datetime()
+
+cdef object uuid = LateModule("uuid")
 
 cdef enum:
     NONE = 0x00
@@ -198,8 +201,6 @@ cdef bint is_uuid(item) except -1:
 cdef object uuid_class():
     global UUID
     if UUID is None:
-        import uuid
-
         UUID = uuid.UUID
     return UUID
 

@@ -24,7 +24,8 @@ def test_every_part_runs_and_every_table_has_figures(tmp_path, tiny):
     scale.main([*tiny, "--sizes=1000", "--engines=keystore"])
     saved = Results(tmp_path)
     assert sorted(saved.distinct("part")) == sorted([*parts, *(f"scale-{p}" for p in scale.PARTS)])
-    assert [name for name, render in TABLES.items() if not render(saved)] == []
+    need_a_server = ["sharing", "streaming"]  # and come from `bench.sharing`
+    assert [name for name, render in TABLES.items() if not render(saved)] == need_a_server
     assert [path.name for path in tmp_path.iterdir() if path.is_dir()] == ["sizes"]
 
 

@@ -4,32 +4,36 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Sequence
-from functools import cache
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 from keystore._errors import CorruptionError
+from keystore._support.lazy import LateModule
 from keystore._support.steps import Steps, finish
 from keystore.codec._values.stored import ValueSnapshot as ValueSnapshot
 
 if TYPE_CHECKING:
     from keystore.codec._coders.coder import Coder
 
-_MODULES = {"auto": "training", "zstd": "zstd"}  # All other codecs are the paper's coders.
+# Only programs that use a codec import it.
+_primed = LateModule("keystore.codec._values.primed")
+_training = LateModule("keystore.codec._values.training")
+_zstd = LateModule("keystore.codec._values.zstd")
+
+_MODULES = {"auto": _training, "zstd": _zstd}  # All other codecs are the paper's coders.
 
 
 def describe(value_codec: str | Coder) -> str:
     """Check a `value_codec=` argument, and return the spec that the store keeps for it."""
     if not isinstance(value_codec, str) or value_codec not in ("none", *_MODULES):
-        return str(_module("primed").describe(value_codec))
+        return str(_primed.describe(value_codec))
     if value_codec != "none":
-        _module(_MODULES[value_codec])
+        _MODULES[value_codec].load()
     return value_codec
 
 
 def resolve(spec: str) -> str | Coder:
     """The inverse of `describe`: a name, or a coder if any option is off its default."""
-    return spec if spec in ("none", *_MODULES) else _module("primed").resolve(spec)
+    return spec if spec in ("none", *_MODULES) else _primed.resolve(spec)
 
 
 def training(spec: str, sample: Sequence[bytes], weight: float = 1.0) -> Steps[ValueSnapshot]:
@@ -38,12 +42,12 @@ def training(spec: str, sample: Sequence[bytes], weight: float = 1.0) -> Steps[V
     The sample may be empty.
     """
     if spec == "auto":
-        payload = yield from _module("training").training(sample, weight)
+        payload = yield from _training.training(sample, weight)
     elif spec == "zstd":
-        payload = _module("zstd").train(sample)
+        payload = _zstd.train(sample)
         yield 20 * sum(map(len, sample))
     else:
-        payload = _module("primed").PrimedSnapshot.train(sample)
+        payload = _primed.PrimedSnapshot.train(sample)
         yield sum(map(len, sample))
     return _snapshot(spec, payload)
 
@@ -68,16 +72,10 @@ def load(data: bytes) -> ValueSnapshot:
 
 def _snapshot(spec: str, payload: bytes) -> ValueSnapshot:
     if spec == "auto":
-        kind = _module("training").AutoSnapshot
+        kind = _training.AutoSnapshot
     elif spec == "zstd":
-        kind = _module("zstd").ZstdSnapshot
+        kind = _zstd.ZstdSnapshot
     else:
-        kind = _module("primed").PrimedSnapshot
+        kind = _primed.PrimedSnapshot
     snapshot: ValueSnapshot = kind(spec, payload)
     return snapshot
-
-
-@cache
-def _module(name: str) -> ModuleType:
-    """Only programs that use a codec import it. The cache also serves them while Python exits."""
-    return __import__(f"keystore.codec._values.{name}", fromlist=["*"])
