@@ -2,10 +2,9 @@
 
 import zlib
 
-from keystore._errors import CorruptionError
+from keystore._support.inflating import inflate
 from keystore._support.steps import Steps
 
-_MAX_INFLATED = 1 << 22  # more than the largest snapshot needs
 _SIZE_BYTES = 4
 _PIECE = 1 << 15  # bytes that are deflated in one step
 
@@ -20,7 +19,8 @@ def join(shape: bytes, levels: bytes) -> Steps[bytes]:
 def parts(snapshot: bytes) -> tuple[bytes, bytes]:
     """A snapshot's shape and levels."""
     split = _SIZE_BYTES + int.from_bytes(snapshot[:_SIZE_BYTES], "little")
-    return _inflate(snapshot[_SIZE_BYTES:split]), _inflate(snapshot[split:])
+    shape, levels = snapshot[_SIZE_BYTES:split], snapshot[split:]
+    return inflate(shape, "key snapshot"), inflate(levels, "key snapshot")
 
 
 def _deflate(data: bytes) -> Steps[bytes]:
@@ -31,14 +31,3 @@ def _deflate(data: bytes) -> Steps[bytes]:
         pieces.append(stream.compress(data[start : start + _PIECE]))
         yield 30 * min(len(data) - start, _PIECE) + 20_000
     return b"".join(pieces) + stream.flush()
-
-
-def _inflate(data: bytes) -> bytes:
-    stream = zlib.decompressobj(-15)
-    try:
-        inflated = stream.decompress(data, _MAX_INFLATED)
-    except zlib.error as error:
-        raise CorruptionError(f"key snapshot: {error}") from None
-    if not stream.eof or stream.unused_data:
-        raise CorruptionError("key snapshot: a section has the wrong length")
-    return inflated

@@ -5,8 +5,6 @@ before it, with which no frame starts. The payload is `verbatim` in one byte, an
 model of the token code, if there is one.
 """
 
-import zlib
-
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint64_t
 from libc.string cimport memchr, memmove, memset
 
@@ -21,13 +19,13 @@ from keystore.codec._values.tokens cimport MAX_CODED
 from keystore.codec._values.zstd cimport Frames
 
 from keystore._errors import CorruptionError
+from keystore._support.inflating import inflate
 
 cdef enum:
     MARK = 0xFF
     MIN_FOR_ZSTD = 64  # bytes. It saves nothing on shorter values.
     ALWAYS_ZSTD = 4096  # Longer values are tried both ways, however well the tokens do.
     MAX_BATCHED = 4096
-    MAX_MODEL = 1 << 22
 
     MIN_PROBED = 256
     WINDOW = 32  # bytes that a probe reads in one place
@@ -77,17 +75,6 @@ cpdef bint looks_random(bytes value) except -1:
     return 32 * uneven < probes and not ends_with_repeat(span)
 
 
-cdef bytes inflate(bytes data):
-    stream = zlib.decompressobj(-15)
-    try:
-        model = stream.decompress(data, MAX_MODEL)
-    except zlib.error as error:
-        raise CorruptionError(f"a value snapshot's token code is damaged: {error}") from None
-    if not stream.eof or stream.unused_data:
-        raise CorruptionError("a value snapshot's token code has the wrong length")
-    return model
-
-
 cdef inline bint is_frame(Span* body) noexcept:
     """Step over the mark, if there is one."""
     if body.size < 2 or body.data[0] != MARK:
@@ -106,7 +93,7 @@ cdef class AutoSnapshot(ValueSnapshot):
             raise CorruptionError("a value snapshot is cut short")
         self.verbatim = payload[0]
         if len(payload) > 1:
-            self.code = TokenCode(inflate(payload[1:]))
+            self.code = TokenCode(inflate(payload[1:], "a value snapshot's token code"))
             self.memory += self.code.memory
 
     cdef bint is_shared_with(self, ValueSnapshot other, Py_ssize_t length) noexcept:
