@@ -52,9 +52,9 @@ class Link:
 
     def __init__(self, settings: Settings) -> None:
         address = Address(settings.url, settings.server_timeout)
-        path = settings.replica or default_folder(address.identity, settings.name)
-        self.settings = settings._replace(replica=os.path.realpath(path))
-        self.replica = Replica(os.path.realpath(path), settings.server_timeout)
+        path = os.path.realpath(settings.replica or default_folder(address.identity, settings.name))
+        self.settings = settings._replace(replica=path)
+        self.replica = Replica(path, settings.server_timeout)
         self.server, self.gate = Server(address), Gate()
         self.is_closing = self._is_closed = self._is_suspect = False
         self._identity: folder.Identity | None = None  # of the file that the gate has

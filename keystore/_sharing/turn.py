@@ -171,8 +171,6 @@ class Turn:
         except CorruptionError:
             link.suspect()
             raise
-        except UnknownOutcomeError:
-            raise
         except BaseException as error:
             if not isinstance(error, Error):
                 link.announce(None)
