@@ -2,6 +2,8 @@ from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from typing import Any, Generic, SupportsIndex, TypeVar, overload
 
+from typing_extensions import Self
+
 from keystore._storage.handle import Handle
 from keystore._tables.view import TableView
 from keystore._tables.writer import TableWriter
@@ -37,6 +39,14 @@ class InTransaction(_Calls[_K, _V]):
     def __init__(self, state: TransactionState, view: TableView) -> None: ...
     def get_many(self, keys: Iterable[_K]) -> list[_V | None]: ...
     def popitem(self, index: SupportsIndex = -1) -> tuple[_K, _V]: ...
+
+class WholeTransaction(InTransaction[_K, _V]):
+    def commit(self) -> None: ...
+    def rollback(self) -> None: ...
+    def __enter__(self) -> Self: ...
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, traceback: object
+    ) -> None: ...
 
 class AutoCommit(_Calls[_K, _V]):
     _handle: Handle

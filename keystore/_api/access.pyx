@@ -114,8 +114,12 @@ cdef class InTransaction(Lookups):
     cdef readonly object _keys
 
     def __init__(self, TransactionState state not None, TableView view not None):
+        self._start(state, view)
+
+    cdef InTransaction _start(self, TransactionState state, TableView view):
         self._state, self._view, self._keys = state, view, view.schema.keys
         self._table = open_table(state, view)
+        return self
 
     cdef inline RawTable _opened(self):
         if self._table is None:
@@ -178,6 +182,55 @@ cdef class InTransaction(Lookups):
         return self._opened().item_at(index)
 
 
+cdef class WholeTransaction(InTransaction):
+    """Ends a transaction. In Python, Ctrl-C could come as `__exit__` begins, and leave it open."""
+
+    cdef Handle _handle
+    cdef bint _is_settled  # whether `commit` or `rollback` was called
+    cdef Py_ssize_t _depth  # the number of `with` blocks that it is in
+
+    cpdef commit(self):
+        """End the transaction, and make its writes durable. After an `Error`, none was made."""
+        cdef TransactionState state = self._opened().state
+        state.storage.adopt()  # any thread may commit
+        state.storage.cursor.check()
+        self._is_settled = True
+        state.commit()
+
+    def rollback(self):
+        """End the transaction, and discard its writes. Any thread may, and more than once."""
+        self._is_settled = True
+        self._opened().state.storage.end()
+
+    def __enter__(self):
+        cdef StorageTransaction storage = self._opened().state.storage
+        try:
+            storage.cursor.check()
+        except InvalidError:
+            raise
+        except BaseException:
+            storage.end()
+            raise
+        self._depth += 1
+        return self
+
+    def __exit__(self, kind, error, traceback):
+        """An error leaves a writer unsettled, so an outer block cannot then seem to commit."""
+        cdef StorageTransaction storage = self._opened().state.storage
+        self._depth -= 1
+        cdef bint is_outermost = self._depth <= 0
+        try:
+            if kind is None and is_outermost and storage.is_writer and not self._is_settled:
+                self.commit()
+            elif isinstance(error, CorruptionError) and self._handle is not None:
+                self._handle.mend(error)
+        finally:
+            if is_outermost:
+                storage.end()
+            elif kind is not None and storage.is_writer:
+                storage.end(f"{kind.__name__} left an inner `with`, so the transaction rolled back")
+
+
 cdef class AutoCommit(Lookups):
     """A table outside any transaction, each of whose reads has a snapshot of its own."""
 
@@ -202,11 +255,15 @@ cdef class AutoCommit(Lookups):
         return state.writer(self._name)
 
     def _begin(self, kind, bint write, timeout):
-        """Begin a transaction of a class that derives from `InTransaction`."""
+        """Begin a transaction of a class that derives from `WholeTransaction`."""
         cdef StorageTransaction storage = self._open_handle().begin(write, timeout)
+        cdef TransactionState state
+        cdef WholeTransaction txn
         try:
             state = TransactionState.__new__(TransactionState, storage)
-            return kind(state, self._own(state.find(self._name)))
+            txn = kind.__new__(kind)
+            txn._handle = self._handle
+            return txn._start(state, self._own(state.find(self._name)))
         except BaseException:
             storage.end()
             raise

@@ -8,11 +8,10 @@ from collections.abc import Iterable
 from contextlib import nullcontext
 from typing import Any, TypeVar, cast
 
-from keystore._api.access import AutoCommit, InTransaction
+from keystore._api.access import AutoCommit, InTransaction, WholeTransaction
 from keystore._api.mapping import OrderedMap
 from keystore._api.overloads import types_of_transaction_table
 from keystore._errors import InvalidError
-from keystore._support.interrupts import always_exits
 from keystore._types.options import Options, check_options
 
 K = TypeVar("K")
@@ -82,8 +81,7 @@ class TransactionTable(InTransaction[K, V], OrderedMap[K, V]):
         return f"<keystore.{type(self).__name__} {storage.path!r}{table}, {state}>"
 
 
-@always_exits
-class Transaction(TransactionTable[K, V]):
+class Transaction(TransactionTable[K, V], WholeTransaction[K, V]):
     """One snapshot of the whole store, and the mapping of the table that it was begun on.
 
     As a context manager it commits, or rolls back on an error. A writer sees its own writes, and
@@ -101,10 +99,6 @@ class Transaction(TransactionTable[K, V]):
     """
 
     __module__ = "keystore"
-
-    _settled = False  # whether `commit` or `rollback` was called
-    _depth = 0  # the number of `with` blocks that it is in
-    _refusal: InvalidError | None = None  # what `__enter__` has just raised, having changed nothing
 
     @types_of_transaction_table
     def table(self, name: Any, **options: Any) -> TransactionTable[Any, Any]:
@@ -127,45 +121,3 @@ class Transaction(TransactionTable[K, V]):
     def drop_table(self, name: str) -> None:
         """Delete a named table with all that it holds."""
         self._state.drop(name)
-
-    def commit(self) -> None:
-        """End the transaction, and make its writes durable. After an `Error`, none was made."""
-        self._state.storage.adopt()  # any thread may commit
-        self._state.storage.cursor.check()
-        self._settled = True
-        self._state.commit()
-
-    def rollback(self) -> None:
-        """End the transaction, and discard its writes. Any thread may, and more than once."""
-        self._settled = True
-        self._state.storage.end()
-
-    def __enter__(self) -> Transaction[K, V]:
-        try:
-            self._state.storage.cursor.check()
-        except InvalidError as error:
-            self._refusal = error
-            raise
-        self._depth += 1
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
-        """`always_exits` also calls this when `__enter__` or this method raises.
-
-        So after Ctrl-C `_depth` may be too low. That is safe: any error ends a writer, and it stays
-        unsettled, so an outer block that then ends well raises instead of seeming to commit.
-        """
-        if error is not None and error is self._refusal:
-            self._refusal = None
-            return
-        storage = self._state.storage
-        self._depth -= 1
-        if self._depth > 0:
-            if kind is not None and storage.is_writer:
-                storage.end(f"{kind.__name__} left an inner `with`, so the transaction rolled back")
-            return
-        try:
-            if kind is None and storage.is_writer and not self._settled:
-                self.commit()
-        finally:
-            storage.end()

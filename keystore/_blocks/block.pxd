@@ -4,6 +4,9 @@ from keystore._blocks.entries cimport Entries
 from keystore._blocks.values cimport Found
 from keystore._support.buffer cimport Buffer, Span
 
+cdef enum:
+    MAX_COUNT = 128
+
 
 cdef struct Block:
     Span data  # without its seal. At least 8 more bytes can be read behind it.

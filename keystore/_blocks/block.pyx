@@ -35,7 +35,6 @@ from keystore._support.buffer cimport (
 from keystore._errors import CorruptionError
 
 cdef enum:
-    MAX_COUNT = 128
     FEW = 16  # a block of fewer entries may have twice the usual size
     CHUNK = 56  # bits that one load gives, wherever they start
     MAX_CODE_BITS = 22  # the width of any position within a code

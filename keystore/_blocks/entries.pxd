@@ -10,6 +10,9 @@ cpdef enum:
     INLINE = 0
     LARGE = 1  # the value stands for one that is kept elsewhere
     DELETED = 2
+    # In a page that is being rewritten: a whole block, as the value, under its first code.
+    # `raw_key_size` is then the number of its entries.
+    PACKED = 3
     MAX_INLINE = 384  # larger values would leave too much of a page empty
 
 
@@ -27,6 +30,11 @@ cdef class Entries:
 
     cpdef clear(self)
     cpdef sort(self)
+    cpdef bytes key(self, Py_ssize_t i)
+    cpdef merge(
+        self, Py_ssize_t start, Entries changes, Py_ssize_t low, Py_ssize_t high, Entries displaced
+    )
+    cpdef list large_values(self)
     cpdef Entries converted(self, object convert, bint inline_too)
     cpdef Entries encoded(self, KeyKernel kernel, bint fewest_bits, Py_ssize_t low, Py_ssize_t high)
     cdef Py_ssize_t lower_bound(self, Span key, Py_ssize_t low, Py_ssize_t high) noexcept

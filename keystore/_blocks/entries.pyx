@@ -191,7 +191,7 @@ cdef class Entries:
             raise IndexError(i)
         return entry(self, i)
 
-    def key(self, Py_ssize_t i):
+    cpdef bytes key(self, Py_ssize_t i):
         self.checked(i)
         return bytes_of(key_at(self, i))
 
@@ -236,6 +236,8 @@ cdef class Entries:
         self.checked(i - 1)
         self.checked(i)
         cdef Span key = key_at(self, i)
+        if entry(self, i - 1).kind == PACKED:  # whose last key is not at hand
+            return bytes_of(key)
         return bytes_of(Span(key.data, min(shared_prefix(key_at(self, i - 1), key) + 1, key.size)))
 
     cpdef sort(self):
@@ -263,12 +265,11 @@ cdef class Entries:
                 return False
         return self.count == other.count
 
-    def merge(
-        self, Py_ssize_t start, Entries changes not None, Py_ssize_t low, Py_ssize_t high,
-        Entries displaced,
+    cpdef merge(
+        self, Py_ssize_t start, Entries changes, Py_ssize_t low, Py_ssize_t high, Entries displaced
     ):
         """Apply changes[low:high] to self[start:]. Entries that go are added to `displaced`."""
-        low, high = max(low, 0), min(high, changes.count)
+        low, high = max(low, 0), min(high, len(changes))
         if low >= high or not 0 <= start <= self.count:
             return
         # The old entries wait behind the room that the result can need, and move down from there.
@@ -277,10 +278,12 @@ cdef class Entries:
         memmove(index + i, index + start, (end - i) * sizeof(Entry))
         self.count = start
         for j in range(low, high):
-            place = self.lower_bound(key_at(changes, j), i, end)
-            memmove(index + self.count, index + i, (place - i) * sizeof(Entry))
-            self.count += place - i
-            i = place
+            # Changes often come in a row, with no old entry between them.
+            if i < end and compare(key_at(self, i), key_at(changes, j)) < 0:
+                place = self.lower_bound(key_at(changes, j), i + 1, end)
+                memmove(index + self.count, index + i, (place - i) * sizeof(Entry))
+                self.count += place - i
+                i = place
             if i < end and compare(key_at(self, i), key_at(changes, j)) == 0:
                 if displaced is not None:
                     index[i].raw_key_size = entry(changes, j).raw_key_size
@@ -349,7 +352,7 @@ cdef class Entries:
                 push_copy(out, self, i)
         return out
 
-    def large_values(self):
+    cpdef list large_values(self):
         cdef Py_ssize_t i
         return [bytes_of(value_at(self, i)) for i in range(self.count)
                 if entry(self, i).kind == LARGE]

@@ -24,6 +24,13 @@ cdef int fetch_block(Page* page, Span code) except -1
 cdef int find_fetched(Page* page, Span code, Found* found) except -1
 cdef int find(Page* page, Span code, Found* found) except -1
 cdef int unpack_slice(Page* page, int low, int high, Entries out) except -1
+cdef int unpack_between(Page* page, Span low, Span high, Entries out) except -1
+cdef uint32_t digest_of(Page* page) noexcept
+cpdef tuple draft(
+    Entries entries, Py_ssize_t low, Py_ssize_t size, Py_ssize_t block_size, uint32_t run=*,
+    uint32_t stamp=*,
+)
+cpdef bytes named(bytes name, bytes page)
 
 
 @cython.final

@@ -26,8 +26,8 @@ from libc.string cimport memset
 cimport cython
 
 from keystore._blocks cimport block, legacy
-from keystore._blocks.block cimport Block
-from keystore._blocks.entries cimport entry, key_at
+from keystore._blocks.block cimport MAX_COUNT, Block
+from keystore._blocks.entries cimport PACKED, entry, finish_entry, key_at, value_at
 from keystore._blocks.values cimport malformed, varint_size
 from keystore._support.buffer cimport (
     Buffer, append, append_varint, bytes_of, compare, contents, first_word, load_le16, load_le32,
@@ -54,6 +54,7 @@ cdef enum:
     MAX_BLOCKS = 255
     MAX_OFFSET = 65535
     MAX_UNPACKED = 1 << 18  # bytes of codes: long ones that differ only at the end pack very well
+    SHORT_CODE = 64  # bytes. A block that starts with one cannot unpack to very much.
     FEW = 4  # entries that a page may hold whatever they unpack to
 
 
@@ -200,6 +201,47 @@ cdef int unpack_slice(Page* page, int low, int high, Entries out) except -1:
     return 0
 
 
+cdef int unpack_between(Page* page, Span low, Span high, Entries out) except -1:
+    """Add the whole page to `out`, but unpack only the blocks of the codes from `low` to `high`.
+
+    The other blocks are checked, and may be added as PACKED entries. The two codes must lie in a
+    Buffer, or have NULL for an open end. If this raises, nothing is added.
+    """
+    if page.blocks <= 0:
+        return unpack_slice(page, 0, page.count, out)
+    cdef int first = 0 if low.data == NULL else blocks_up_to(page, low) - 1, i
+    cdef int last = page.blocks if high.data == NULL else blocks_up_to(page, high) - 1
+    cdef Py_ssize_t count = out.count, size = out.arena.size, code_size
+    cdef Block chosen
+    try:
+        for i in range(page.blocks):
+            open_block(page, i, &chosen)
+            code_size = chosen.prefix.size + chosen.rest.size
+            if first <= i <= last or code_size > SHORT_CODE or not 0 < chosen.count <= MAX_COUNT:
+                block.unpack_slice(&chosen, 0, chosen.count, out)
+            else:
+                append(out.arena, chosen.prefix)
+                append(out.arena, chosen.rest)
+                finish_entry(out, code_size, chosen.data, PACKED, chosen.count)
+    except BaseException:
+        out.count, out.arena.size = count, size
+        raise
+    return 0
+
+
+cdef uint32_t digest_of(Page* page) noexcept:
+    """What a page adds to its epoch's page sum: its blocks' seals, or 0 before format 3."""
+    cdef uint32_t total = 0
+    cdef Py_ssize_t start
+    cdef int i
+    if page.blocks > 0 and page.record.data[SEAL_SIZE + 1] == MARKER:
+        for i in range(page.blocks):
+            start = column(page, i, START)
+            if start + SEAL_SIZE <= page.body.size:
+                total += load_le32(page.body.data + start)
+    return total
+
+
 @cython.final
 cdef class PageView:
     """A page for Python. It serves until its transaction ends."""
@@ -249,16 +291,7 @@ cdef class PageView:
 
     @property
     def digest(self):
-        """What the page adds to its epoch's page sum: its blocks' seals, or 0 before format 3."""
-        cdef uint32_t total = 0
-        cdef Py_ssize_t start
-        cdef int i
-        if self.page.blocks > 0 and self.page.record.data[SEAL_SIZE + 1] == MARKER:
-            for i in range(self.page.blocks):
-                start = column(&self.page, i, START)
-                if start + SEAL_SIZE <= self.page.body.size:
-                    total += load_le32(self.page.body.data + start)
-        return total
+        return digest_of(&self.page)
 
     def search(self, bytes code not None):
         """The rank of `code`, and its value and kind if it is there."""
@@ -277,27 +310,33 @@ cdef class PageView:
 
 # Writing
 
-def draft(
-    Entries entries not None, Py_ssize_t low, Py_ssize_t size, Py_ssize_t block_size,
-    uint32_t run=0, uint32_t stamp=0,
+cdef struct Row:  # of a block that was packed
+    Py_ssize_t start  # in the page's body
+    Py_ssize_t before  # the entries of the blocks before it
+    Span first
+
+
+cpdef tuple draft(
+    Entries entries, Py_ssize_t low, Py_ssize_t size, Py_ssize_t block_size, uint32_t run=0,
+    uint32_t stamp=0,
 ):
     """Pack a page of at most `size` bytes from entries[low:]. Return it, and where it ends.
 
     It takes one entry at least, and is larger if its first code is long. `named` finishes it.
     """
-    if not 0 <= low <= entries.count:
+    if not 0 <= low <= len(entries):
         raise IndexError(low)
     cdef Buffer body = Buffer.__new__(Buffer)
-    cdef Py_ssize_t starts[MAX_BLOCKS + 1]  # of the blocks, in `body`
-    cdef Py_ssize_t firsts[MAX_BLOCKS + 1]  # their first entries
+    cdef Row rows[MAX_BLOCKS + 1]
     cdef Py_ssize_t high = low, stop = low, unpacked = 0, first_bytes = 0, prefix = 0, shared, spare
-    cdef int blocks = 0, taken
+    cdef int blocks = 0, count = 0, taken
     cdef Span first
     if low < entries.count and key_at(entries, low).size > size // 2:
         size += key_at(entries, low).size  # its neighbours may add only a few bytes each
     room(body, size)
     while high < entries.count and blocks < MAX_BLOCKS:
-        while stop < min(entries.count, high + 128):
+        stop = max(stop, high)
+        while stop < min(entries.count, high + MAX_COUNT) and entry(entries, stop).kind != PACKED:
             if unpacked + entry(entries, stop).key_size > MAX_UNPACKED and stop - low >= FEW:
                 break
             unpacked += entry(entries, stop).key_size
@@ -311,12 +350,20 @@ def draft(
             HEAD_SIZE + ORIGIN_SIZE + varint_size(shared) + shared + ROW_SIZE * (blocks + 1) + spare
             + body.size + SEAL_SIZE + PADDING
         )
-        starts[blocks], firsts[blocks] = body.size, high
+        rows[blocks].start, rows[blocks].before, rows[blocks].first = body.size, count, first
         room(body, SEAL_SIZE)
         body.size += SEAL_SIZE
-        taken = block.pack(entries, high, stop, block_size, spare, body)
-        if not taken and not blocks:
-            taken = block.pack(entries, high, high + 1, block_size, 1 << 40, body)
+        if entry(entries, high).kind == PACKED:
+            taken = not blocks or entry(entries, high).value_size <= spare
+            if taken:
+                append(body, value_at(entries, high))
+                count += entry(entries, high).raw_key_size
+                unpacked += entry(entries, high).raw_key_size * first.size
+        else:
+            taken = block.pack(entries, high, stop, block_size, spare, body)
+            if not taken and not blocks:
+                taken = block.pack(entries, high, high + 1, block_size, 1 << 40, body)
+            count += taken
         if not taken:
             body.size -= SEAL_SIZE
             break
@@ -327,13 +374,12 @@ def draft(
     if blocks:
         memset(room(body, PADDING), 0, PADDING)
         body.size += PADDING
-    starts[blocks], firsts[blocks] = body.size, high
-    return assemble(entries, blocks, prefix, firsts, starts, body, run, stamp), high
+    rows[blocks].start, rows[blocks].before = body.size, count
+    return assemble(rows, blocks, prefix, body, run, stamp), high
 
 
 cdef bytes assemble(
-    Entries entries, int blocks, Py_ssize_t prefix, Py_ssize_t* firsts, Py_ssize_t* starts,
-    Buffer body, uint32_t run, uint32_t stamp,
+    Row* rows, int blocks, Py_ssize_t prefix, Buffer body, uint32_t run, uint32_t stamp
 ):
     cdef Buffer out = Buffer.__new__(Buffer)
     cdef uint8_t* at = room(out, body.size + 1024)
@@ -345,28 +391,31 @@ cdef bytes assemble(
     store_le32(at + HEAD_SIZE + 4, stamp)
     append_varint(out, prefix)
     if blocks:
-        append(out, Span(key_at(entries, firsts[0]).data, prefix))
+        append(out, Span(rows[0].first.data, prefix))
     for i in range(blocks):
-        first_end += key_at(entries, firsts[i]).size - prefix
+        first_end += rows[i].first.size - prefix
         at = room(out, ROW_SIZE)
-        store_le32(at + START, starts[i] | (firsts[i + 1] - firsts[0]) << 16)
+        store_le32(at + START, rows[i].start | rows[i + 1].before << 16)
         store_le32(at + FIRST_END, first_end)
         out.size += ROW_SIZE
     for i in range(blocks):
-        span = key_at(entries, firsts[i])
+        span = rows[i].first
         append(out, Span(span.data + prefix, span.size - prefix))
     cdef uint32_t seed = extend_checksum(0, Span(out.data + SEAL_SIZE, out.size - SEAL_SIZE))
     store_le32(out.data, seed)
     for i in range(blocks):
-        span = Span(body.data + starts[i] + SEAL_SIZE, starts[i + 1] - starts[i] - SEAL_SIZE)
-        store_le32(body.data + starts[i], block_seal(seed, i, span))
+        at = body.data + rows[i].start
+        span = Span(at + SEAL_SIZE, rows[i + 1].start - rows[i].start - SEAL_SIZE)
+        store_le32(at, block_seal(seed, i, span))
     append(out, contents(body))
     return bytes_of(contents(out))
 
 
-def named(bytes name not None, bytes page not None):
+cpdef bytes named(bytes name, bytes page):
     """Seal a draft, which starts with its directory's checksum, for a name."""
-    if len(page) < HEAD_SIZE:
+    if name is None or len(page) < HEAD_SIZE:
         raise ValueError("not a page")
-    cdef uint32_t sealed = extend_checksum(load_le32(span_of(page).data), span_of(name))
-    return sealed.to_bytes(SEAL_SIZE, "little") + page[SEAL_SIZE:]
+    cdef bytes record = bytes_of(span_of(page))
+    cdef uint8_t* at = <uint8_t*>span_of(record).data
+    store_le32(at, extend_checksum(load_le32(at), span_of(name)))
+    return record

@@ -29,5 +29,6 @@ cdef class Run:
     cdef object previous_page(self, Cursor cursor, Span name, Page* page)
     cdef Py_ssize_t distance(self, Cursor cursor, Span low, Span high, Py_ssize_t pages) except -2
     cpdef PageView locate(self, Cursor cursor, bytes code)
+    cpdef PageView following(self, Cursor cursor, bytes name)
     cpdef PageView preceding(self, Cursor cursor, bytes name)
     cpdef bytes bound(self, PageView page)

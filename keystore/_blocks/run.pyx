@@ -186,7 +186,7 @@ cdef class Run:
         owner = self.lookup(cursor, contents(sought), &page, &found)
         return PageView.of(&page, owner)
 
-    def following(self, Cursor cursor not None, bytes name not None):
+    cpdef PageView following(self, Cursor cursor, bytes name):
         cdef Page page
         owner = self.next_page(cursor, span_of(name), &page)
         return None if owner is None else PageView.of(&page, owner)

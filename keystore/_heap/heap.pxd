@@ -54,7 +54,7 @@ cdef class HeapWriter:
     cdef Py_ssize_t _used  # bytes of that record
     cdef Buffer _pieces  # the spans that its data will be copied from
     cdef list _owners  # of those spans
-    cdef bint _makes_long_records
+    cdef bint _at_end  # of the heap, where alone it makes long records
     cdef readonly uint64_t size  # of all that the table has ever stored: the next address
 
     cdef int add(self, uint64_t address, Span data) except -1

@@ -10,8 +10,8 @@ fill a page, so no size wastes space. A record's key is that of its first addres
     extents     each an address (8 bytes) and a size (2), with gaps where values were deleted
     data        the extents' bytes, which the values' own checksums cover
 
-The middle of a long value goes into *long* records, which fill four pages. No
-other value has bytes in those, so damage to one page costs only the values that touch that page.
+The middle of a long value goes into *long* records, which fill four pages, unless its commit is
+huge. No other value has bytes in those, so damage to one page costs only the values that touch it.
 
 All numbers are little-endian, except an address within a key. Addresses have their top bit set.
 Without it, a reference is one of format 1, where the value is the whole record of that key.
@@ -225,7 +225,7 @@ cdef class HeapWriter:
         self._extents, self._pieces = Buffer.__new__(Buffer), Buffer.__new__(Buffer)
         if size is None:
             return
-        self.size, self._makes_long_records = size, True
+        self.size, self._at_end = size, True
         cdef const uint8_t* data = NULL
         cdef Record last
         cdef Extent extent
@@ -252,7 +252,7 @@ cdef class HeapWriter:
                 last = self._extents.data + self._extents.size - EXTENT_SIZE
                 joins = load_le64(last) + load_le16(last + 8) == address
                 size = RECORD_SIZE - self._used - (0 if joins else EXTENT_SIZE)
-            elif self._makes_long_records and data.size >= LONG_DATA:
+            elif data.size >= LONG_DATA and self._at_end and not self._storage.is_huge():
                 joins, size = False, LONG_DATA
             else:
                 joins, size = False, RECORD_SIZE - HEAD_SIZE - EXTENT_SIZE

@@ -12,7 +12,6 @@ from keystore._admin import backup
 from keystore._api.access import AutoCommit
 from keystore._api.store import Store, StrPath, real_path
 from keystore._api.table import Table
-from keystore._api.transaction import Transaction
 from keystore._errors import (
     CorruptionError,
     Error,
@@ -26,7 +25,6 @@ from keystore._sharing.link import CLOSED, Link, Settings
 from keystore._sharing.position import Position
 from keystore._sharing.server import Listed, Server, Tables
 from keystore._storage import system
-from keystore._support.interrupts import always_exits
 from keystore._support.progress import Callback
 from keystore._types.options import check_options
 
@@ -49,30 +47,12 @@ def _mending(method: Method) -> Method:
     return cast(Method, call)
 
 
-@always_exits
-class SharedTransaction(Transaction[K, V]):
-    _handle: SharedHandle | None = None
-
-    def __exit__(self, kind: type[BaseException] | None, error: object, traceback: object) -> None:
-        if isinstance(error, CorruptionError) and self._handle is not None:
-            self._handle.mend(error)
-        super().__exit__(kind, error, traceback)
-
-
-SharedTransaction.__name__ = Transaction.__name__  # for its repr
-
-
 class SharedTable(Table[K, V]):
     _handle: SharedHandle
 
     def refresh(self) -> None:
         self._handle.flush()  # which raises if it is closed
         self._handle.link.refresh()
-
-    def _begin(self, kind: Any, write: bool, timeout: float | None) -> Any:
-        txn: Any = super()._begin(SharedTransaction, write, timeout)
-        txn._handle = self._handle
-        return txn
 
     def _scan(self, *bounds: Any) -> Iterator[Any]:
         try:

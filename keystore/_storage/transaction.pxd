@@ -17,6 +17,7 @@ cdef class StorageTransaction:
     cdef OpenStore _store
     cdef Lease _lease
     cdef bint _sync
+    cdef size_t _expected_size  # of the changes, once a large write is done
     cdef object __weakref__
 
     cdef int begin(self, OpenStore store, timeout) except -1
@@ -25,6 +26,9 @@ cdef class StorageTransaction:
     cpdef delete(self, bytes key)
     cpdef delete_range(self, bytes start, bytes stop)
     cpdef bint must_save_space(self) except -1
+    cpdef require_deletable(self, bytes key)
+    cdef int expect(self, size_t size) except -1
+    cdef bint is_huge(self) except -1
     cpdef adopt(self)
     cdef int _commit(self, bint go_on) except -1
     cdef int _publish(self, bint go_on) except -1

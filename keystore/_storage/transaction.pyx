@@ -5,8 +5,8 @@ cimport cython
 from keystore._storage cimport overflow
 from keystore._storage.disk_space cimport is_nearly_full
 from keystore._storage.open_store cimport OpenStore, new_lease, this_task
-from keystore._storage.pages cimport Record
-from keystore._storage.system.calls cimport file_size, this_thread
+from keystore._storage.pages cimport Commit, Record
+from keystore._storage.system.calls cimport MAPS_END_WITH_FILE, this_thread
 from keystore._storage.write_set cimport WriteSet
 from keystore._support.buffer cimport Span, span_of
 
@@ -16,6 +16,7 @@ from keystore._errors import InvalidError
 from keystore._storage import failures
 
 PAGE = 4080  # a value of this size exactly fills one overflow page of 4 KiB
+HUGE_COMMIT = 384 << 20  # bytes
 ENDED = "the transaction has ended"
 
 cdef enum:
@@ -64,8 +65,14 @@ cdef class StorageTransaction:
         return self._lease.number
 
     def file_size(self):
+        """Without any room that only an open store's file has."""
         self.cursor.check()
-        return os.fstat(self._store.file.fd).st_size
+        cdef Commit commit
+        size = os.fstat(self._store.file.fd).st_size
+        if not MAPS_END_WITH_FILE:
+            return size
+        self._store.file.read_commit(&commit)
+        return min(size, (commit.last_page + 1) * self._store.file.page_size)
 
     def descriptors(self):
         """Of the folder and the data file, for the storage layer's own use."""
@@ -125,6 +132,20 @@ cdef class StorageTransaction:
         self._changes()
         self.cursor._changes = savepoint
 
+    cdef int expect(self, size_t size) except -1:
+        """Say that about so many more bytes are about to be put."""
+        self.cursor.check()
+        self._expected_size = self.cursor._changes.size + size
+        return 0
+
+    cdef bint is_huge(self) except -1:
+        """Whether the commit should get no record of several pages.
+
+        LMDB keeps up to 131,072 changed pages in memory, and counts such a record as one.
+        """
+        self.cursor.check()
+        return max(<size_t>self.cursor._changes.size, self._expected_size) > <size_t>HUGE_COMMIT
+
     def will_free_space(self):
         """Say that the transaction deletes, so that on a full disk it may use the reserve."""
         self._lease.frees_space = True
@@ -136,7 +157,7 @@ cdef class StorageTransaction:
         self.cursor.check()
         return is_nearly_full(self._store.file)
 
-    def require_deletable(self, bytes key not None):
+    cpdef require_deletable(self, bytes key):
         """Raise what `delete` would for damage near a key, but change nothing."""
         self.cursor.check()
         if self.is_writer:
@@ -158,6 +179,7 @@ cdef class StorageTransaction:
     cdef int _commit(self, bint go_on) except -1:
         self.adopt()
         self.cursor.check()
+        self._expected_size = 0
         try:
             if self.cursor._publisher is not None:
                 self._publish(go_on)

@@ -1,12 +1,12 @@
-from libc.stdint cimport int64_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint64_t
 
 cimport cython
 
 from keystore._blocks.entries cimport Entries
 from keystore._blocks.index cimport PageIndex
-from keystore._blocks.journal cimport Journal
 from keystore._blocks.page cimport Page
 from keystore._blocks.values cimport Found
+from keystore._blocks.writer cimport Account, RunWriter
 from keystore._log.log cimport Log
 from keystore._storage.cursor cimport Cursor
 from keystore._storage.transaction cimport StorageTransaction
@@ -20,14 +20,10 @@ cdef enum:  # the places in `sums`
 
 
 @cython.final
-cdef class EpochView:
+cdef class EpochView(Account):
     cdef readonly Epoch epoch
     cdef readonly Log log
     cdef int64_t sums[5]  # as layout.Totals
-    cdef readonly uint64_t rewrites  # counts the changes to the pages
-    cdef public uint32_t page_sum  # of their digests, which shows a page from another commit
-    cdef Journal journal  # says where the last of those were
-    cdef bint is_committed  # whether the pages are as a commit has them
     cdef PageIndex page_index  # the last that this view made, perhaps of an earlier state
     cdef public Py_ssize_t owed  # waiting writes that this transaction has yet to sweep
 
@@ -48,6 +44,6 @@ cdef class EpochView:
     cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1
     cdef bint _is_local(self, Cursor cursor, Entries changes) except -1
     cdef int _fold_if_crowded(self, StorageTransaction storage, Span code) except -1
-    cpdef begin_rewrite(self)
-    cpdef note_change(self, bytes name)
+    cpdef RunWriter run_writer(self, StorageTransaction storage)
+    cpdef bint fold(self, StorageTransaction storage, bytes low, bytes high) except -1
     cpdef count(self, Entries entries, int sign)

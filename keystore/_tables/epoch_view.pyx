@@ -8,13 +8,11 @@ out of the log, and keeps a queue's reader from wading through its deletions.
 cimport cython
 
 from keystore._blocks.entries cimport DELETED, entry, key_at, push, value_at
-from keystore._blocks.journal cimport note, open_slot
 from keystore._blocks.page cimport PageView, fetch_block, find, find_fetched
 from keystore._blocks.run cimport GROUP, Run
 from keystore._log.overlay cimport Item, Overlay, Walk, item_code, item_value, step
 from keystore._support.buffer cimport GOLDEN, Buffer, bytes_of, contents, padded, span_of
 
-from keystore._blocks.writer import RunWriter
 from keystore._errors import CorruptionError
 from keystore._tables.layout import Totals
 
@@ -38,7 +36,7 @@ FOLD_BATCH = 1 << 16
 
 
 @cython.final
-cdef class EpochView:
+cdef class EpochView(Account):
     def __cinit__(self, Epoch epoch not None):
         self.epoch, self.log = epoch, Log.__new__(Log, epoch.log)
 
@@ -175,18 +173,9 @@ cdef class EpochView:
             return None
         return self.epoch.raw_value(cursor, bytes_of(found.value), found.kind)
 
-    def run_writer(self, storage):
+    cpdef RunWriter run_writer(self, StorageTransaction storage):
         """For changing the pages. Nothing may wait in the log for the codes that it changes."""
-        self.begin_rewrite()
-        return RunWriter(storage, self.epoch.run, self)
-
-    cpdef begin_rewrite(self):
-        self.rewrites += 1
-        self.is_committed = False
-        open_slot(&self.journal, self.rewrites)
-
-    cpdef note_change(self, bytes name):
-        note(&self.journal, self.rewrites, span_of(name))
+        return RunWriter.__new__(RunWriter, storage, self.epoch.run, self)
 
     cpdef Entries write(self, StorageTransaction storage, Entries changes, bint directly):
         """Apply and count sorted changes. Return the entries that they replaced or deleted."""
@@ -305,7 +294,7 @@ cdef class EpochView:
                 break
         return 0
 
-    def fold(self, storage, bytes low not None, bytes high):
+    cpdef bint fold(self, StorageTransaction storage, bytes low, bytes high) except -1:
         """Move the waiting writes in [low, high) into the pages. `high` is None for no bound.
 
         Those of a damaged page go on waiting. Return whether there were none such.

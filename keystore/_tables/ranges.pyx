@@ -18,7 +18,7 @@ from keystore._errors import CorruptionError
 
 BATCH = 1 << 20  # bytes of entries that are in memory at once
 MAX_REFERENCES = 250_000  # to large values, which are freed together
-SHORT = 32  # entries
+SHORT = 256  # entries
 
 cdef enum:
     FIRST_SLICE = 8  # entries that are unpacked before the first look for the range's end

@@ -10,7 +10,7 @@ from cpython.ref cimport Py_INCREF, PyObject
 
 cimport cython
 
-from keystore._blocks.entries cimport DELETED, INLINE, Entry, entry, key_at, value_at
+from keystore._blocks.entries cimport DELETED, INLINE, PACKED, Entry, entry, key_at, value_at
 from keystore._blocks.page cimport unpack_slice
 from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport item_code, item_value, step
@@ -30,7 +30,7 @@ cdef extern from "Python.h":
     const unsigned long PY_VERSION_HEX
 
 cdef enum:
-    DECODED = DELETED + 1  # a kind of value that only a scan's batch has
+    DECODED = PACKED + 1  # a kind of value that only a scan's batch has
     FIRST_BATCH = 20  # a page of results, without decoding much that is never asked for
     MAX_WINDOW = 1024  # entries
     MAX_WINDOW_BYTES = 1 << 18

@@ -4,6 +4,7 @@ cimport cython
 
 from keystore._blocks.entries cimport Entries
 from keystore._storage.transaction cimport StorageTransaction
+from keystore._support.buffer cimport Span
 from keystore._tables.epoch_view cimport EpochView
 from keystore._tables.scan cimport Scan
 from keystore._tables.schema cimport TableSchema
@@ -26,10 +27,14 @@ cdef class TableWriter:
     cdef bytes lowest, highest  # of the buffer's keys
     cdef Py_ssize_t flushes  # how often the buffer was emptied
     cdef Scan popping  # goes back from the greatest key, for as long as only `popitem` writes
+    cdef Entries _scanned  # keys that scans have given since the buffer was emptied, or None
+    cdef Py_ssize_t _next_scanned  # the first of them that was not deleted
 
     cpdef check(self)
     cdef Py_ssize_t put(self, bytes key, bytes value) except -1
     cdef dict take_buffer(self)
+    cdef int note_scanned(self, Span key) except -1
+    cdef bint take_scanned(self, Span key) noexcept
     cpdef write(self, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch, bint directly)
     cpdef Py_ssize_t write_to(
         self, EpochView part, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch,

@@ -6,7 +6,7 @@ encodes them and hands each epoch its part. `save` then stores the table's recor
 
 cimport cython
 
-from keystore._blocks.entries cimport DELETED, entry
+from keystore._blocks.entries cimport DELETED, INLINE, entry, key_at, push
 from keystore._heap.freeing cimport free
 from keystore._support.buffer cimport compare, span_of
 from keystore._tables cimport catalog
@@ -20,6 +20,8 @@ from keystore._tables import schema, snapshots
 
 cdef enum:
     MANY_FREED = 256  # large values. The space of more is reclaimed by later commits.
+    MAX_SCANNED = 1 << 14  # keys that are remembered
+    MAX_SCANNED_BYTES = 1 << 20
     ENTRY_OVERHEAD = 130  # bytes that a dict and two bytes objects spend on an entry
 
 # Parity records take a page or two, so only a table of at least this many entries gets them.
@@ -55,9 +57,29 @@ cdef class TableWriter:
     cdef dict take_buffer(self):
         """Empty the buffer. Call this before any change to the table, as scans watch for it."""
         taken, self.buffer = self.buffer, {}
-        self.buffer_bytes, self.popping = 0, None
+        self.buffer_bytes, self.popping, self._scanned = 0, None, None
         self.flushes += 1
         return taken
+
+    cdef int note_scanned(self, Span key) except -1:
+        """Remember a key that the table has, since the keys of a scan are often deleted next."""
+        if self._scanned is None:
+            self._scanned, self._next_scanned = Entries.__new__(Entries), 0
+        elif self._next_scanned == self._scanned.count:
+            self._scanned.clear()
+            self._next_scanned = 0
+        if self._scanned.count < MAX_SCANNED and self._scanned.arena.size < MAX_SCANNED_BYTES:
+            push(self._scanned, key, Span(key.data, 0), INLINE, key.size)
+        return 0
+
+    cdef bint take_scanned(self, Span key) noexcept:
+        """Whether a key is the next that was noted. If so, only the buffer can have deleted it."""
+        if self._scanned is None or self._next_scanned == self._scanned.count:
+            return False
+        if compare(key_at(self._scanned, self._next_scanned), key):
+            return False
+        self._next_scanned += 1
+        return True
 
     cpdef write(self, Entries raw, Py_ssize_t low, Py_ssize_t high, object fetch, bint directly):
         """Apply the sorted changes raw[low:high], and note the upkeep that they are to pay for.

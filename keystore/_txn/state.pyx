@@ -1,5 +1,7 @@
 """The inside of a transaction. Each write goes down to its table from here, and so does upkeep."""
 
+from libc.stdint cimport int64_t
+
 cimport cython
 
 from keystore._blocks.entries cimport DELETED, INLINE, LARGE, Entries, push
@@ -20,6 +22,7 @@ cdef enum:
     FEW = 8  # buffered writes that are applied without staging, even in an empty table
     FEW_BYTES = 1 << 20
     LONG_VALUE = 1024
+    LOOKS = 64  # at whether a review is due, in the time that it takes to replace a whole table
 
 _HALF_DONE = "another thread or a signal handler called commit() during a write, which rolled back"
 
@@ -132,7 +135,9 @@ cdef class TransactionState:
             return
         self._changes_under_way += 1  # as `changing` does, without its cost
         try:
-            if table.buffer_bytes <= FEW_BYTES and count <= max(<Py_ssize_t>FEW, quarter):
+            if table.buffer_bytes <= FEW_BYTES and (
+                count <= max(<Py_ssize_t>FEW, quarter) or not may_train_first(table)
+            ):
                 buffer = self._take_buffer(table)
                 table.write(in_order(table, buffer), 0, count, buffer.get, count > quarter)
                 return
@@ -209,7 +214,7 @@ cdef class TransactionState:
                 if table.dirty:
                     if only_makes_room(table):
                         is_behind |= reclaim.is_due(table)
-                    elif may_owe_upkeep(table.view):
+                    elif may_owe_upkeep(table):
                         is_behind |= schedule.keep_up(table)
                     table.save()
                     changed.append(table)
@@ -261,11 +266,23 @@ cdef Entries in_order(TableWriter table, dict buffer):
     return raw
 
 
+cdef bint may_train_first(TableWriter table) except -1:
+    """Whether the buffer's writes may get a model of their own, and must therefore be staged."""
+    cdef Py_ssize_t puts = 0, key_bytes = 0, value_bytes = 0
+    for key, value in table.buffer.items():
+        if value is not None:
+            puts += 1
+            key_bytes += len(<bytes>key) + 1
+            value_bytes += len(<bytes>value)
+    return puts > 0 and schedule.trains_first(table.view, puts, key_bytes, key_bytes + value_bytes)
+
+
 cdef Py_ssize_t write_staged(TableWriter table, staged) except -1:
     """Apply a write of any size, and return how many keys it had."""
     cdef Py_ssize_t keys = 0
     # A write that would change most pages anyway gains nothing by waiting in the log.
     directly = staged.changes > min(table.view.total(ENTRIES) // 4, epoch_view.MAX_WAITING)
+    table.storage.expect(staged.size)
     with schedule.large_write(table, staged.puts, staged.key_bytes, staged.size, staged.sample):
         for entries, low, high in staged.batches():
             table.write(entries, low, high, staged.fetch, directly)
@@ -273,14 +290,19 @@ cdef Py_ssize_t write_staged(TableWriter table, staged) except -1:
     return keys
 
 
-cdef bint may_owe_upkeep(TableView view) except -1:
-    """Most small commits only add to the log. Of those, one in each STRIDE writes runs the upkeep.
+cdef bint may_owe_upkeep(TableWriter table) except -1:
+    """Even an upkeep with nothing to do has a cost, so small commits share it.
 
-    A step of upkeep has a fixed cost, which is then shared by that many writes.
+    Of the writes that go to the log, one in each STRIDE runs the upkeep. Those that go straight to
+    the pages run it while a job is under way, and whenever a further share of the table is new.
     """
-    return (
-        view.old is not None or not view.new.is_committed or view.new.log.strides(sweep.STRIDE) > 0
-    )
+    cdef TableView view = table.view
+    if view.old is not None or view.new.log.strides(sweep.STRIDE):
+        return True
+    if view.new.is_committed:
+        return False
+    cdef int64_t share = min(view.reviewed_entries, view.total(ENTRIES)) // LOOKS + 1
+    return view.review_starts or view.heap_size or view.changed % share < table.unpaid_keys
 
 
 cdef bint only_makes_room(TableWriter table) except -1:

@@ -1,5 +1,6 @@
 """A table within a transaction, by raw keys. A table with a `ttl` has a subclass of its own."""
 
+from keystore._support.buffer cimport span_of
 from keystore._tables cimport positions
 from keystore._tables.epoch_view cimport ENTRIES
 from keystore._tables.lookup cimport lookup, lookup_many
@@ -64,7 +65,10 @@ cdef class RawTable:
     cdef int delete(self, bytes key) except -1:
         """Return whether the key was there."""
         cdef TableWriter writer = self.writing()
-        if self.find(key, MISSING, False) is MISSING:
+        if writer.take_scanned(span_of(key)):
+            if writer.buffer.get(key, MISSING) is None:
+                return False
+        elif self.find(key, MISSING, False) is MISSING:
             return False
         self.state.put(writer, key, None)
         return True

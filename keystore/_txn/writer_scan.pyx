@@ -2,7 +2,7 @@
 
 cimport cython
 
-from keystore._tables.scan cimport Iterator, Scan
+from keystore._tables.scan cimport KEYS, Iterator, Scan
 from keystore._tables.writer cimport TableWriter
 from keystore._txn.state cimport TransactionState
 
@@ -36,8 +36,11 @@ cdef class WriterScan(Iterator):
         if self.failed:
             raise InvalidError("this iterator failed earlier, and has lost its place")
         self.failed = True
-        for item in self._current():
+        cdef Scan scan = self._current()
+        for item in scan:
             self.failed = False
+            if self.mode & KEYS:
+                self.table.note_scanned(scan.keys[scan.position - 1])
             return item
         self.finished = True
         raise StopIteration

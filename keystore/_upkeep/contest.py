@@ -22,12 +22,14 @@ from keystore._upkeep.survey import KEYS, PAIRS, VALUES
 from keystore.codec._keys.key_codec import KeyCodec, fitting, kernel_of
 from keystore.codec._values.snapshot import ValueSnapshot, training
 
+MIN_GAIN = 0.05  # the least saving for a new epoch, as a share of what the snapshots code
 FIRST_KEY_BYTES = 4 << 10  # of the smallest sample
 FIRST_VALUE_BYTES = 32 << 10
 
 _GROWTH = 4  # of a sample over the one before
 _CLEAR_GAIN = 0.04  # from a larger sample, which is then worth a still larger one
 _SLIGHT_GAIN = 0.01  # the same, if there is work to spare
+_HOPE = 2  # All larger samples together are taken to gain this many times what the last one did.
 _TRAINING_WORK = 120  # for each byte of a sample, roughly
 # The judges are the entries on which snapshots are tested. These are their least and most.
 _JUDGES = 256, 2048
@@ -126,7 +128,8 @@ class Contest:
             gain = 1 - larger.size / best.size
             best = larger if gain > 0 else best
             can_spare = _GROWTH * size * _TRAINING_WORK < spare
-            if gain < (_SLIGHT_GAIN if can_spare else _CLEAR_GAIN):
+            is_in_reach = (1 - _HOPE * gain) * best.size < (1 - MIN_GAIN) * present.size
+            if gain < (_SLIGHT_GAIN if can_spare and is_in_reach else _CLEAR_GAIN):
                 break
         return best
 

@@ -25,7 +25,7 @@ from keystore._tables.credit import BYTE_CREDIT
 from keystore._tables.snapshots import Snapshots, renew_parity
 from keystore._tables.view import TableView
 from keystore._tables.writer import TableWriter
-from keystore._upkeep.contest import Contest, Score, contests, pair_of, trainer
+from keystore._upkeep.contest import MIN_GAIN, Contest, Score, contests, pair_of, trainer
 from keystore._upkeep.sample import Sample, Source, Stored
 from keystore._upkeep.survey import KEYS, VALUES
 
@@ -33,12 +33,12 @@ if TYPE_CHECKING:
     from keystore._tables.layout import Totals
 
 MIN_ENTRIES = 64  # fewer are not worth a model
-MIN_GAIN = 0.05  # the least saving for a new epoch, as a share of what the snapshots code
-MIN_PAGE_GAIN = 0.01  # the same, as a share of all bytes in the pages, which a move rewrites
+MIN_PAGE_GAIN = 0.01  # the least saving, as a share of the pages' bytes, which a move rewrites
 # A table has drifted, and is reviewed early, if it is this share larger than was expected.
 DRIFT = 0.04
 # Once a table has grown this many times, a larger sample is likely to give a better model.
 GROWTH = 1.5
+STEADY = 1.03  # A table that is at most this many times as large as it was is not growing.
 NEW_KIND = 1.5  # Writes that a fresh model codes so many times shorter are of a new kind.
 # A commit spends SPEED times the credit that it has earned on a review. It takes at least one step,
 # and does at most MAX_WORK, plus MAX_KEY_WORK for each of its keys.
@@ -53,6 +53,7 @@ QUEUE_SAVING = 32 << 10
 # A review that starts no epoch is charged this many times its work again, to put off the next. That
 # charge is at most MAX_SURCHARGE, so that keys of a new kind never wait long.
 VAIN_FACTOR = 8
+GROWN_VAIN_FACTOR = 2  # A table that has grown may soon be large enough to repay a model.
 MAX_SURCHARGE = 50 * STEP
 
 _OVERHEAD = STEP // 2  # the work of a review that its steps do not count
@@ -96,14 +97,15 @@ class Review:
         view, before = table.view, sum(score.size for score in present)
         saving = before - sum(score.size for score in best)
         entries = self.source.entries
-        is_steady = entries <= view.reviewed_entries and not self._is_forced
+        is_steady = entries <= STEADY * view.reviewed_entries and not self._is_forced
         pays = saving >= max(MIN_GAIN * before, self._least_saving, SMALL_SAVING * is_steady)
         # The keys of a short queue are soon gone, and with them what a new model has saved.
         is_queue = is_steady and view.new.epoch.coder is None and saving < QUEUE_SAVING
         if is_queue:
             view.credit -= MAX_SURCHARGE
-        elif not (pays or self._has_grown):
-            view.credit -= min(VAIN_FACTOR * self.work, MAX_SURCHARGE)
+        elif not pays:
+            factor = GROWN_VAIN_FACTOR if self._has_grown else VAIN_FACTOR
+            view.credit -= min(factor * self.work, MAX_SURCHARGE)
         if pays or self._has_grown or entries < view.reviewed_entries:
             view.reviewed_entries = entries
         if not pays:

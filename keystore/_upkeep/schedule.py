@@ -13,6 +13,7 @@ from functools import partial
 from keystore._errors import CorruptionError, Error
 from keystore._support.report import report_failure
 from keystore._tables import layout, lifecycle
+from keystore._tables.view import TableView
 from keystore._tables.writer import TableWriter
 from keystore._upkeep import reclaim, review, sweep
 from keystore._upkeep.move import move
@@ -84,15 +85,19 @@ def catch_up(tables: list[TableWriter]) -> None:
             return
 
 
+def trains_first(view: TableView, puts: int, key_bytes: int, size: int) -> bool:
+    """A write of twice the table's size gets its model first, so that it is encoded only once."""
+    if puts < review.MIN_ENTRIES or not review.can_afford(view, key_bytes):
+        return False
+    totals = view.totals
+    return size >= 2 * (totals.key_bytes + totals.value_bytes)
+
+
 @contextmanager
 def large_write(
     table: TableWriter, puts: int, key_bytes: int, size: int, sample: Callable[[], Sample]
 ) -> Iterator[None]:
-    """Surrounds a write of so many puts and bytes, of which `sample()` gives a sample.
-
-    One that is twice the size of the table gets its model first, so that it is encoded only once.
-    """
-    before = table.view.totals
+    """Surrounds a write of so many puts and bytes, of which `sample()` gives a sample."""
 
     def train() -> None:
         move(table, _ALL)
@@ -101,8 +106,7 @@ def large_write(
         review.review_before(table, both)
         move(table, _ALL)
 
-    dwarfs = puts >= review.MIN_ENTRIES and size >= 2 * (before.key_bytes + before.value_bytes)
-    may_train = dwarfs and review.can_afford(table.view, key_bytes)
+    may_train = trains_first(table.view, puts, key_bytes, size)
     has_trained = may_train and _attempt(table, "train a model", train)
     yield
     if has_trained:

@@ -1,4 +1,3 @@
-import itertools
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -72,33 +71,17 @@ def test_a_block_that_another_thread_is_refused_leaves_the_writer_as_it_was(db):
     assert len(db) == 1
 
 
-def test_an_interrupt_as_an_inner_block_begins_or_ends_is_never_taken_for_a_commit(db):
-    def interrupt(frame, event, argument):
-        if frame.f_code.co_name not in ("__enter__", "__exit__"):
-            return None
-        if next(steps) == when:
-            raise KeyboardInterrupt  # which also ends the tracing
-        return interrupt
-
-    for when in itertools.count():  # noqa: B007
-        steps, before = itertools.count(), sys.gettrace()
-        try:
-            with db.transaction(write=True) as txn:
-                txn[b"a"] = b""
-                sys.settrace(interrupt)
-                try:
-                    with txn:
-                        pass
-                except KeyboardInterrupt:
-                    pass
-                finally:
-                    sys.settrace(before)
-        except keystore.Error:
-            assert len(db) == 0
-        else:
-            break
+def test_ctrl_c_cannot_come_as_a_block_begins_or_ends(db):
+    """Python raises KeyboardInterrupt only in a function that has a frame."""
+    frames, before = [], sys.gettrace()
+    sys.settrace(lambda frame, *_: frames.append(frame.f_code.co_name))
+    try:
+        with db.transaction(write=True) as txn, txn:
+            txn[b"a"] = b""
+    finally:
+        sys.settrace(before)
+    assert "transaction" in frames and not {"__enter__", "__exit__"} & set(frames)
     assert len(db) == 1
-    assert next(steps) == when > 5
 
 
 @pytest.mark.parametrize("timeout", ["1", True, 1j])

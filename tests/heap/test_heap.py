@@ -6,9 +6,11 @@ import tracemalloc
 
 import pytest
 
+import keystore
 from keystore import CorruptionError
 from keystore._heap.freeing import Audit, free, has_gaps, keep_only, reclaim
 from keystore._heap.heap import Heap, HeapWriter, raw_size
+from keystore._storage import transaction
 from keystore._storage.transaction import PAGE
 from keystore._tables import layout
 from tests.keysets import noise
@@ -251,3 +253,14 @@ def test_an_audit_notices_a_value_that_is_referred_to_in_place_of_another(model)
     audit.add(first)
     with pytest.raises(CorruptionError, match="wrong large values"):
         audit.finish(model.records)
+
+
+@pytest.mark.parametrize(("limit", "longest"), [(1 << 20, 4 * 4096 - 16), (300_000, PAGE)])
+def test_a_huge_write_gets_only_records_of_one_page(tmp_path, monkeypatch, limit, longest):
+    monkeypatch.setattr(transaction, "HUGE_COMMIT", limit)
+    values = {b"%d" % i: random.Random(i).randbytes(50_000) for i in range(10)}
+    with keystore.open(tmp_path, sync=False) as db:
+        db.update(values)
+        assert dict(db.items()) == values
+        with db._handle.begin() as records:
+            assert max(len(value) for _, value in records.between(b"\0", b"\xff")) == longest
