@@ -172,7 +172,7 @@ class Turn:
             link.suspect()
             raise
         except BaseException as error:
-            if not isinstance(error, Error):
+            if isinstance(error, UnknownOutcomeError) or not isinstance(error, Error):
                 link.announce(None)
             raise
         # The commit stands, so nothing but an interrupt may be raised from here on.

@@ -37,9 +37,12 @@ def test_a_commit_whose_connection_breaks_is_made_exactly_once(url, proxy, conne
     assert db["n"] == connect(url, "b")["n"] == 1
 
 
+@pytest.mark.parametrize("staleness", [0, 60])
 @pytest.mark.parametrize(("fault", "made"), [("reply", 1), ("request", 0)])
-def test_if_the_server_then_stays_away_the_outcome_is_unknown(proxy, connect, fault, made):
-    db = connect(proxy.url, server_timeout=0.5, **COUNTER)
+def test_if_the_server_then_stays_away_the_outcome_is_unknown(
+    proxy, connect, fault, made, staleness
+):
+    db = connect(proxy.url, server_timeout=0.5, max_staleness=staleness, **COUNTER)
     proxy.faults, proxy.after_fault = [fault], "down"
     with pytest.raises(keystore.UnknownOutcomeError):
         add_one(db)
