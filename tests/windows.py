@@ -1,5 +1,6 @@
 """A pytest plugin for Windows, which skips the tests of what Windows has no counterpart for."""
 
+import ctypes
 from fnmatch import fnmatch
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 SKIPPED = {
     "Windows has no fork": [
         "storage/test_forks.py::*",
+        "test_a_child_that_inherited_the_store_*",
         "storage/test_servers.py::*",
         "test_pool_workers_read_and_write_a_pickled_store_and_table[[]fork]",
         "store/test_processes.py::test_a_child_*",
@@ -17,11 +19,15 @@ SKIPPED = {
     ],
     "Windows has no modes, user ids or extended attributes": [
         "storage/test_permissions.py::*",
+        "test_a_private_file_gets_a_private_copy",
         "test_a_store_in_a_read_only_folder_*",
         "test_a_reader_without_permission_to_write_*",
     ],
     "Windows has no ulimit, and no tmpfs to fill": [
         "test_running_out_of_descriptors_*",
+        "test_a_commit_stands_if_the_grown_file_cannot_be_mapped_*",
+        "test_two_maps_that_only_just_fit_*",
+        "test_many_lookups_do_not_hold_on_to_a_map_*",
         "storage/test_full_disk.py::*",
         "store/test_limits.py::*full_disk*",
     ],
@@ -34,6 +40,19 @@ SKIPPED = {
         "test_each_link_to_a_data_file_is_checked_*",
         "test_a_data_file_can_be_published_*",
         "test_opening_a_moved_store_*",
+        "test_a_writer_that_overtakes_the_reading_never_tears_it[[]deleted]",
+        "test_a_writer_that_overtakes_the_reading_never_tears_it[[]replaced]",
+        "test_a_lock_file_that_was_set_up_for_another_data_file_*",
+        "test_a_store_that_is_deleted_while_open_*",
+        "test_opening_a_folder_whose_data_file_was_deleted_in_use_*",
+    ],
+    "on Windows LMDB never leaves a file shorter than its last page": [
+        "test_a_sound_file_that_ends_before_its_last_page_*",
+        "test_a_file_that_a_crash_left_short_of_its_free_last_pages_*",
+    ],
+    "Windows has no named pipes among its files, and no lockf": [
+        "test_a_named_pipe_is_written_to_*",
+        "test_a_lock_on_the_whole_data_file_*",
     ],
     "Windows has no /proc or /dev/fd": [
         "test_a_reader_takes_two_descriptors_*",
@@ -46,6 +65,24 @@ SKIPPED = {
         "test_an_interrupted_load_leaves_nothing*",
     ],
 }
+SKIPPED_UNDER_WINE = {
+    "Wine makes no symbolic links": [
+        "test_the_path_is_absolute_and_has_no_links",
+        "test_a_reader_that_came_by_a_symbolic_link_*",
+        "test_a_path_opened_twice_is_one_store_*",
+    ],
+    "py-lmdb cannot make a database of LMDB 1.0 under Wine": [
+        "test_a_database_survives_load_and_dump_byte_for_byte[[]1]",
+        "test_a_cut_file_is_called_truncated_*[[]1]",
+        "test_another_programs_lmdb_database_is_refused_*[[]1-*",
+    ],
+    "mypy does not load under Wine": [
+        "test_key_and_value_types_follow_the_options",
+        "test_every_example_of_the_docs_passes_a_strict_type_check",
+    ],
+}
+if hasattr(ctypes.windll.ntdll, "wine_get_version"):
+    SKIPPED |= SKIPPED_UNDER_WINE
 
 
 def pytest_collection_modifyitems(items):

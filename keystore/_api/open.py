@@ -98,5 +98,7 @@ def _temporary(
         remove()
         raise
     # If it is never closed, it goes with its last table, or when the program ends.
-    store._remove_folder = weakref.finalize(store._handle, remove, weakref.ref(store._handle))
+    handle = store._handle
+    handle.keepsake = set()  # anything that takes a weak reference
+    store._remove_folder = weakref.finalize(handle.keepsake, remove, weakref.ref(handle))
     return store

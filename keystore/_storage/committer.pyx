@@ -6,7 +6,7 @@ commit tried again, and no thread is tied to LMDB's mutex while the caller's tra
 
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.ref cimport Py_INCREF
-from libc.errno cimport EFBIG, EIO
+from libc.errno cimport EFBIG, EIO, ENOENT
 from libc.stdint cimport UINT64_MAX, uint64_t
 
 cimport cython
@@ -33,6 +33,7 @@ import threading
 import time
 
 import lmdb
+from lmdb import _envid
 
 from keystore._errors import CorruptionError, DiskFullError, Error, InvalidError
 from keystore._storage import failures, folder, system
@@ -44,9 +45,12 @@ cdef enum:
 
 cdef double POLL = 0.001  # seconds between two looks at LMDB's mutex, whose wait cannot be ended
 cdef double RUN_GAP = 20e-6  # seconds
+cdef double CLOSING = 2.0  # seconds that another process may take to close LMDB
 cdef bytes ABOVE_ALL_KEYS = b"\xff" * 512
 cdef tuple NO_MEMORY = (lmdb.MemoryError, MemoryError)
 cdef object is_finalizing = sys.is_finalizing
+cdef dict modules = sys.modules
+cdef dict LMDB_MODULES = {module.__name__: module for module in (lmdb, _envid)}
 cdef set connected = set()
 
 
@@ -170,17 +174,7 @@ cdef class Committer:
             connected.add(self)
             first_descriptor = next_descriptor(file)
             try:
-                self._env = lmdb.open(
-                    os.fsencode(file.short_path),
-                    map_size,
-                    readonly=not file.writable,
-                    sync=sync,
-                    readahead=file.reads_ahead(),
-                    create=False,
-                    max_readers=SLOTS,
-                    max_spare_txns=0,
-                    lib_version=0,  # so that an environment variable cannot choose another format
-                )
+                self._env = open_lmdb(file, map_size, sync)
             except (lmdb.InvalidError, lmdb.VersionMismatchError, lmdb.LockError) as error:
                 raise Error(
                     f"{file.path}: {folder.LOCK} is damaged, or is held by a program with another "
@@ -424,6 +418,32 @@ cdef class Committer:
         )
 
 
+cdef object open_lmdb(DataFile file, size_t map_size, bint sync):
+    cdef double deadline = monotonic() + CLOSING
+    if is_finalizing():  # py-lmdb imports these for each open, and Python may have unlisted them
+        modules.update(LMDB_MODULES)
+    while True:
+        try:
+            return lmdb.open(
+                os.fsencode(file.short_path),
+                map_size,
+                readonly=not file.writable,
+                sync=sync,
+                readahead=file.reads_ahead(),
+                create=False,
+                max_readers=SLOTS,
+                max_spare_txns=0,
+                lib_version=0,  # so that an environment variable cannot choose another format
+            )
+        except lmdb.Error as error:
+            # Where LMDB's locks have names, the last process to close ends them before it unlocks
+            # the lock file. One that opens in between does not find them.
+            if system.errno_of_lmdb(getattr(error, "code", 0)) != ENOENT or monotonic() > deadline:
+                raise
+        file.require_in_place()
+        time.sleep(POLL)
+
+
 cdef inline int require_same_process(DataFile file) except -1:
     """A signal handler may fork during a commit. Only the parent may go on with that commit."""
     if file._forks != forks:
@@ -433,8 +453,6 @@ cdef inline int require_same_process(DataFile file) except -1:
 
 cdef int let_lmdb_forget_open_files() except -1:
     """py-lmdb refuses to open a file twice. It tells files by keys, so give them all new ones."""
-    from lmdb import _envid
-
     keys_of, mark = _envid.env_keys, forks
     _envid.env_keys = lambda *place: tuple([(mark, key) for key in keys_of(*place)])
     return 0

@@ -15,7 +15,7 @@ from keystore._storage.system.calls cimport (
     AT_FDCWD, F_SETLK, LOCK_EX, LOCK_NB, LOCK_SH, MAPS_END_WITH_FILE, OPEN_FILES_KEEP_NAMES,
     O_RDONLY, O_RDWR, FileStatus, close_descriptor, file_size, file_status,
     is_address_space_limited, is_on_overlay, lengthen, load_shared, lock_file, open_at, raise_errno,
-    rough_time, set_file_size, stop_read_ahead, wait_for_lock,
+    rough_time, set_file_size, status_by_name, stop_read_ahead, wait_for_lock,
 )
 
 import os
@@ -305,7 +305,7 @@ cdef class DataFile:
     cdef bint is_in_place(self) noexcept:
         cdef FileStatus status
         if (
-            file_status(AT_FDCWD, self._file_path, &status) < 0
+            status_by_name(AT_FDCWD, self._file_path, self.fd, &status) < 0
             or status.inode != self._inode
             or status.device != self._device
         ):
@@ -349,8 +349,8 @@ cdef class DataFile:
         return True
 
     cdef void trim(self) noexcept:
-        """Before closing: if nobody else has the store open, cut off the room of LMDB's map."""
-        if not (MAPS_END_WITH_FILE and self.writable and self._metas is not None):
+        """As a writer closes: if nobody else has the store open, cut off the room of LMDB's map."""
+        if not (MAPS_END_WITH_FILE and self._metas is not None):
             return
         if lock_file(self.folder_fd, LOCK_EX | LOCK_NB) or lock_file(self.fd, LOCK_EX | LOCK_NB):
             return

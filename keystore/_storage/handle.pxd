@@ -12,6 +12,7 @@ cdef class Handle:
     cdef bint _closing
     cdef OpenStore _store
     cdef tuple _folder_identity
+    cdef public object keepsake  # which is dropped just after the handle has been
     cdef object __weakref__
 
     cdef OpenStore _attached(self)

@@ -5,6 +5,7 @@ from keystore._storage.transaction import StorageTransaction
 
 class Handle:
     path: str
+    keepsake: object
     readonly: bool
     sync: bool
     lock: bool

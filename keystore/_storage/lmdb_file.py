@@ -125,6 +125,17 @@ class Node(NamedTuple):
     small_value: bytes
 
 
+def trim(data: Path) -> None:
+    """Cut off what follows the last page of a file that nobody has open.
+
+    On some systems LMDB leaves the file as long as its map.
+    """
+    with data.open("r+b", buffering=0) as file:
+        meta = Pages(file.fileno()).newest_meta()
+        if (used := (meta.last_page + 1) * meta.page_size) < os.fstat(file.fileno()).st_size:
+            file.truncate(used)
+
+
 class Pages:
     """Reads an LMDB file. A missing or malformed page raises `ValueError` or `struct.error`."""
 

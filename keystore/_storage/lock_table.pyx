@@ -20,8 +20,8 @@ from keystore._storage.named_locks cimport NamedHead, WritersLock, free_readers_
 from keystore._storage.system.calls cimport (
     EDQUOT, F_RDLCK, F_SETLK, F_UNLCK, F_WRLCK, LMDB_LOCKS_PIDS, LOCK_EX, LOCK_UN, O_APPEND,
     O_CREAT, O_EXCL, O_RDWR, RAN_FIRST_RELEASE, FileStatus, allocate_beyond_end, close_descriptor,
-    file_status, is_byte_taken, load_shared, lock_byte, lock_file, map_memory, open_at, process_id,
-    raise_errno, read_into, set_file_size, store_shared, unmap_memory, wait_for_lock,
+    is_byte_taken, load_shared, lock_byte, lock_file, map_memory, open_at, process_id, raise_errno,
+    read_into, set_file_size, status_by_name, store_shared, unmap_memory, wait_for_lock,
 )
 
 import os
@@ -170,7 +170,7 @@ cdef class LockTable:
     cdef bint _find(self, FileStatus* status) noexcept:
         """Whether the file is still in its folder. If so, measure the reserve too."""
         if (
-            file_status(self._file.folder_fd, LOCK, status) < 0
+            status_by_name(self._file.folder_fd, LOCK, self._fd, status) < 0
             or status.inode != self._inode
             or status.device != self._device
         ):

@@ -372,7 +372,8 @@ cdef class OpenStore:
         self.usable, self.dormant, self.closed = False, False, True
         try:
             self.committer.close()
-            self.file.trim()
+            if self.readers.has_writer:
+                self.file.trim()
         finally:
             self.readers.lower_fence()
             self.file.close()

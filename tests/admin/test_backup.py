@@ -1,7 +1,6 @@
 """Backups, compaction, and giving space back."""
 
 import os
-import stat
 
 import lmdb
 import pytest
@@ -97,7 +96,7 @@ def test_a_second_backup_to_one_folder_fails_and_spares_the_first(thinned, tmp_p
 def test_compact_alone_shrinks_the_file_to_the_size_of_a_fresh_load(thinned, tmp_path):
     path, content = thinned
     (path / "data.mdb").chmod(0o640)
-    before = size(path)
+    before, mode = size(path), (path / "data.mdb").stat().st_mode
     with keystore.open(path) as db, keystore.open(path, readonly=True) as twin:
         assert db.compact()
         assert size(path) < before / 5
@@ -105,7 +104,7 @@ def test_compact_alone_shrinks_the_file_to_the_size_of_a_fresh_load(thinned, tmp
         assert size(path) <= size(tmp_path / "fresh")
         db[b"later"] = b""
         assert dict(twin.items()) == content | {b"later": b""}
-    assert stat.S_IMODE((path / "data.mdb").stat().st_mode) == 0o640
+    assert (path / "data.mdb").stat().st_mode == mode
     assert sorted(os.listdir(path)) == ["data.mdb", "lock.mdb"]
     assert everything(path)[""][1] == content | {b"later": b""}
 

@@ -8,6 +8,7 @@ import shlex
 import sys
 from pathlib import Path
 
+import lmdb
 import pytest
 
 from keystore._cli.analysis import sample
@@ -48,7 +49,9 @@ def test_sizes_on_disk_are_those_of_real_files(cli):
     cli("load", "db", "plain")
     cli("load", "coded", "plain", "--value-codec", disk["value_codec"])
     assert len(found["values"]["codecs"]) == 7 and disk["value_codec"] == "auto"
-    assert disk["lmdb_bytes"] == pytest.approx(os.path.getsize("plain/data.mdb"), rel=0.05)
+    with lmdb.open("plain", readonly=True) as env:  # on Windows the file is as long as its map
+        used = (env.info()["last_pgno"] + 1) * env.stat()["psize"]
+    assert disk["lmdb_bytes"] == pytest.approx(used, rel=0.05)
     assert disk["keystore_bytes"] == os.path.getsize("db/data.mdb")
     assert disk["keystore_with_value_codec_bytes"] == os.path.getsize("coded/data.mdb")
     report = cli("analyze", "plain")

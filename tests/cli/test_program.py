@@ -83,7 +83,9 @@ def test_every_command_and_flag_is_in_the_manual(cli):
 
 def test_importing_the_library_loads_no_part_of_the_command():
     code = "import keystore, sys; print({'click', 'tqdm', 'keystore._cli'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], env=ENVIRONMENT) == b"set()\n"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], env=ENVIRONMENT).strip() == b"set()"
+    )
 
 
 @pytest.mark.parametrize("command", ["scan", "dump"])

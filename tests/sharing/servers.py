@@ -69,10 +69,10 @@ class Daemon:
             assert is_starting, (self.home / "log").read_text()
             time.sleep(0.03)
 
-    def stop(self, how=signal.SIGQUIT):
+    def stop(self, how=None):
         """By default as in a crash, with no checkpoint."""
         if self.process is not None:
-            self.process.send_signal(how)
+            self.process.send_signal(how or signal.SIGQUIT)
             self.process.wait(60)
             self.process = None
 

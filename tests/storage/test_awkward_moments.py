@@ -87,7 +87,9 @@ path, way = sys.argv[1:]
 class Buffered:
     def __init__(self):
         self.open, self.path, self.db = keystore.open, path, keystore.open(path)
+        self.is_large = way == "after a large commit"
     def flush(self):
+        self.db[b"first"] = bytes(70 << 20 if self.is_large else 0)  # which closes LMDB
         self.db[b"first"] = b""
         self.db.close()
         self.open(self.path)[b"second"] = b""
@@ -107,7 +109,9 @@ if way == "beside a stopped writer":
 """
 
 
-@pytest.mark.parametrize("way", ["atexit", "del", "beside a stopped writer"])
+@pytest.mark.parametrize(
+    "way", ["atexit", "del", "after a large commit", "beside a stopped writer"]
+)
 def test_a_write_as_python_exits_is_stored(tmp_path, way):
     command = [sys.executable, "-c", AT_EXIT, tmp_path, way]
     result = subprocess.run(command, capture_output=True, timeout=PATIENCE, check=False)

@@ -62,9 +62,8 @@ def test_every_search_finds_what_lmdb_finds(tmp_path, monkeypatch, count, longes
 def test_damage_to_any_page_raises_or_is_read_within_bounds_and_every_scan_ends(tmp_path):
     rng = grow_tree(tmp_path, 1, 60, 520)
     handle, fd = open_handle(tmp_path, readonly=True), os.open(tmp_path / "data.mdb", os.O_RDWR)
-    pages, noticed = os.fstat(fd).st_size // 4096, 0
     with handle.begin() as records:
-        cursor = records.cursor
+        cursor, pages, noticed = records.cursor, records.file_size() // 4096, 0
         for _ in range(int(os.environ.get("KEYSTORE_PAGE_DAMAGE", 3000))):
             page = rng.randrange(2, pages) * 4096
             sound = system.read_at(fd, 4096, page)

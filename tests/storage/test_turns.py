@@ -158,7 +158,8 @@ print(first[b"n"])
 @pytest.mark.parametrize("order", ["imported first", "patched first"])
 def test_greenlets_take_turns_and_end_only_their_own_transactions(tmp_path, order):
     pytest.importorskip("gevent")
-    command = ["timeout", str(PATIENCE), sys.executable, "-c", GREENLETS, tmp_path, order]
+    deadline = f"import faulthandler; faulthandler.dump_traceback_later({PATIENCE}, exit=True)\n"
+    command = [sys.executable, "-c", deadline + GREENLETS, tmp_path, order]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes) as program:
         assert program.stdout.readline() == "5\n"

@@ -1,17 +1,18 @@
 """kill -9 at any moment. KEYSTORE_KILLS=1000 makes the long run."""
 
+import multiprocessing
 import os
 import random
 import shutil
 import time
 from collections import Counter
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import pytest
 
 import keystore
 from keystore._blocks import writer
-from keystore._storage import folder
+from keystore._storage import folder, system
 from keystore._upkeep import schedule, sweep
 
 from ..fixtures.contents import TABLES
@@ -44,10 +45,10 @@ def apply(mapping, step):
 
 
 def work(path, copy, seed, log):
-    """Write for ever. A line in `log` announces each phase, and acknowledges each commit."""
+    """Write for ever. A word in `log` announces each phase, and acknowledges each commit."""
 
     def say(word):
-        os.write(log, f"{word}\n".encode())
+        log.send(word)
 
     def announce_and_catch_up(tables, catch_up=schedule.catch_up):
         say("sweep")
@@ -71,26 +72,32 @@ def work(path, copy, seed, log):
             db.backup(copy) if phase == "backup" else getattr(db, phase)()
 
 
+def words_in(log):
+    with suppress(EOFError, BrokenPipeError):
+        while True:
+            yield str(log.recv())
+
+
 def kill_in(phase, path, copy, rng, writers):
     """Kill writers soon after one has begun `phase`. Return each one's log."""
     with ExitStack() as stack:
         children, logs = [], []
         for _ in range(writers):
-            read, write = os.pipe()
+            read, write = multiprocessing.Pipe(False)
             mine = copy if not children else path
             children.append(
                 stack.enter_context(Child(work, path, mine, rng.getrandbits(30), write))
             )
-            os.close(write)
-            logs.append(stack.enter_context(open(read)))
+            write.close()
+            logs.append(words_in(stack.enter_context(read)))
         heard = []
         while not heard or (heard[-1] != phase and len(heard) < 200):
-            heard.append(logs[0].readline().strip() or pytest.fail(next(children[0])))
+            heard.append(next(logs[0], None) or pytest.fail(next(children[0])))
         time.sleep(10 ** rng.uniform(-4.5, -1.3))
         for child in children:
             assert child.is_running(), next(child)
             child.kill()
-        return [heard + logs[0].read().split(), *(log.read().split() for log in logs[1:])]
+        return [[*heard, *logs[0]], *map(list, logs[1:])]
 
 
 def read_all(path):
@@ -156,10 +163,12 @@ def kill_at_points(job, prepare, check, points=20, renames=True):
     def count_calls():
         marks = []
         with at_call(0, None) as passed, pytest.MonkeyPatch.context() as patch:
-            for name in ("replace", "rmdir"):
-                real = getattr(os, name)
+            for owner, name in ((system, "replace"), (os, "rmdir")):
+                real = getattr(owner, name)
                 patch.setattr(
-                    os, name, lambda *a, real=real, **k: (marks.append(passed[0]), real(*a, **k))[1]
+                    owner,
+                    name,
+                    lambda *a, real=real, **k: (marks.append(passed[0]), real(*a, **k))[1],
                 )
             job()
         return passed[0], marks

@@ -1,5 +1,6 @@
 import pytest
 
+import keystore
 from keystore._upkeep import move, review
 from tests.keysets import noise, sentences, urls, uuids, words
 from tests.store.processes import Child, in_child
@@ -96,8 +97,8 @@ def test_another_process_reads_rightly_in_mid_move_and_in_an_older_snapshot(open
         assert list(table.range(keys[9], keys[-9], reverse=True)) == keys[9:-9][::-1]
         assert table.get_many(keys) == [expected[key] for key in keys]
 
-    def read(expected):
-        with open_store(readonly=True) as db, db.transaction() as snapshot:
+    def read(path, expected):
+        with keystore.open(path, readonly=True) as db, db.transaction() as snapshot:
             before = dict(expected)
             yield
             for batch in later:
@@ -109,7 +110,7 @@ def test_another_process_reads_rightly_in_mid_move_and_in_an_older_snapshot(open
     first, later = dict(pairs(words(4000))), list(batches(pairs(urls(200)), 10))
     with open_store() as db:
         db.update(first)
-    with Child(read, first) as reader, open_store() as db:
+    with Child(read, db.path, first) as reader, open_store() as db:
         next(reader)
         db.new_epoch()
         shares = []

@@ -42,7 +42,8 @@ def holds_blobs(db, count):
 
 
 def grow(path, start, stop):
-    resource.setrlimit(resource.RLIMIT_AS, (resource.RLIM_INFINITY,) * 2)
+    if resource:
+        resource.setrlimit(resource.RLIMIT_AS, (resource.RLIM_INFINITY,) * 2)
     make(path, blobs(start, stop))
 
 

@@ -161,6 +161,10 @@ class World:
         self.snapshots, self.iterators, self.last_read = [], [], {}
         self.reached = Counter()
 
+    def __getstate__(self):
+        """For the other process, on a system without fork."""
+        return vars(self) | {"db": None, "snapshots": [], "iterators": [], "last_read": {}}
+
     def open(self):
         return keystore.open(self.folder, sync=False)
 
@@ -168,6 +172,7 @@ class World:
         if self.other:
             self.other.kill()
         self.db.close()
+        self.snapshots = self.iterators = None  # whose maps would keep the file on Windows
         shutil.rmtree(self.home)
 
     @property

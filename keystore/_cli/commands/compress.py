@@ -72,7 +72,7 @@ def _deliver(pieces: Iterable[bytes], source: BinaryIO, target: str, force: bool
                 pipe.write(piece)
                 pipe.flush()
     else:
-        _write_whole_or_not_at_all(pieces, target, _permissions(source), force)
+        _write_whole_or_not_at_all(pieces, source, target, force)
 
 
 def _permissions(source: BinaryIO) -> int:
@@ -85,10 +85,10 @@ def _permissions(source: BinaryIO) -> int:
 
 
 def _write_whole_or_not_at_all(
-    pieces: Iterable[bytes], target: str, mode: int, force: bool
+    pieces: Iterable[bytes], source: BinaryIO, target: str, force: bool
 ) -> None:
     _refuse_to_replace(target, force)
-    path = Path(os.path.realpath(target))
+    path, mode = Path(os.path.realpath(target)), _permissions(source)
     if path.exists():
         mode &= path.stat().st_mode
     scratch = path.with_name(f".keystore-{secrets.token_hex(8)}.tmp")
@@ -102,6 +102,7 @@ def _write_whole_or_not_at_all(
             file.flush()
             os.fsync(descriptor)
         _refuse_to_replace(target, force)  # it may have appeared in the meantime
+        source.close()  # which may be the target, and not every system replaces an open file
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)

@@ -183,7 +183,7 @@ def compact(db: Place, value_codec: str | None, table: str) -> None:
     """
     with open_table(db, table, write=True) as entries, progress_bar("compacting") as progress:
         folder = Path(entries.path)
-        before = _file_bytes(folder)
+        before = entries.stats().file_bytes
         rewritten = entries.compact(value_codec=value_codec, progress=progress)
     if rewritten:
         say(f"Compacted from {size(before)} to {size(_file_bytes(folder))}.")

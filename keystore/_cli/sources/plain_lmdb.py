@@ -188,6 +188,7 @@ def write_lmdb(path: Path, parts: Iterable[Part]) -> None:
             for batch in _batches(part):
                 _append(env, db, batch)
         env.sync(True)
+    lmdb_file.trim(path / "data.mdb")
 
 
 def _create_sub(env: lmdb.Environment, name: str) -> Any:

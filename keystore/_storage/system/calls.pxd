@@ -71,3 +71,11 @@ cdef inline int raise_errno() except -1:
 
 cdef int raise_cannot_lock(int code) except -1
 cdef int wait_for_lock(int fd, int mode) except -1
+
+
+cdef inline int status_by_name(int folder, const char* name, int fd, FileStatus* out) noexcept:
+    """Of what now has the name under which `fd` was opened. Where that must be `fd`, it is asked.
+
+    On Windows a look by name opens the file, which is slow.
+    """
+    return file_status(fd, NULL, out) if OPEN_FILES_KEEP_NAMES else file_status(folder, name, out)

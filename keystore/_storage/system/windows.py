@@ -48,11 +48,10 @@ def description_lock_command(fd: int) -> int:
 
 
 def is_first_byte_locked(fd: int) -> bool:
-    try:
-        msvcrt.locking(fd, msvcrt.LK_NBLCK, 1)
-    except PermissionError:
+    first_byte = wintypes.HANDLE(msvcrt.get_osfhandle(fd)), 0, 0, 1, 0
+    if not _kernel.LockFile(*first_byte):
         return True
-    msvcrt.locking(fd, msvcrt.LK_UNLCK, 1)
+    checked(_kernel.UnlockFile(*first_byte))
     return False
 
 
