@@ -10,6 +10,7 @@ SKIPPED = {
     "Windows has no fork": [
         "storage/test_forks.py::*",
         "test_a_child_that_inherited_the_store_*",
+        "test_a_forked_child_leaves_its_parents_transaction_alone",
         "storage/test_servers.py::*",
         "test_pool_workers_read_and_write_a_pickled_store_and_table[[]fork]",
         "store/test_processes.py::test_a_child_*",
@@ -44,6 +45,7 @@ SKIPPED = {
         "test_a_writer_that_overtakes_the_reading_never_tears_it[[]replaced]",
         "test_a_lock_file_that_was_set_up_for_another_data_file_*",
         "test_a_store_that_is_deleted_while_open_*",
+        "test_harm_to_an_open_replica_is_mended_and_never_spreads[[]deleted-*",
         "test_opening_a_folder_whose_data_file_was_deleted_in_use_*",
     ],
     "on Windows LMDB never leaves a file shorter than its last page": [
@@ -61,7 +63,9 @@ SKIPPED = {
         "test_a_reader_of_format_1_*",
         "test_a_second_link_cannot_take_the_lock_file_*",
     ],
-    "Windows cannot send another process a signal that it can catch": [
+    "Windows cannot send another process a signal that it can catch, or stop it": [
+        "test_others_go_on_after_a_hung_writer_*",
+        "test_a_writer_that_is_stopped_at_any_point_*",
         "test_an_interrupted_load_leaves_nothing*",
     ],
 }

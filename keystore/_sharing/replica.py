@@ -7,18 +7,17 @@ meanwhile holds up the others only for a while, as they then fetch a new file.
 from __future__ import annotations
 
 import hashlib
-import mmap
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import cache
 from itertools import count
 
 from keystore._errors import CorruptionError, Error, StoreNotFoundError, TimedOutError
 from keystore._sharing.position import Position, checksum, position_of
 from keystore._sharing.server import Record
-from keystore._storage import copies, failures, folder, header, system
+from keystore._storage import copies, failures, folder, header, lmdb_file, system
 from keystore._storage.handle import Handle
 from keystore._storage.transaction import StorageTransaction
 
@@ -29,6 +28,7 @@ _CHECKED = "checked"  # the file that names the boot in which the replica was la
 _LOST = "lost"  # the file that says that the server was seen to lack the replica's commits
 _COMMIT = 32 << 20  # bytes in one commit of a fetch
 _SIGN_EVERY = 256  # records
+_END = b"\xff" * 512  # above the keys of all records
 
 
 class StalledError(Error):
@@ -73,15 +73,15 @@ class Replica:
     def _is_untouched_replica(self) -> bool:
         """A folder that is deleted while it is in use may lose its marker and keep its file.
 
-        LMDB may also have made an empty file there, of two pages.
+        LMDB may also have made an empty file there.
         """
         try:
             with Handle(self.path, True, False, False).begin() as storage:
                 self._check_records(storage)
         except Error as error:
             if str(error) == str(folder.not_a_store(self.path)):
-                with suppress(OSError):
-                    return os.path.getsize(self._data) == 2 * mmap.PAGESIZE
+                with suppress(OSError, ValueError), open(self._data, "rb") as file:
+                    return lmdb_file.Pages(file.fileno()).newest_meta().commit == 0
             return os.path.exists(self._marker) or not os.path.lexists(self._data)
         return True
 
@@ -191,7 +191,7 @@ class Replica:
 
     def _check_records(self, storage: StorageTransaction) -> None:
         digest, last, number = 0, b"", 0
-        for number, (key, value) in enumerate(storage.between(b"", b"\xff" * 512), 1):
+        for number, (key, value) in enumerate(storage.between(b"", _END), 1):
             if key <= last:
                 raise CorruptionError(f"{self.path}: its records are out of order")
             digest, last = digest + (key != header.POSITION_KEY) * checksum(key, value), key
@@ -241,10 +241,51 @@ class Replica:
         finally:
             local.close()
 
-    def install(self, draft: str) -> None:
-        """Readers of the old file go on with it. Its lock file may be held by a stalled process."""
+    def install(self, draft: str) -> bool:
+        """Put a new store in the old one's place. Return False if that has become the newer one.
+
+        Readers of the old file go on with it. Its lock file may be held by a stalled process.
+        """
         with failures.translated(self.path):
-            with suppress(FileNotFoundError):
-                os.remove(os.path.join(self.path, folder.LOCK))
-            folder.install(folder.data_file(draft), self.path)
+            try:
+                with suppress(FileNotFoundError):
+                    os.remove(os.path.join(self.path, folder.LOCK))
+                folder.install(folder.data_file(draft), self.path)
+            except PermissionError:
+                if system.CAN_REPLACE_OPEN_FILES:
+                    raise
+                if not self._copy_into_open_file(draft):
+                    return False
         self._note_checked()
+        return True
+
+    def _copy_into_open_file(self, draft: str) -> bool:
+        """Commit the records that differ. To its readers, the file has then only caught up."""
+        in_use = Error(f"{self.path} must be fetched anew; first close it in all processes")
+        if (local := self.open()[0]) is None:
+            raise in_use
+        with (
+            closing(local),
+            closing(Handle(draft, True, False, False)) as new,
+            new.begin() as source,
+            self.writing(local) as target,
+        ):
+            try:
+                mine, head = position_of(target), position_of(source)
+                if mine.store != head.store:  # What readers have cached would not fit.
+                    raise in_use
+                if mine.number > head.number:
+                    return False
+                for number, (key, value) in enumerate(source.between(b"", _END), 1):
+                    if target.cursor.get(key) != value:
+                        target.put(key, value)
+                    if number % _SIGN_EVERY == 0:
+                        self._show_life()
+                for key, _ in target.between(b"", _END):
+                    if source.cursor.get(key) is None:
+                        target.delete(key)
+                self._check_records(target)
+                target.commit()
+            except CorruptionError as error:
+                raise in_use from error
+        return True

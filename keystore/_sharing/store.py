@@ -83,9 +83,10 @@ class SharedTable(Table[K, V]):
 
     def compact(self, *, value_codec: Any = None, progress: Callback | None = None) -> bool:
         _mending(Table.compact)(self, value_codec=value_codec, progress=progress)
-        if system.CAN_REPLACE_OPEN_FILES:
-            self._handle.link.fetch_anew()
-        return system.CAN_REPLACE_OPEN_FILES
+        link = self._handle.link
+        before = link.replica.identity()
+        link.fetch_anew()
+        return system.CAN_REPLACE_OPEN_FILES or link.replica.identity() != before
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The pickle holds the URL, with any password that is in it."""

@@ -3,12 +3,13 @@
 import os
 from importlib.util import find_spec
 from itertools import count
+from types import SimpleNamespace
 
 import pytest
 
 import keystore
 from tests.cli.conftest import cli  # noqa: F401
-from tests.sharing.servers import Postgres, Proxy, program, sql, url_of
+from tests.sharing.servers import LENT_PORT, Postgres, Proxy, program, sql, url_of
 from tests.store.conftest import small_limits, spy  # noqa: F401
 
 _numbers = count()
@@ -35,6 +36,9 @@ def own_settings(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def server():
     """Shared by the tests that do not harm it."""
+    if port := int(os.environ.get(LENT_PORT, 0)):
+        yield SimpleNamespace(port=port, url=url_of(port))
+        return
     require("initdb", "postgres")
     with Postgres() as server:
         yield server
@@ -49,7 +53,7 @@ def own_server():
 
 @pytest.fixture
 def database(server):
-    name = f"test_{next(_numbers)}"
+    name = f"test_{os.getpid()}_{next(_numbers)}"
     sql(server.url, f"CREATE DATABASE {name}")
     yield name
     sql(server.url, f"DROP DATABASE {name} WITH (FORCE)")

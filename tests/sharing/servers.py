@@ -1,4 +1,7 @@
-"""Real servers on loopback, in temporary folders, and a proxy that makes faults of the network."""
+"""Real servers on loopback, in temporary folders, and a proxy that makes faults of the network.
+
+As a program, this runs a command and lends it a server. That is for tests under Wine.
+"""
 
 import glob
 import os
@@ -7,6 +10,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -16,6 +20,7 @@ from pathlib import Path
 # PostgreSQL and pgbouncer refuse to run as root.
 IS_ROOT = hasattr(os, "geteuid") and os.geteuid() == 0
 AS_USER = {"user": "nobody", "group": 65534, "extra_groups": []} if IS_ROOT else {}
+LENT_PORT = "KEYSTORE_SERVER_PORT"
 QUIET = {"stdout": subprocess.DEVNULL, "cwd": "/", **AS_USER}
 
 
@@ -194,3 +199,8 @@ class Proxy:
 
     def __exit__(self, *exception):
         self._is_open = False
+
+
+if __name__ == "__main__":
+    with Postgres() as lent:
+        sys.exit(subprocess.call(sys.argv[1:], env=os.environ | {LENT_PORT: str(lent.port)}))

@@ -13,6 +13,7 @@ import pytest
 
 import keystore
 from keystore._sharing import server as tables
+from keystore._storage import system
 from keystore._upkeep import schedule
 from tests.format_reader.store import read_records
 from tests.sharing.conftest import require
@@ -70,7 +71,7 @@ def test_a_snapshot_stays_while_its_replica_moves_on_and_is_replaced(url, connec
     with b.transaction() as snapshot:
         a.clear()
         assert len(b) == 0
-        assert b.compact() is True
+        assert b.compact() is system.CAN_REPLACE_OPEN_FILES
         assert dict(snapshot.items()) == data
 
 

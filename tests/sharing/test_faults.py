@@ -6,6 +6,7 @@ import shutil
 import signal
 import time
 from contextlib import suppress
+from unittest.mock import Mock
 
 import lmdb
 import pytest
@@ -98,7 +99,7 @@ def test_a_client_that_is_killed_in_a_fetch_leaves_nothing_in_the_way(url, conne
 
     def fetch(point):
         with at_call(point, lambda: os._exit(0)) as passed:
-            connect(url, "b")
+            keystore.connect(url, replica=tmp_path / "b")
         return passed[0]
 
     points = in_child(fetch, -1)
@@ -281,6 +282,7 @@ def test_lost_commits_are_an_error_and_the_replica_is_kept(
             call()
     db.backup(tmp_path / "saved")
     assert contents(tmp_path / "saved") == contents(tmp_path / "a") == {"n": 5}
+    db.close()
     shutil.rmtree(tmp_path / "a")
     assert connect(proxy.url)["n"] == other["n"] == 2
 
@@ -331,14 +333,20 @@ def test_a_commit_that_no_synchronous_standby_has_is_not_acknowledged(own_server
 # A replica was away too long, or is damaged
 
 
-def test_a_replica_that_is_behind_the_history_is_fetched_anew(url, connect, monkeypatch):
+@pytest.mark.parametrize("is_replaced", sorted({False, system.CAN_REPLACE_OPEN_FILES}))
+def test_a_replica_that_is_behind_the_history_is_fetched_anew(
+    url, connect, monkeypatch, is_replaced
+):
     monkeypatch.setattr(tables, "MIN_HISTORY", 2000)
     a, b, twin = connect(url), connect(url, "b"), connect(url, "b")
     a.update(data := entries(2000))
     snapshot, before = b.transaction(), file_of(b)
+    if not is_replaced:  # as on Windows
+        monkeypatch.setattr(system, "CAN_REPLACE_OPEN_FILES", False)
+        monkeypatch.setattr(os, "remove", Mock(side_effect=PermissionError))
     for key in list(data)[:100]:
         del a[key]
-    assert len(b) == len(twin) == 1900 and file_of(b) != before
+    assert len(b) == len(twin) == 1900 and (file_of(b) != before) == is_replaced
     twin[b"k"] = b"v"
     assert (b[b"k"], dict(snapshot.items())) == (b"v", data)
 
@@ -352,7 +360,7 @@ def test_where_open_files_cannot_be_replaced_a_fetch_first_closes_its_own(
 
     def watched(self, draft):
         were_open.append(len(db._handle.link._locals))
-        install(self, draft)
+        return install(self, draft)
 
     monkeypatch.setattr(replica.Replica, "install", watched)
     db._handle.link.fetch_anew()

@@ -105,9 +105,14 @@ class Child:
 
 
 def _spawn(line, function, args):
-    """The child gets the package's limits as this process has them, since tests shrink them."""
+    """The child gets the package's limits as this process has them, since tests shrink them.
+
+    Ends of pipes must come last among the arguments, and only `multiprocessing` can pass them on.
+    """
     import cloudpickle
 
+    pipes = [argument for argument in args if hasattr(argument, "send_bytes")]
+    args = args[: len(args) - len(pipes)]
     limits = [
         (module, name, value)
         for title, module in sorted(sys.modules.items())
@@ -115,18 +120,18 @@ def _spawn(line, function, args):
         for name, value in vars(module).items()
         if name.isupper() and type(value) in (int, float)
     ]
-    work = cloudpickle.dumps(limits), cloudpickle.dumps((function, args))
+    work = cloudpickle.dumps(limits), cloudpickle.dumps((function, args)), *pipes
     process = multiprocessing.Process(target=_serve, args=(line, _unpickle_and_call, work))
     process.start()
     return process
 
 
-def _unpickle_and_call(limits, work):
+def _unpickle_and_call(limits, work, *pipes):
     faulthandler.dump_traceback_later(PATIENCE - 5)
     for limit in pickle.loads(limits):
         setattr(*limit)
     function, args = pickle.loads(work)
-    return function(*args)
+    return function(*args, *pipes)
 
 
 if not CAN_FORK:
