@@ -15,24 +15,25 @@ POINTS = 37  # a prime, so that the points fall at many stages of the sweep's cy
 
 
 def _keep_fullest_log(trial: Trial, fullest: Path) -> int:
-    """Write in commits of 100, and keep a copy of the state that is slowest to open.
+    """Write in commits of 100, and keep a copy of the state that has the longest log.
 
-    Opening reads the log, so that is the one with the most writes waiting. Returns its entries.
+    Return its entries.
     """
     entries = trial.data.size - held_back(trial.data.size)
     commits = list(batched(trial.data.pairs(entries, trial.data.size), 100))
-    key, slowest = trial.data.pair(0)[0], (0.0, 0)
+    longest = -1, 0
     with trial.scratch(trial.loaded(Keystore, 0, entries).folder) as folder:
         for stretch in batched(commits, -(-len(commits) // POINTS)):
             with Keystore(folder, sync=False) as engine:
                 for pairs in stretch:
                     engine.commit(pairs)
                     entries += len(pairs)
-            opening = min(reads.first_gets(Keystore, folder, [key])[0] for _ in range(3))
-            if opening > slowest[0]:
-                slowest = opening, entries
+                with engine.db.transaction() as txn:  # No public call tells how many writes wait.
+                    waiting = sum(part.log.operations for part in txn._view.epochs)
+            if waiting > longest[0]:
+                longest = waiting, entries
                 shutil.copytree(folder, fullest, dirs_exist_ok=True)
-    return slowest[1]
+    return longest[1]
 
 
 def _first_positions(trial: Trial, kind: type[Engine], store: Path, contents: Contents) -> None:

@@ -5,6 +5,7 @@ or encoded, as the holder knows. Methods that search or merge need them sorted a
 """
 
 from cpython.exc cimport PyErr_CheckSignals
+from cpython.object cimport PyObject
 from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
@@ -14,13 +15,17 @@ from keystore._support.buffer cimport (
     GOLDEN, append, bytes_of, compare, contents, load_be64, load_le32, shared_prefix, span_of,
     take_varint,
 )
+from keystore._support.second_core cimport Helper, join_helper, start_helper
 from keystore.codec._keys.kernel cimport DECODE_ASCENDING, ENCODE, ENCODE_FEWEST_BITS
 
-from keystore._errors import CorruptionError
+import os
+
+from keystore._errors import CorruptionError, InvalidError
 
 cdef enum:
     REFERENCE_SIZE = 20  # of what stands for a large value
-    UNLOCKED_SORT = 1 << 15  # entries, from which on other threads may run during a sort
+    LONG_SORT = 1 << 15  # entries
+    PIVOTS = 255  # keys, whose median splits a long sort
     BETWEEN_SIGNALS = 1 << 19  # entries that a sort passes over before it answers Ctrl-C
 
 
@@ -30,8 +35,13 @@ cdef struct Ranked:
 
 
 cdef struct Sorting:
+    PyObject* entries
+    Ranked* ranks
     Ranked* spare  # room for as many as there are to sort
+    Py_ssize_t count
     Py_ssize_t passed  # entries that have been through a pass since signals were last handled
+    bint is_helpers  # whether a helper does it, which handles no signals
+    bint must_stop  # set by another thread. It only saves time, so it needs no barrier.
 
 
 cdef int handle_signals(Sorting* sorting) except -1 with gil:
@@ -48,7 +58,7 @@ cdef int sort_range(
     """
     cdef Py_ssize_t i, j, left, largest, most
     cdef Span key
-    while count > 1:
+    while count > 1 and not sorting.must_stop:
         for i in range(count):
             key = key_at(entries, ranks[i].index)
             left = min(key.size - depth, 7)
@@ -73,18 +83,60 @@ cdef int sort_range(
     return 0
 
 
-cdef Py_ssize_t sort_into(Entries entries, Ranked* ranks, Entry* ordered) except -1 nogil:
-    """Return how many entries remain. `ranks` has room for twice as many as there are."""
-    cdef Sorting sorting = Sorting(ranks + entries.count, 0)
-    cdef Py_ssize_t i, kept = 0
+cdef void sort_for_another(void* argument) noexcept nogil:
+    cdef Sorting* half = <Sorting*>argument
+    sort_range(<Entries>half.entries, half.ranks, half, half.count, 0)
+
+
+cdef Py_ssize_t split(Entries entries, Ranked* ranks, Ranked* spare) noexcept nogil:
+    """Rank the keys that lie below about the median first, and return how many they are."""
+    cdef Span pivots[PIVOTS]
+    cdef Span key
+    cdef Py_ssize_t i, j, low = 0
+    for i in range(PIVOTS):
+        key, j = key_at(entries, (i * GOLDEN >> 16) % entries.count), i
+        while j and compare(pivots[j - 1], key) > 0:
+            pivots[j] = pivots[j - 1]
+            j -= 1
+        pivots[j] = key
     for i in range(entries.count):
-        ranks[i].index = i
-    sort_range(entries, ranks, &sorting, entries.count, 0)
-    for i in range(entries.count):
-        if ranks[i].index >= 0:
-            ordered[kept] = entry(entries, ranks[i].index)[0]
-            kept += 1
-    return kept
+        ranks[low].index = spare[i - low].index = i
+        low += compare(key_at(entries, i), pivots[PIVOTS // 2]) < 0
+    memcpy(ranks + low, spare, (entries.count - low) * sizeof(Ranked))
+    return low
+
+
+cdef int sort_in_halves(Entries entries, Ranked* ranks) except -1:
+    """Other threads run meanwhile, and a second core takes the upper half of the keys."""
+    cdef Ranked* spare = ranks + entries.count
+    cdef Py_ssize_t low
+    # The helper gets nothing on this thread's stack, which Python may end as it exits.
+    cdef Buffer memory = Buffer()
+    cdef Helper* helper = <Helper*>room(memory, sizeof(Helper) + sizeof(Sorting))
+    cdef Sorting* upper = <Sorting*>(helper + 1)
+    with nogil:
+        low = split(entries, ranks, spare)
+    cdef Sorting lower = Sorting(<PyObject*>entries, ranks, spare, low, 0, False, False)
+    upper[0] = Sorting(
+        <PyObject*>entries, ranks + low, spare + low, entries.count - low, 0, True, False
+    )
+    process = os.getpid()
+    if not start_helper(helper, sort_for_another, upper):
+        upper.is_helpers = False
+    try:
+        with nogil:
+            sort_range(entries, ranks, &lower, low, 0)
+            if not upper.is_helpers:
+                sort_range(entries, upper.ranks, upper, upper.count, 0)
+    except BaseException:
+        upper.must_stop = True
+        raise
+    finally:
+        if upper.is_helpers and process == os.getpid():
+            join_helper(helper)
+    if process != os.getpid():
+        raise InvalidError("a signal handler forked during a write, which only the parent finishes")
+    return 0
 
 
 cdef int sort_words(Ranked* ranks, Sorting* sorting, Py_ssize_t count, int shift) except -1 nogil:
@@ -95,7 +147,7 @@ cdef int sort_words(Ranked* ranks, Sorting* sorting, Py_ssize_t count, int shift
     cdef Ranked moved
     cdef Ranked* spare = sorting.spare
     sorting.passed += count
-    if sorting.passed > BETWEEN_SIGNALS:
+    if sorting.passed > BETWEEN_SIGNALS and not sorting.is_helpers:
         handle_signals(sorting)
     if count < 48:
         for i in range(1, count):
@@ -247,12 +299,18 @@ cdef class Entries:
         cdef Buffer memory = Buffer(), index = Buffer()
         cdef Ranked* ranks = <Ranked*>room(memory, 2 * self.count * sizeof(Ranked))
         cdef Entry* ordered = <Entry*>room(index, self.count * sizeof(Entry))
-        cdef Py_ssize_t kept
-        if self.count < UNLOCKED_SORT:
-            kept = sort_into(self, ranks, ordered)
+        cdef Sorting whole = Sorting(NULL, ranks, ranks + self.count, self.count, 0, False, False)
+        cdef Py_ssize_t kept = 0, i
+        if self.count < LONG_SORT:
+            for i in range(self.count):
+                ranks[i].index = i
+            sort_range(self, ranks, &whole, self.count, 0)
         else:
-            with nogil:
-                kept = sort_into(self, ranks, ordered)
+            sort_in_halves(self, ranks)
+        for i in range(self.count):
+            if ranks[i].index >= 0:
+                ordered[kept] = entry(self, ranks[i].index)[0]
+                kept += 1
         self.index, self.count = index, kept
 
     def is_ascending(self):

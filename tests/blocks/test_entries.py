@@ -1,3 +1,7 @@
+import os
+import random
+
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -16,6 +20,17 @@ def numbered(keys):
 @given(st.lists(keys, max_size=30), st.integers(1, 20))
 def test_sorting_keeps_the_last_of_equal_keys(keys, copies):
     rows = numbered(key + bytes(i % 3) for i in range(copies) for key in keys)
+    entries = entries_of(rows)
+    entries.sort()
+    assert rows_of(entries) == sorted({row[0]: row for row in rows}.values())
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.parametrize("distinct", [1, 2, 300, 1 << 40])
+def test_a_long_sort_in_two_halves_keeps_the_last_of_equal_keys(monkeypatch, cores, distinct):
+    monkeypatch.setattr(os, "cpu_count", lambda: cores)
+    r = random.Random(0)
+    rows = numbered(b"a shared stem/%d" % r.randrange(distinct) for _ in range(40_000))
     entries = entries_of(rows)
     entries.sort()
     assert rows_of(entries) == sorted({row[0]: row for row in rows}.values())

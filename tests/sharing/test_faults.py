@@ -6,7 +6,7 @@ import shutil
 import signal
 import time
 from contextlib import suppress
-from unittest.mock import Mock
+from functools import partial
 
 import lmdb
 import pytest
@@ -333,6 +333,12 @@ def test_a_commit_that_no_synchronous_standby_has_is_not_acknowledged(own_server
 # A replica was away too long, or is damaged
 
 
+def remove_unless_open(remove, path):
+    if os.path.exists(path) and os.path.basename(path) == "lock.mdb":
+        raise PermissionError
+    remove(path)
+
+
 @pytest.mark.parametrize("is_replaced", sorted({False, system.CAN_REPLACE_OPEN_FILES}))
 def test_a_replica_that_is_behind_the_history_is_fetched_anew(
     url, connect, monkeypatch, is_replaced
@@ -343,7 +349,7 @@ def test_a_replica_that_is_behind_the_history_is_fetched_anew(
     snapshot, before = b.transaction(), file_of(b)
     if not is_replaced:  # as on Windows
         monkeypatch.setattr(system, "CAN_REPLACE_OPEN_FILES", False)
-        monkeypatch.setattr(os, "remove", Mock(side_effect=PermissionError))
+        monkeypatch.setattr(os, "remove", partial(remove_unless_open, os.remove))
     for key in list(data)[:100]:
         del a[key]
     assert len(b) == len(twin) == 1900 and (file_of(b) != before) == is_replaced
@@ -366,7 +372,8 @@ def test_where_open_files_cannot_be_replaced_a_fetch_first_closes_its_own(
     db._handle.link.fetch_anew()
     flip_bits(db.path)
     db.verify()
-    assert (were_open, dict(db.items()), db.compact()) == ([0, 0], data, False)
+    assert (were_open, dict(db.items())) == ([0, 0], data)
+    assert db.compact()
 
 
 def test_a_commit_that_would_replace_a_damaged_record_is_refused(url, connect):

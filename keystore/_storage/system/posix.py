@@ -7,7 +7,6 @@ import sys
 assert sys.platform != "win32"
 
 import fcntl
-import mmap
 import os
 import signal
 from collections.abc import Callable
@@ -98,7 +97,7 @@ def free_space(folder: int) -> int:
 def fits_in_memory(size: int) -> bool:
     """Reading ahead warms the cache quickly, but in a larger file it would evict what is needed."""
     try:
-        return 2 * size <= os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE
+        return 2 * size <= os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (ValueError, OSError):
         return True
 
