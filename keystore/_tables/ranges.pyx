@@ -1,7 +1,7 @@
 """Deleting a range of keys.
 
-The entries of a short range are deleted like any others, so they may wait in the log. A longer one
-goes past the log, page by page.
+The entries of a short range are deleted like any others, so they wait in the log unless they are
+crowded. A longer one goes past the log, page by page.
 """
 
 from keystore._blocks.entries cimport Entries, key_at
