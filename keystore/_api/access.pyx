@@ -195,7 +195,16 @@ cdef class WholeTransaction(InTransaction):
         state.storage.adopt()  # any thread may commit
         state.storage.cursor.check()
         self._is_settled = True
-        state.commit()
+        try:
+            state.commit()
+        except CorruptionError as error:
+            self._mend(error)
+            raise
+
+    cdef int _mend(self, error) except -1:
+        if self._handle is not None:
+            self._handle.mend(error)
+        return 0
 
     def rollback(self):
         """End the transaction, and discard its writes. Any thread may, and more than once."""
@@ -222,8 +231,8 @@ cdef class WholeTransaction(InTransaction):
         try:
             if kind is None and is_outermost and storage.is_writer and not self._is_settled:
                 self.commit()
-            elif isinstance(error, CorruptionError) and self._handle is not None:
-                self._handle.mend(error)
+            elif isinstance(error, CorruptionError):
+                self._mend(error)
         finally:
             if is_outermost:
                 storage.end()

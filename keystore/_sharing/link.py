@@ -297,8 +297,7 @@ class Link:
             tables.end_reading(connection)
             if not system.CAN_REPLACE_OPEN_FILES:  # The file closes, unless a transaction has it.
                 self._let_go()
-            if not self.replica.install(draft):
-                return None
+            self.replica.install(draft)
             self.replica.note_ahead(False)
         return head
 

@@ -241,11 +241,8 @@ class Replica:
         finally:
             local.close()
 
-    def install(self, draft: str) -> bool:
-        """Put a new store in the old one's place. Return False if that has become the newer one.
-
-        Readers of the old file go on with it. Its lock file may be held by a stalled process.
-        """
+    def install(self, draft: str) -> None:
+        """Readers of the old file go on with it. Its lock file may be held by a stalled process."""
         with failures.translated(self.path):
             try:
                 with suppress(FileNotFoundError):
@@ -254,12 +251,10 @@ class Replica:
             except PermissionError:
                 if system.CAN_REPLACE_OPEN_FILES:
                     raise
-                if not self._copy_into_open_file(draft):
-                    return False
+                self._copy_into_open_file(draft)
         self._note_checked()
-        return True
 
-    def _copy_into_open_file(self, draft: str) -> bool:
+    def _copy_into_open_file(self, draft: str) -> None:
         """Commit the records that differ. To its readers, the file has then only caught up."""
         in_use = Error(f"{self.path} must be fetched anew; first close it in all processes")
         if (local := self.open()[0]) is None:
@@ -274,8 +269,9 @@ class Replica:
                 mine, head = position_of(target), position_of(source)
                 if mine.store != head.store:  # What readers have cached would not fit.
                     raise in_use
-                if mine.number > head.number:
-                    return False
+                if mine.number > head.number:  # Another process has taken it further meanwhile.
+                    self._check_records(target)
+                    return
                 for number, (key, value) in enumerate(source.between(b"", _END), 1):
                     if target.cursor.get(key) != value:
                         target.put(key, value)
@@ -288,4 +284,3 @@ class Replica:
                 target.commit()
             except CorruptionError as error:
                 raise in_use from error
-        return True

@@ -366,7 +366,7 @@ def test_where_open_files_cannot_be_replaced_a_fetch_first_closes_its_own(
 
     def watched(self, draft):
         were_open.append(len(db._handle.link._locals))
-        return install(self, draft)
+        install(self, draft)
 
     monkeypatch.setattr(replica.Replica, "install", watched)
     db._handle.link.fetch_anew()
@@ -374,6 +374,35 @@ def test_where_open_files_cannot_be_replaced_a_fetch_first_closes_its_own(
     db.verify()
     assert (were_open, dict(db.items())) == ([0, 0], data)
     assert db.compact()
+
+
+def test_a_fetch_into_an_open_file_ends_though_others_keep_committing(url, connect, monkeypatch):
+    db, twin, install = connect(url, **COUNTER), connect(url), replica.Replica.install
+    monkeypatch.setattr(system, "CAN_REPLACE_OPEN_FILES", False)
+    monkeypatch.setattr(os, "remove", partial(remove_unless_open, os.remove))
+
+    def overtaken(self, draft):
+        assert twin.increment("n") == 1
+        install(self, draft)
+
+    monkeypatch.setattr(replica.Replica, "install", overtaken)
+    assert (db.compact(), db["n"]) == (False, 1)
+
+
+def test_damage_that_a_commit_meets_is_gone_in_the_next_transaction(url, connect):
+    db = connect(url)
+    db.update(data := entries(20_000))
+    flip_bits(db.path)
+
+    def overwrite():
+        with db.transaction(write=True) as txn:
+            for key in data:
+                txn[key] = b""
+
+    with pytest.raises(keystore.CorruptionError):
+        overwrite()
+    overwrite()
+    assert dict(db.items()) == dict.fromkeys(data, b"")
 
 
 def test_a_commit_that_would_replace_a_damaged_record_is_refused(url, connect):
