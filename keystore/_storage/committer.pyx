@@ -21,8 +21,8 @@ from keystore._storage.lock_table cimport NO_COMMIT, LockTable
 from keystore._storage.overflow cimport header_repairs
 from keystore._storage.pages cimport Commit, Record, is_newest
 from keystore._storage.system.calls cimport (
-    MAPS_END_WITH_FILE, FileStatus, close_descriptor, duplicate, file_status, has_address_space,
-    keep_from_programs, monotonic, rough_time,
+    LMDB_HAS_DESCRIPTORS, MAPS_END_WITH_FILE, META_NEEDS_FLUSH, FileStatus, close_descriptor,
+    duplicate, file_status, has_address_space, keep_from_programs, monotonic, rough_time,
 )
 from keystore._storage.write_set cimport Item, WriteSet
 from keystore._support.buffer cimport bytes_of, compare, span_of
@@ -38,6 +38,7 @@ from lmdb import _envid
 from keystore._errors import CorruptionError, DiskFullError, Error, InvalidError
 from keystore._storage import failures, folder, system
 from keystore._storage.lock_table import SLOTS
+from keystore._support.report import report_failure
 
 cdef enum:
     LARGE_COMMIT = 64 << 20  # bytes. LMDB keeps the memory of its changed pages until it is closed.
@@ -256,6 +257,8 @@ cdef class Committer:
         try:
             self._pinned_for_commit = oldest
             self._write(changes, sync, purpose, timeout)
+            if sync and META_NEEDS_FLUSH:
+                flush_commit(self._file)
             has_grown = self._file.extend()
             if purpose != ORDINARY:
                 self._give_back(False)
@@ -444,6 +447,15 @@ cdef object open_lmdb(DataFile file, size_t map_size, bint sync):
         time.sleep(POLL)
 
 
+cdef int flush_commit(DataFile file) except -1:
+    """The commit stands, and an error would say that it does not. So a failure is only logged."""
+    try:
+        system.flush(file.fd)
+    except OSError as error:
+        report_failure(f"{file.path}: the last commit may not outlast a power cut", error)
+    return 0
+
+
 cdef inline int require_same_process(DataFile file) except -1:
     """A signal handler may fork during a commit. Only the parent may go on with that commit."""
     if file._forks != forks:
@@ -475,8 +487,8 @@ cdef bint lacks_address_space(DataFile file) noexcept:
 
 
 cdef int next_descriptor(DataFile file) noexcept:
-    """The number that the next file to be opened will get, or -1."""
-    cdef int fd = duplicate(file.folder_fd)
+    """The number that the next file that LMDB opens will get, or -1."""
+    cdef int fd = duplicate(file.folder_fd) if LMDB_HAS_DESCRIPTORS else -1
     if fd >= 0:
         close_descriptor(fd)
     return fd

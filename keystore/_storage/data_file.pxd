@@ -16,7 +16,7 @@ cdef class DataFile:
     cdef readonly bint writable
     cdef bint locks  # False for `lock=False`
     cdef int description_locks  # the command that locks a reader's byte, or 0
-    cdef bint _read_ahead
+    cdef bint _read_ahead, _is_link
     cdef Private* _data
     cdef Private* _folder
     cdef Private* _target_folder  # that holds the data file, if its name is a symbolic link

@@ -74,7 +74,8 @@ cdef class DataFile:
 
     cdef int _open_target_folder(self) except -1:
         """A data file that is a symbolic link is compacted through the folder that it leads to."""
-        if self.locks and os.path.islink(self._file_path):
+        self._is_link = self.locks and os.path.islink(self._file_path)
+        if self._is_link:
             try:
                 fd = system.open_file(os.path.dirname(os.path.realpath(self._file_path)))
             except (PermissionError, FileNotFoundError):
@@ -305,7 +306,7 @@ cdef class DataFile:
     cdef bint is_in_place(self) noexcept:
         cdef FileStatus status
         if (
-            status_by_name(AT_FDCWD, self._file_path, self.fd, &status) < 0
+            status_by_name(AT_FDCWD, self._file_path, -1 if self._is_link else self.fd, &status) < 0
             or status.inode != self._inode
             or status.device != self._device
         ):

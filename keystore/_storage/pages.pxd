@@ -84,7 +84,10 @@ cdef inline uint64_t pages_in_use(const Commit* commit) noexcept:
 
 
 cdef inline bint is_newest(const Commit* commit) noexcept:
-    """Whether `commit` is the file's newest, after all that this thread has read so far."""
+    """Whether `commit` is the file's newest, after all that this thread has read so far.
+
+    A meta page is not written atomically, so its number alone does not show a torn read.
+    """
     finish_loads()
     return (
         load_shared(commit.page + META_NUMBER) == commit.number

@@ -16,10 +16,13 @@
  * OPEN_FILES_KEEP_NAMES  A file that is open or mapped cannot be replaced, deleted or cut short.
  * SIGNALS_END_WAITS      Ctrl-C ends a wait for a lock, and other threads can use the descriptor.
  * LMDB_LOCKS_PIDS        LMDB tells living processes by record locks on its lock file.
+ * LMDB_HAS_DESCRIPTORS   LMDB opens its files as descriptors, and not as bare handles.
+ * META_NEEDS_FLUSH       LMDB's last write of a durable commit may stay in the drive's cache.
  * RAN_FIRST_RELEASE      A release that knows only format 1 may share a store with this one. */
 #ifdef _WIN32
 enum { MAPS_END_WITH_FILE = 1, OPEN_FILES_KEEP_NAMES = 1 };
 enum { SIGNALS_END_WAITS = 0, LMDB_LOCKS_PIDS = 0, RAN_FIRST_RELEASE = 0 };
+enum { LMDB_HAS_DESCRIPTORS = 0, META_NEEDS_FLUSH = 1 };
 
 /* The constants of POSIX that Windows lacks. */
 enum { AT_FDCWD = -100, O_DIRECTORY = 1 << 24, O_NOFOLLOW = 1 << 25 };
@@ -31,7 +34,12 @@ enum { F_RDLCK, F_WRLCK, F_UNLCK, F_SETLK = -1 };
 #else
 #include <sys/file.h>
 enum { MAPS_END_WITH_FILE = 0, OPEN_FILES_KEEP_NAMES = 0 };
-enum { SIGNALS_END_WAITS = 1, LMDB_LOCKS_PIDS = 1, RAN_FIRST_RELEASE = 1 };
+enum { SIGNALS_END_WAITS = 1, LMDB_LOCKS_PIDS = 1, RAN_FIRST_RELEASE = 1, LMDB_HAS_DESCRIPTORS = 1 };
+#ifdef __APPLE__
+enum { META_NEEDS_FLUSH = 1 };
+#else
+enum { META_NEEDS_FLUSH = 0 };
+#endif
 #endif
 
 /* Descriptors. Programs that the process starts inherit none, except a `duplicate`. */

@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint64_t
 
 cdef extern from "keystore/_storage/system/calls.h" nogil:
     const bint MAPS_END_WITH_FILE, OPEN_FILES_KEEP_NAMES, SIGNALS_END_WAITS
-    const bint LMDB_LOCKS_PIDS, RAN_FIRST_RELEASE
+    const bint LMDB_LOCKS_PIDS, LMDB_HAS_DESCRIPTORS, META_NEEDS_FLUSH, RAN_FIRST_RELEASE
 
     enum: AT_FDCWD, O_RDONLY, O_RDWR, O_APPEND, O_CREAT, O_EXCL, O_DIRECTORY, O_NOFOLLOW, EDQUOT
     enum: LOCK_SH, LOCK_EX, LOCK_NB, LOCK_UN, F_RDLCK, F_WRLCK, F_UNLCK, F_SETLK
@@ -76,6 +76,8 @@ cdef int wait_for_lock(int fd, int mode) except -1
 cdef inline int status_by_name(int folder, const char* name, int fd, FileStatus* out) noexcept:
     """Of what now has the name under which `fd` was opened. Where that must be `fd`, it is asked.
 
-    On Windows a look by name opens the file, which is slow.
+    On Windows a look by name opens the file, which is slow. For a symbolic link, pass -1 as `fd`.
     """
-    return file_status(fd, NULL, out) if OPEN_FILES_KEEP_NAMES else file_status(folder, name, out)
+    if OPEN_FILES_KEEP_NAMES and fd >= 0:
+        return file_status(fd, NULL, out)
+    return file_status(folder, name, out)

@@ -14,10 +14,12 @@
 
 #define MAX_DESCRIPTORS 8192 /* the C runtime's limit */
 #define OVER_QUOTA 1295      /* ERROR_DISK_QUOTA_EXCEEDED, which MinGW does not name */
+#define LONGEST_PATH 32768
 #define SHARE_DATA (FILE_SHARE_READ | FILE_SHARE_WRITE)
 #define SHARE_ALL (SHARE_DATA | FILE_SHARE_DELETE)
 
-/* A lock stops others from reading or writing its bytes, so ours lie beyond any file's data. */
+/* A lock stops others from reading or writing its bytes, so ours lie beyond any file's data.
+   LMDB's own lock on byte 0 is therefore not seen here: windows.py asks about that one. */
 #define FIRST_BYTE ((uint64_t)1 << 56)
 #define WHOLE_FILE (-1) /* the byte that `lock_file` locks, counted from there */
 
@@ -257,13 +259,23 @@ static void name_event(char name[64], const FileStatus *folder, int exclusive) {
              (unsigned long long)folder->inode, exclusive ? "alone" : "shared");
 }
 
+/* Not every driver need answer the first question. A drive letter of a share has a UNC path too. */
+static int is_on_a_share(HANDLE handle) {
+    FILE_REMOTE_PROTOCOL_INFO remote = {.StructureVersion = 2, .StructureSize = sizeof remote};
+    if (GetFileInformationByHandleEx(handle, FileRemoteProtocolInfo, &remote, sizeof remote))
+        return 1;
+    wchar_t *path = malloc(LONGEST_PATH * sizeof(wchar_t));
+    DWORD length = path ? GetFinalPathNameByHandleW(handle, path, LONGEST_PATH, 0) : 0;
+    int is_unc = length && length < LONGEST_PATH && !wcsncmp(path, L"\\\\?\\UNC\\", 8);
+    free(path);
+    return is_unc;
+}
+
 static int try_folder(int fd, int exclusive) {
     FileStatus status;
-    FILE_REMOTE_PROTOCOL_INFO remote;
     char own[64], rival[64];
     /* Other machines would see neither the events nor LMDB's mutexes, nor share our maps. */
-    if (GetFileInformationByHandleEx(handle_of(fd), FileRemoteProtocolInfo, &remote, sizeof remote))
-        return fail(ENOLCK);
+    if (is_on_a_share(handle_of(fd))) return fail(ENOLCK);
     if (file_status(fd, NULL, &status) < 0) return -1;
     name_event(own, &status, exclusive);
     name_event(rival, &status, !exclusive);

@@ -12,6 +12,7 @@ import io
 import msvcrt
 import os
 import signal
+import stat
 import time
 from collections.abc import Callable
 from ctypes import wintypes
@@ -39,8 +40,14 @@ def checked(result: int) -> int:
 def path_of(fd: int) -> str:
     path = ctypes.create_unicode_buffer(1 << 15)
     handle = wintypes.HANDLE(msvcrt.get_osfhandle(fd))
-    checked(_kernel.GetFinalPathNameByHandleW(handle, path, len(path), 0))
+    by_letter, by_guid = 0, 1  # Not every volume has a letter.
+    if not _kernel.GetFinalPathNameByHandleW(handle, path, len(path), by_letter):
+        checked(_kernel.GetFinalPathNameByHandleW(handle, path, len(path), by_guid))
     return path.value
+
+
+def is_folder(fd: int) -> bool:
+    return stat.S_ISDIR(os.fstat(fd).st_mode)
 
 
 def description_lock_command(fd: int) -> int:
@@ -70,7 +77,7 @@ def flush(fd: int) -> None:
         finally:
             calls.close_file(writable)
     except OSError:
-        if not os.path.isdir(path_of(fd)):
+        if not is_folder(fd):
             raise
 
 

@@ -17,7 +17,7 @@ import stat
 from contextlib import suppress
 from ctypes import byref, wintypes
 
-from keystore._storage.system.windows import checked, path_of
+from keystore._storage.system.windows import checked, is_folder, path_of
 
 _OWNER, _GROUP, _ACCESS_LIST = 1, 2, 4
 _SDDL_VERSION = 1
@@ -50,7 +50,8 @@ def share(source: int, target: int, guard: int | None = None) -> None:
         if wanted.startswith("(") and wanted != _entries(_get(target, _ACCESS_LIST)):
             # The entries become the file's own, and it inherits no others.
             own = re.sub(r"(\(\w+;(?:\w\w)*?)ID", r"\1", wanted)
-            _set(target, _ACCESS_LIST, f"D:P{_for_owner(target)}{own}")
+            rest = re.sub(r"^(\(D;[^)]*\))*", "", own)  # Denials must stay first.
+            _set(target, _ACCESS_LIST, f"D:P{own.removesuffix(rest)}{_for_owner(target)}{rest}")
 
 
 def make_private(folder: int) -> None:
@@ -61,7 +62,7 @@ def make_private(folder: int) -> None:
 def _for_owner(fd: int) -> str:
     """An entry that gives the owner all rights, also to what is made within a folder."""
     owner = _get(fd, _OWNER).removeprefix("O:")
-    inherited = "OICI" if os.path.isdir(path_of(fd)) else ""
+    inherited = "OICI" if is_folder(fd) else ""
     return owner and f"(A;{inherited};FA;;;{owner})"
 
 
