@@ -1,13 +1,12 @@
 import os
 import signal
-import sys
 import tempfile
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest_plugins = ["tests.windows"] if sys.platform == "win32" else []
+pytest_plugins = ["tests.skips"]
 
 # Seeded and quick by default. HYPOTHESIS_PROFILE=long searches afresh, for much longer.
 common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}

@@ -22,7 +22,7 @@ import keystore
 from keystore._storage.handle import Handle
 
 if sys.platform == "win32":
-    fcntl = resource = None  # tests/windows.py leaves out the tests that need them
+    fcntl = resource = None  # tests/skips.py leaves out the tests that need them
 else:
     import fcntl
     import resource  # noqa: F401

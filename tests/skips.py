@@ -1,12 +1,14 @@
-"""A pytest plugin for Windows, which skips the tests of what Windows has no counterpart for."""
+"""A pytest plugin that skips the tests of what Windows, Wine or QEMU has no counterpart for."""
 
 import ctypes
+import os
+import sys
 from fnmatch import fnmatch
 
 import pytest
 
 # For each reason, patterns for the ends of tests' ids.
-SKIPPED = {
+ON_WINDOWS = {
     "Windows has no fork": [
         "storage/test_forks.py::*",
         "test_a_child_that_inherited_the_store_*",
@@ -69,7 +71,7 @@ SKIPPED = {
         "test_an_interrupted_load_leaves_nothing*",
     ],
 }
-SKIPPED_UNDER_WINE = {
+UNDER_WINE = {
     "Wine makes no symbolic links": [
         "test_the_path_is_absolute_and_has_no_links",
         "test_a_reader_that_came_by_a_symbolic_link_*",
@@ -85,8 +87,26 @@ SKIPPED_UNDER_WINE = {
         "test_every_example_of_the_docs_passes_a_strict_type_check",
     ],
 }
-if hasattr(ctypes.windll.ntdll, "wine_get_version"):
-    SKIPPED |= SKIPPED_UNDER_WINE
+UNDER_QEMU = {
+    "QEMU does not release the mutex of a killed process": [
+        "test_writers_go_on_after_one_is_killed_within_its_commit[[]id]",
+        "test_writers_go_on_after_one_is_killed_within_its_commit[[]put]",
+        "test_a_plain_lmdb_writer_keeps_its_lock[[]mended]",
+    ],
+    "QEMU ignores a program's limit on its own address space": [
+        "test_a_commit_stands_if_the_grown_file_cannot_be_mapped_*",
+    ],
+    "QEMU fails if a child starts a thread, and its parent had several": [
+        "test_a_fork_during_another_threads_commit_*",
+    ],
+    "strace would see QEMU's calls": ["test_handles_with_and_without_sync_share_a_store"],
+}
+
+SKIPPED = {}
+if sys.platform == "win32":
+    SKIPPED = ON_WINDOWS | (UNDER_WINE if hasattr(ctypes.windll.ntdll, "wine_get_version") else {})
+elif "QEMU_CPU" in os.environ:
+    SKIPPED = UNDER_QEMU
 
 
 def pytest_collection_modifyitems(items):
