@@ -92,8 +92,11 @@ UNDER_QEMU = {
         "test_writers_go_on_after_one_is_killed_within_its_commit[[]id]",
         "test_writers_go_on_after_one_is_killed_within_its_commit[[]put]",
         "test_a_plain_lmdb_writer_keeps_its_lock[[]mended]",
+        "test_a_commit_times_out_behind_a_plain_writer_*",
     ],
-    "QEMU ignores a program's limit on its own address space": [
+    "QEMU ignores a program's limit on its own address space, and its hints on maps": [
+        "test_a_store_too_large_for_the_address_space_*",
+        "test_without_readahead_cold_gets_*",
         "test_a_commit_stands_if_the_grown_file_cannot_be_mapped_*",
     ],
     "QEMU fails if a child starts a thread, and its parent had several": [

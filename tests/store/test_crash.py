@@ -1,5 +1,6 @@
 """kill -9 at any moment. KEYSTORE_KILLS=1000 makes the long run."""
 
+import itertools
 import multiprocessing
 import os
 import random
@@ -254,7 +255,16 @@ def test_a_kill_among_the_sweeps_that_follow_a_large_write_keeps_that_write(tmp_
                 db[key] = value
             assert db == held | added
 
+    def die_in_the_third_step():
+        steps, step = itertools.count(), sweep.step
+        sweep.step = lambda *a: os.kill(os.getpid(), KILL) if next(steps) == 2 else step(*a)
+        make(path, scattered)
+
     kill_at_points(lambda: make(path, scattered), prepare, check, 12, renames=False)
+    prepare()
+    with pytest.raises(EOFError):
+        in_child(die_in_the_third_step)
+    check()
     assert seen["mid-sweep"] and seen["lost"] and seen["kept"]
 
 
