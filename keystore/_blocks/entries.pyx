@@ -182,6 +182,16 @@ cdef int sort_words(Ranked* ranks, Sorting* sorting, Py_ssize_t count, int shift
     return 0
 
 
+cdef Py_ssize_t gather(Entries entries, Ranked* ranks, Entry* ordered) noexcept nogil:
+    """Copy the entries that are not superseded in the order of their ranks, and count them."""
+    cdef Py_ssize_t kept = 0, i
+    for i in range(entries.count):
+        if ranks[i].index >= 0:
+            ordered[kept] = entry(entries, ranks[i].index)[0]
+            kept += 1
+    return kept
+
+
 cdef Py_ssize_t raw_value_size(Entries entries, Py_ssize_t i, Py_ssize_t verbatim) except -1:
     """That of a stored value, without decoding it. Up to `verbatim` bytes it is not coded."""
     cdef Span value = value_at(entries, i)
@@ -300,17 +310,16 @@ cdef class Entries:
         cdef Ranked* ranks = <Ranked*>room(memory, 2 * self.count * sizeof(Ranked))
         cdef Entry* ordered = <Entry*>room(index, self.count * sizeof(Entry))
         cdef Sorting whole = Sorting(NULL, ranks, ranks + self.count, self.count, 0, False, False)
-        cdef Py_ssize_t kept = 0, i
+        cdef Py_ssize_t kept, i
         if self.count < LONG_SORT:
             for i in range(self.count):
                 ranks[i].index = i
             sort_range(self, ranks, &whole, self.count, 0)
+            kept = gather(self, ranks, ordered)
         else:
             sort_in_halves(self, ranks)
-        for i in range(self.count):
-            if ranks[i].index >= 0:
-                ordered[kept] = entry(self, ranks[i].index)[0]
-                kept += 1
+            with nogil:
+                kept = gather(self, ranks, ordered)
         self.index, self.count = index, kept
 
     def is_ascending(self):
@@ -332,17 +341,20 @@ cdef class Entries:
             return
         # The old entries wait behind the room that the result can need, and move down from there.
         cdef Py_ssize_t i = start + high - low, end = self.count + high - low, j, place
+        cdef int order
         cdef Entry* index = <Entry*>room(self.index, (end + 1) * sizeof(Entry))
         memmove(index + i, index + start, (end - i) * sizeof(Entry))
         self.count = start
         for j in range(low, high):
             # Changes often come in a row, with no old entry between them.
-            if i < end and compare(key_at(self, i), key_at(changes, j)) < 0:
+            order = compare(key_at(self, i), key_at(changes, j)) if i < end else 1
+            if order < 0:
                 place = self.lower_bound(key_at(changes, j), i + 1, end)
                 memmove(index + self.count, index + i, (place - i) * sizeof(Entry))
                 self.count += place - i
                 i = place
-            if i < end and compare(key_at(self, i), key_at(changes, j)) == 0:
+                order = compare(key_at(self, i), key_at(changes, j)) if i < end else 1
+            if order == 0:
                 if displaced is not None:
                     index[i].raw_key_size = entry(changes, j).raw_key_size
                     push_copy(displaced, self, i)

@@ -220,6 +220,8 @@ cdef class Streak:
 
     cdef Py_ssize_t rewrite(self) except -1:
         """Return the index of the first change that lies beyond the streak."""
+        if self.done:
+            take_turns()
         self.writer._begin_streak()
         if self.earlier is not None:
             self.take(self.earlier, 0, self.done)

@@ -31,7 +31,7 @@ cdef class Scan(Iterator):
     cdef Cursor cursor
     cdef TableSchema schema
     cdef bytes low, high
-    cdef bint reverse, running, finished
+    cdef bint reverse, running, finished, owes_turn
     cdef int mode
     cdef bint keys_as_bytes, values_as_bytes, reuses_pair
     cdef StorageTransaction storage  # kept open by this reference, if nothing else holds it
@@ -65,6 +65,7 @@ cdef class Scan(Iterator):
         Cursor cursor, TableView view, bytes low, bytes high, bint reverse, int mode, bint just_one
     )
     cdef int begin_at(self, EpochView part, Buffer near) except -1
+    cdef int take_turn(self) except -1
     cdef int skip(self, Py_ssize_t count) except -1
     cdef bytes last_key(self)
     cdef inline object _take(self)

@@ -16,6 +16,7 @@ from keystore._blocks.values cimport Found
 from keystore._log.overlay cimport item_code, item_value, step
 from keystore._storage.cursor cimport needs_check
 from keystore._support.buffer cimport bytes_of, compare, contents, room, span_of
+from keystore._support.interrupts cimport take_turns
 from keystore._types.converter cimport AS_BYTES, BY_FUNCTIONS
 from keystore.codec._keys.kernel cimport LANES
 from keystore.codec._values.stored cimport VALUE_BATCH
@@ -79,7 +80,14 @@ cdef class Scan(Iterator):
         scan.memory, scan.scratch = Buffer.__new__(Buffer), Buffer.__new__(Buffer)
         return scan
 
+    cdef int take_turn(self) except -1:
+        """`list` and its like run no Python between items, so Ctrl-C would wait for the end."""
+        self.owes_turn = False
+        return take_turns()
+
     def __next__(self):
+        if self.owes_turn:
+            self.take_turn()
         if self.finished or self.cursor is None:
             raise StopIteration
         if needs_check(self.cursor):
@@ -115,6 +123,7 @@ cdef class Scan(Iterator):
         if self.values[i].kind == self.raw_kind:
             value = bytes_of(span) if self.values_as_bytes else self.schema.values.from_span(span)
         else:
+            self.owes_turn = True
             value = self.epoch.value(self.cursor, span, self.values[i].kind, self.schema.values)
         if self.mode == VALUES:
             return value
@@ -197,6 +206,7 @@ cdef class Scan(Iterator):
             if self.reverse:
                 turn_round(self.keys, self.count)
         self.decoded_end = self.count if self.epoch.coder is None else 0
+        self.owes_turn = self.batch_size > FIRST_BATCH
         self.batch_size = min(2 * self.batch_size, <int>LANES)
         return 0
 

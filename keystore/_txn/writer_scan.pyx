@@ -30,6 +30,8 @@ cdef class WriterScan(Iterator):
         self.just_one = not low and high is None  # as a queue's consumer often wants
 
     def __next__(self):
+        if self.scan is not None and self.scan.owes_turn:
+            self.scan.take_turn()  # before looking at the table, to which a handler may write
         if self.finished:
             raise StopIteration
         self.table.check()

@@ -1,5 +1,7 @@
 """Ctrl-C at every point: the transaction is whole or absent, and no lock stays held."""
 
+import _thread
+import itertools
 import os
 import shutil
 import signal
@@ -138,3 +140,18 @@ def test_ctrl_c_ends_the_wait_for_another_writer(tmp_path, holder):
             thread.submit(next, steps).result()
         db[b"after"] = b""
     assert list(contents(tmp_path)) == [b"after", b"holder"]
+
+
+@pytest.mark.parametrize("write", [False, True])
+@pytest.mark.parametrize(("count", "size"), [(5000, 8), (15, 5000)])
+@isolated
+def test_ctrl_c_stops_a_scan_that_compiled_code_consumes(tmp_path, write, count, size):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    content = make(tmp_path, entries(count, size=size))
+    with keystore.open(tmp_path) as db, db.transaction(write=write) as txn:
+        items, taken = iter(txn.items()), []
+        press = filter(None, map(_thread.interrupt_main, [signal.SIGINT]))
+        with pytest.raises(KeyboardInterrupt):
+            taken.extend(itertools.chain(press, items))
+        assert len(taken) < count // 4
+        assert [*taken, *items] == sorted(content.items())
