@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from keystore._blocks.entries import Entries
+from keystore._errors import CorruptionError
 from keystore._heap import freeing, heap
 from keystore._tables import damage
 from keystore._tables.damage import Hole
@@ -87,6 +88,8 @@ def _sound_entries(
         page = next(page for page in pages if page.bound is None or start < page.bound)
         end = page.bound if stop is None else min(page.bound or stop, stop)
         held = page.entries
+        if not held.is_ascending():
+            raise CorruptionError(f"{part.epoch.run.where}: keys are out of order")
         last = len(held) if end is None else held.bisect(end)
         entries = Entries().extend(held, held.bisect(start), last)
         waiting = part.log.between(cursor, start, end)

@@ -459,11 +459,11 @@ def test_a_damaged_lock_file_is_made_anew(tmp_path):
         assert make(tmp_path, content) == contents(tmp_path)
 
 
-def test_deleting_a_range_of_keys_that_are_out_of_order_takes_them_all(db):
+def test_deleting_a_range_of_keys_that_are_out_of_order_ends_with_an_error(db):
     db.update({b"a": b"", b"b": b"", b"c": b""})
-    with db.transaction(write=True) as txn:
-        name, records = txn._view.new.epoch.run.last, txn._state.storage
-        a, b, c = rows_of(PageView(name, records.cursor.get(name), "").unpack(Entries()))
-        records.put(name, oracle.page(name, [[a, c], [b]]))
-        assert txn.range(b"a").delete() == 3
-    assert list(db) == [] and len(db) == 0
+    with pytest.raises(keystore.CorruptionError, match="out of order"):  # noqa: SIM117
+        with db.transaction(write=True) as txn:
+            name, records = txn._view.new.epoch.run.last, txn._state.storage
+            a, b, c = rows_of(PageView(name, records.cursor.get(name), "").unpack(Entries()))
+            records.put(name, oracle.page(name, [[a, c], [b]]))
+            txn.range(b"a").delete()
