@@ -91,14 +91,15 @@ def kill_in(phase, path, copy, rng, writers):
             )
             write.close()
             logs.append(words_in(stack.enter_context(read)))
-        heard = []
-        while not heard or (heard[-1] != phase and len(heard) < 200):
+        # Until a spawned child has taken its end of the pipe, this process keeps the pipe open.
+        heard, *others = ([next(log)] for log in logs)
+        while heard[-1] != phase and len(heard) < 200:
             heard.append(next(logs[0], None) or pytest.fail(next(children[0])))
         time.sleep(10 ** rng.uniform(-4.5, -1.3))
         for child in children:
             assert child.is_running(), next(child)
             child.kill()
-        return [[*heard, *logs[0]], *map(list, logs[1:])]
+        return [[*first, *log] for first, log in zip([heard, *others], logs, strict=True)]
 
 
 def read_all(path):
