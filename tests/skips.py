@@ -1,4 +1,4 @@
-"""A pytest plugin that skips the tests of what Windows, Wine or QEMU has no counterpart for."""
+"""A pytest plugin that skips the tests of what Windows, macOS, Wine or QEMU has no counterpart for."""
 
 import ctypes
 import os
@@ -104,12 +104,19 @@ UNDER_QEMU = {
     ],
     "strace would see QEMU's calls": ["test_handles_with_and_without_sync_share_a_store"],
 }
+WITH_SEMAPHORES = {
+    "LMDB's semaphores belong to the user who made them": [
+        "test_a_child_that_is_another_user_writes_*",
+    ],
+}
 
 SKIPPED = {}
 if sys.platform == "win32":
     SKIPPED = ON_WINDOWS | (UNDER_WINE if hasattr(ctypes.windll.ntdll, "wine_get_version") else {})
 elif "QEMU_CPU" in os.environ:
     SKIPPED = UNDER_QEMU
+elif sys.platform == "darwin" or "KEYSTORE_SEMAPHORES" in os.environ:
+    SKIPPED = WITH_SEMAPHORES
 
 
 def pytest_collection_modifyitems(items):

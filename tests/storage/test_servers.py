@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from importlib.util import find_spec
 
+import lmdb
 import pytest
 
 import keystore
@@ -56,7 +57,9 @@ def serving(folder, name):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         fd = listener.fileno()
         command = [sys.executable, "-c", STARTS[modules[0]], *arguments.format(fd=fd).split()]
-        paths = os.pathsep.join([os.path.dirname(keystore.__path__[0]), str(folder)])
+        # It must have the same builds of both packages as this process.
+        roots = [os.path.dirname(package.__path__[0]) for package in (keystore, lmdb)]
+        paths = os.pathsep.join([*roots, str(folder)])
         environment = os.environ | {"PYTHONPATH": paths, "HOME": str(folder)}
         with subprocess.Popen(
             command, cwd=folder, env=environment, pass_fds=[fd], start_new_session=True
