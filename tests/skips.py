@@ -1,4 +1,4 @@
-"""A pytest plugin that skips the tests of what Windows, macOS, Wine or QEMU has no counterpart for."""
+"""A pytest plugin that skips the tests of what another system or an emulator has no match for."""
 
 import ctypes
 import os
