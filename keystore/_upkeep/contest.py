@@ -64,7 +64,7 @@ class Contest:
         count = max(min(count, self._count_for(_JUDGE_BYTES)), 1)
         wanted = PAIRS if self._wanted == KEYS else VALUES
         self._judges = yield from self._source.draw(wanted, count)
-        self._latest = yield from self._source.draw_latest(self._wanted, min(count // 2, _LATEST))
+        self._latest = yield from self._source.draw_latest(wanted, min(count // 2, _LATEST))
 
     def _count_for(self, size: int) -> int:
         """How many entries make a sample of so many bytes."""
@@ -82,21 +82,27 @@ class Contest:
             yield 100 * len(part) + 10 * sum(map(len, part))
         coded, latest = coded[: len(self._judges)], coded[len(self._judges) :]
         size, raw = sum(map(len, coded)), sum(map(len, self._judges))
-        if self._wanted == KEYS:  # The directories of pages hold a few codes whole.
-            each = (front_coded_bits(coded) / 4 + size / 64) / max(len(coded), 1) + _HEAD_BITS / 8
-        else:
-            each = size / max(len(coded), 1)
-        mean = sum(map(len, latest)) / max(len(latest), 1)
-        total = (each + _FORESIGHT * mean) * self._source.entries
+        mean = self._stored_bytes(latest)
+        total = (self._stored_bytes(coded) + _FORESIGHT * mean) * self._source.entries
         own = 0 if snapshot is None else len(snapshot.to_bytes())
         return Score(snapshot, total + own, size / max(raw, 1), mean)
+
+    def _stored_bytes(self, coded: list[bytes]) -> float:
+        """What pages would take for each of some values, or of codes that come in pairs."""
+        if not coded:
+            return 0
+        size = sum(map(len, coded))
+        if self._wanted == VALUES:
+            return size / len(coded)
+        # The directories of pages hold a few codes whole.
+        return (front_coded_bits(coded) / 4 + size / 64) / len(coded) + _HEAD_BITS / 8
 
     def train(self, size: int | None = None) -> Steps[KeyCodec | ValueSnapshot]:
         """A snapshot from a sample of so many bytes, or from the largest, without the judges."""
         drawn = yield from self._source.draw(self._wanted, self._count_for(size or self._most))
         # Equal values are common, so each judge keeps only one of them out of the sample.
-        held_out = set(self._judges[1::2] if self._wanted == KEYS else self._judges)
-        held_out.update(self._latest)
+        judges = self._judges + self._latest
+        held_out = set(judges[1::2] if self._wanted == KEYS else judges)
         items = []
         for start in range(0, len(drawn), 10_000):
             for item in drawn[start : start + 10_000]:

@@ -28,7 +28,7 @@ class Source:
         raise NotImplementedError
 
     def draw_latest(self, wanted: int, count: int) -> Steps[list[bytes]]:
-        """Up to so many KEYS or VALUES of the writes that wait in the log."""
+        """As `draw`, but only from the writes that wait in the log."""
         yield 0
         return []
 
