@@ -29,7 +29,7 @@ cdef class RunWriter:
     cpdef Entries apply_round_damage(self, Entries changes, Entries displaced=*)
     cpdef count(self, PageView page, int sign)
     cdef tuple _draft(self, Entries entries, Py_ssize_t low, Py_ssize_t size)
-    cdef list _cut(self, Entries entries, Py_ssize_t spread)
+    cdef list _cut(self, Entries entries, Py_ssize_t spread, bint room_first=*)
     cdef int _put(self, bytes name, bytes drafted) except -1
     cdef int _delete(self, bytes name) except -1
     cdef void _begin_streak(self) noexcept

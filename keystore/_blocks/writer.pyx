@@ -5,16 +5,19 @@ full. A short streak would leave too much empty that way: one more entry would m
 one. So it takes in a few pages after it, and spreads its entries evenly over them.
 
 Ascending keys and queues change only the ends of a run. There the blocks that no change touches
-are copied, and not packed again.
+are copied, and not packed again. Descending keys need their room in the first page, so they leave
+all but that one full.
 """
 
 cimport cython
 
 from keystore._blocks.entries cimport DELETED, entry, key_at
 from keystore._blocks.journal cimport note, open_slot
-from keystore._blocks.page cimport Page, digest_of, draft, named, open_page, unpack_between
+from keystore._blocks.page cimport (
+    Page, digest_of, draft, named, open_page, unpack_between, unpack_slice,
+)
 from keystore._blocks.run cimport MAX_BOUND
-from keystore._support.buffer cimport Span, span_of
+from keystore._support.buffer cimport Span, compare, span_of
 from keystore._support.interrupts cimport take_turns
 
 from keystore._blocks.labels import new_name
@@ -116,15 +119,20 @@ cdef class RunWriter:
         cdef uint32_t stamp = 0 if self._account is None else <uint32_t>self._account.rewrites
         return draft(entries, low, size, self._block_size, self.run.number, stamp)
 
-    cdef list _cut(self, Entries entries, Py_ssize_t spread):
-        """Pack entries into full pages, or evenly if their packed size is given as `spread`."""
+    cdef list _cut(self, Entries entries, Py_ssize_t spread, bint room_first=False):
+        """Pack entries into full pages, or evenly if their packed size is given as `spread`.
+
+        With `room_first`, the first page gets the room that is left over, and the rest are full.
+        """
         cdef list drafts = []
         cdef Py_ssize_t low = 0, size, left = pages_for(spread, self._page_size) if spread else 0
         while low < entries.count or not drafts:
             if drafts:
                 take_turns()
             size = self._page_size
-            if spread > 0 and left > 1:
+            if room_first:
+                size = size if drafts else min(size, spread - (left - 1) * usual_size(size))
+            elif spread > 0 and left > 1:
                 size = max(min(size, spread // left + size // 64), size // 2)
             page, low = drafted = self._draft(entries, low, size)
             drafts.append(drafted)
@@ -182,6 +190,7 @@ cdef class Streak:
     cdef Py_ssize_t done  # changes
     cdef Py_ssize_t taken, written  # pages
     cdef bytes name
+    cdef bint prepends  # to the run, as descending keys do
     cdef PageView first, earlier  # the page of the first change, and any thin one before it
     cdef Py_ssize_t first_start, first_end  # where `first` starts in `entries`, and its changes end
 
@@ -198,12 +207,21 @@ cdef class Streak:
                 self.earlier = earlier
             elif self.first.name == self.run.last:
                 low = key_at(self.changes, self.done)
+            self.prepends = earlier is None and self.all_come_first()
             if earlier is None and self.only_deletions_remain():
                 high = key_at(self.changes, self.first_end - 1)
         except CorruptionError:
             pass
         self.first_start = self.entries.count
         return self.unpack(self.first, low, high)
+
+    cdef bint all_come_first(self) except -1:
+        """Whether all further changes lie below the entries of the first page."""
+        cdef Entries lowest = Entries.__new__(Entries)
+        if self.first_end < self.changes.count or not self.first.page.count:
+            return False
+        unpack_slice(&self.first.page, 0, 1, lowest)
+        return compare(key_at(self.changes, self.first_end - 1), key_at(lowest, 0)) < 0
 
     cdef bint only_deletions_remain(self) noexcept:
         """Whether all further changes are deletions in the first page."""
@@ -286,7 +304,11 @@ cdef class Streak:
         cdef PageView page
         for drafted, _ in drafts:
             size += len(<bytes>drafted)
-        neighbours = self.neighbours(size, len(drafts))
+        if self.prepends and len(drafts) > 1:
+            turned = self.writer._cut(self.entries, size, True)
+            self.prepends = len(turned) <= len(drafts)
+            drafts = turned if self.prepends else drafts
+        neighbours = None if self.prepends else self.neighbours(size, len(drafts))
         if neighbours is not None:
             for page in neighbours:
                 if not self.take_if_sound(page, False):
@@ -330,4 +352,8 @@ cdef class Streak:
 
 
 cdef inline Py_ssize_t pages_for(Py_ssize_t size, Py_ssize_t page_size) noexcept:
-    return size // (page_size - page_size // 32) + 1  # pages are seldom full to the last byte
+    return size // usual_size(page_size) + 1
+
+
+cdef inline Py_ssize_t usual_size(Py_ssize_t page_size) noexcept:
+    return page_size - page_size // 32  # pages are seldom full to the last byte

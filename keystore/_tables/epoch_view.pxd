@@ -37,12 +37,14 @@ cdef class EpochView(Account):
     cdef object search_from(self, Cursor cursor, Span code, Page* likely, Found* found)
     cdef object find(self, Cursor cursor, Span code, Found* found)
     cpdef Entries write(self, StorageTransaction storage, Entries changes, bint directly)
+    cdef int _rewrite(
+        self, StorageTransaction storage, Entries changes, Entries displaced
+    ) except -1
+    cdef int _log(self, StorageTransaction storage, Entries changes, Entries displaced) except -1
     cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced)
     cdef bint _add_one(
         self, Cursor cursor, Entries changes, Py_ssize_t i, Page* likely, Entries displaced
     ) except -1
-    cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1
-    cdef bint _is_local(self, Cursor cursor, Entries changes) except -1
     cdef int _fold_if_crowded(self, StorageTransaction storage, Span code) except -1
     cpdef RunWriter run_writer(self, StorageTransaction storage)
     cpdef bint fold(self, StorageTransaction storage, bytes low, bytes high) except -1

@@ -1,8 +1,7 @@
 """An epoch at one commit: its pages, with its log laid over them.
 
-Everything here is in codes and stored values. A write waits in the log, unless it is *crowded*:
-so close to many others that rewriting their page costs little for each. That keeps sequential keys
-out of the log, and keeps a queue's reader from wading through its deletions.
+Everything here is in codes and stored values. A write waits in the log, unless it is crowded: see
+crowds.pyx.
 """
 
 cimport cython
@@ -12,13 +11,12 @@ from keystore._blocks.page cimport PageView, fetch_block, find, find_fetched
 from keystore._blocks.run cimport GROUP, Run
 from keystore._log.overlay cimport Item, Overlay, Walk, item_code, item_value, step
 from keystore._support.buffer cimport GOLDEN, Buffer, bytes_of, contents, padded, span_of
+from keystore._tables.crowds cimport CROWD, are_crowded, crowds_in
 
 from keystore._errors import CorruptionError
 from keystore._tables.layout import Totals
 
 cdef enum:
-    CROWD = 32  # so many writes are crowded if at most twice as many stored codes lie among them
-    CROWD_PAGES = 8
     # The log is checked for crowded writes once in this many operations, on average. The interval
     # varies, since a fixed one could always miss one of two places that a writer alternates
     # between.
@@ -27,7 +25,6 @@ cdef enum:
     MAX_OPENED = 64 << 20  # bytes of pages up to which lookups use a page index
     # The page index saves each lookup about the time that indexing this many bytes of pages takes.
     LOOKUP_BYTES = 2048
-    SAMPLES = 16  # places at which a batch is tested for being crowded throughout
 
 # Bounds on memory within one transaction. A log that passes one is folded whole.
 MAX_WAITING = 1 << 21
@@ -179,27 +176,43 @@ cdef class EpochView(Account):
 
     cpdef Entries write(self, StorageTransaction storage, Entries changes, bint directly):
         """Apply and count sorted changes. Return the entries that they replaced or deleted."""
-        cdef Cursor cursor = storage.cursor
         cdef Entries displaced = Entries.__new__(Entries)
-        cdef Overlay overlay
-        cdef Py_ssize_t i
-        cdef Entries for_log = changes
-        if directly or self._is_local(cursor, changes):
-            if self.fold(storage, changes.key(0), changes.key(changes.count - 1) + b"\0"):
-                for_log = self.run_writer(storage).apply_round_damage(changes, displaced)
-        if for_log.count:
-            looks = self._add_to_log(cursor, for_log, displaced)
-            if looks is not None:
-                for i in looks:
-                    self._fold_if_crowded(storage, key_at(for_log, i))
-                overlay = self.log.overlay
-                if overlay is not None and (
-                    overlay.size > MAX_WAITING or self.log.size > MAX_LOG_BYTES
-                ):
-                    self.fold(storage, b"", None)
+        cdef Py_ssize_t done = 0, low, high
+        if directly:
+            self._rewrite(storage, changes, displaced)
+        elif changes.count < CROWD:
+            self._log(storage, changes, displaced)
+        else:
+            for low, high in crowds_in(changes, self.epoch.run, storage.cursor):
+                if done < low:
+                    self._log(storage, stretch(changes, done, low), displaced)
+                self._rewrite(storage, stretch(changes, low, high), displaced)
+                done = high
+            if done < changes.count:
+                self._log(storage, stretch(changes, done, changes.count), displaced)
         self.count(changes, 1)
         self.count(displaced, -1)
         return displaced
+
+    cdef int _rewrite(
+        self, StorageTransaction storage, Entries changes, Entries displaced
+    ) except -1:
+        """Put changes into the pages. Those that damage keeps out go to the log."""
+        if self.fold(storage, changes.key(0), changes.key(changes.count - 1) + b"\0"):
+            changes = self.run_writer(storage).apply_round_damage(changes, displaced)
+        return self._log(storage, changes, displaced)
+
+    cdef int _log(self, StorageTransaction storage, Entries changes, Entries displaced) except -1:
+        cdef list looks = self._add_to_log(storage.cursor, changes, displaced)
+        cdef Py_ssize_t i
+        if looks is None:
+            return 0
+        for i in looks:
+            self._fold_if_crowded(storage, key_at(changes, i))
+        cdef Overlay overlay = self.log.overlay
+        if overlay is not None and (overlay.size > MAX_WAITING or self.log.size > MAX_LOG_BYTES):
+            self.fold(storage, b"", None)
+        return 0
 
     cdef list _add_to_log(self, Cursor cursor, Entries changes, Entries displaced):
         """Return the indexes of the changes around which to look for a crowd, or None."""
@@ -243,25 +256,6 @@ cdef class EpochView(Account):
         self.log.write(cursor, code, value_at(changes, i), entry(changes, i).kind, in_pages)
         return True
 
-    cdef bint _are_crowded(self, Cursor cursor, Span first, Span last) except -1:
-        """Whether CROWD writes between two codes are crowded. Near a damaged page they are not."""
-        try:
-            return 0 <= self.epoch.run.distance(cursor, first, last, CROWD_PAGES) <= 2 * CROWD
-        except CorruptionError:
-            return False
-
-    cdef bint _is_local(self, Cursor cursor, Entries changes) except -1:
-        """Whether a batch is crowded wherever we look."""
-        cdef Py_ssize_t last = changes.count - CROWD, looks = min(last // CROWD + 1, <int>SAMPLES)
-        cdef Py_ssize_t i, at
-        if last < 0:
-            return False
-        for i in range(looks + 1):
-            at = last * i // looks
-            if not self._are_crowded(cursor, key_at(changes, at), key_at(changes, at + CROWD - 1)):
-                return False
-        return True
-
     cdef int _fold_if_crowded(self, StorageTransaction storage, Span code) except -1:
         """If the waiting writes up to a code, or those from it, are crowded, fold their pages."""
         cdef Cursor cursor = storage.cursor
@@ -282,7 +276,7 @@ cdef class EpochView(Account):
             first, last = code, item_code(walk.item)
             if direction < 0:
                 first, last = last, first
-            if self._are_crowded(cursor, first, last):
+            if are_crowded(first, last, run, cursor):
                 low, high = bytes_of(first), bytes_of(last)
                 try:
                     earlier = run.preceding(cursor, run.locate(cursor, low).name)
@@ -337,3 +331,7 @@ cdef class EpochView(Account):
             entries.merge(0, changes, 0, len(changes), None)
             yield entries
             page, low = run.following(cursor, page.name), high
+
+
+cdef Entries stretch(Entries changes, Py_ssize_t low, Py_ssize_t high):
+    return changes if high - low == changes.count else Entries().extend(changes, low, high)

@@ -38,6 +38,41 @@ def test_appending_fills_pages(db):
     assert min(page_sizes(db)[:-1]) > 3900
 
 
+@pytest.mark.parametrize("size", [7, 100, 1500])
+@pytest.mark.parametrize("value_bytes", [0, 240])
+def test_prepending_fills_pages(db, size, value_bytes):
+    r = random.Random(0)
+    pairs = [(b"%09d" % (7 * i), r.randbytes(r.randint(0, value_bytes))) for i in range(20_000)]
+    for high in range(len(pairs), 0, -size):
+        db.update(pairs[max(high - size, 0) : high])
+    assert list(db.items()) == pairs
+    sizes = page_sizes(db)[1:-1]
+    assert sum(sizes) > 3600 * len(sizes)
+    db.verify()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_only_the_scattered_writes_of_a_batch_wait_in_the_log(db, seed):
+    r, model = random.Random(seed), SortedDict(stamped(range(50_000)))
+    db.update(model)
+    keys, changes, lone = list(model), {}, 0
+    for start in range(0, 50_000, 10_000):
+        if start == 20_000 or r.random() < 0.5:
+            changes |= dict.fromkeys(
+                keys[start : start + r.randint(150, 300)], r.choice([None, b""])
+            )
+        else:
+            changes[keys[start]], lone = b"lone", lone + 1
+    with db.transaction(write=True) as txn:
+        for key, value in changes.items():
+            for mapping in (txn, model):
+                mapping.pop(key) if value is None else mapping.__setitem__(key, value)
+    with db.transaction() as txn:
+        assert txn._view.new.log.operations <= lone
+        assert list(txn.items()) == list(model.items())
+    db.verify()
+
+
 @pytest.mark.parametrize("place", [150, 300])
 @pytest.mark.parametrize("end", ["first", "last"])
 def test_a_damaged_block_is_not_sealed_anew_by_a_write_elsewhere_in_its_page(tmp_path, place, end):
