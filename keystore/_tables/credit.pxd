@@ -7,7 +7,7 @@ from keystore._tables.view cimport TableView
 cpdef enum:
     BATCH_CREDIT = 12000
     KEY_CREDIT = 50
-    LOGGED_CREDIT = 2500  # for each key that goes to the log
+    LOGGED_CREDIT = 2500  # for each key that waits in the log for a sweep
     BYTE_CREDIT = 50  # for each byte of code that is not shared with the one before, or coded value
     WASTED_KEY_CREDIT = 2000  # for each byte by which codes are far longer than was expected
     WASTED_VALUE_CREDIT = 200

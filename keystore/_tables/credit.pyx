@@ -25,8 +25,9 @@ cdef double EXPECTED = 1.2 / 65536
 
 
 cdef int64_t credit_for(TableView view, Epoch epoch, Entries changes, int64_t logged) except -1:
-    """The credit that encoded changes earn, of which `logged` went to the log.
+    """The credit that encoded changes earn, which leave `logged` more writes for a sweep.
 
+    That is negative if they folded a crowd, which gives back what it earned by going to the log.
     Values earn credit only in a table that has a value codec.
     """
     cdef int64_t sums[5]  # puts, their keys' bytes raw and coded, and the same of their values
@@ -42,7 +43,7 @@ cdef int64_t credit_for(TableView view, Epoch epoch, Entries changes, int64_t lo
             code = key_at(changes, i)
             unshared += code.size - shared_prefix(before, code)
             before = code
-    cdef double credit = KEY_CREDIT * sums[0] + LOGGED_CREDIT * min(logged, sums[0])
+    cdef double credit = (KEY_CREDIT + LOGGED_CREDIT * <double>logged / changes.count) * sums[0]
     credit += BYTE_CREDIT * unshared
     credit += WASTED_KEY_CREDIT * unshared * wasted(sums[0], sums[1], sums[2], view.key_baseline)
     if epoch.coder is not None:

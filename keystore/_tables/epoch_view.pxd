@@ -24,6 +24,7 @@ cdef class EpochView(Account):
     cdef readonly Epoch epoch
     cdef readonly Log log
     cdef int64_t sums[5]  # as layout.Totals
+    cdef int64_t left_waiting  # counts the writes to the log, less those that were folded as crowds
     cdef PageIndex page_index  # the last that this view made, perhaps of an earlier state
     cdef public Py_ssize_t owed  # waiting writes that this transaction has yet to sweep
 

@@ -254,6 +254,7 @@ cdef class EpochView(Account):
         elif entry(changes, i).kind == DELETED:
             return False
         self.log.write(cursor, code, value_at(changes, i), entry(changes, i).kind, in_pages)
+        self.left_waiting += 1
         return True
 
     cdef int _fold_if_crowded(self, StorageTransaction storage, Span code) except -1:
@@ -266,6 +267,7 @@ cdef class EpochView(Account):
         cdef int direction, i
         if overlay is None or overlay.get(code) == NULL:
             return 0
+        cdef Py_ssize_t waiting = overlay.size
         for direction in (-1, 1):
             overlay.seek(code, 1, &walk)
             for i in range(CROWD - 1):
@@ -285,6 +287,8 @@ cdef class EpochView(Account):
                 except CorruptionError:
                     break  # the sweep folds what it can here, and reports the damage
                 self.fold(storage, low, bound and max(bound, high + b"\0"))
+                overlay = self.log.overlay
+                self.left_waiting -= waiting - (0 if overlay is None else overlay.size)
                 break
         return 0
 

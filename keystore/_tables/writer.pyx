@@ -126,10 +126,9 @@ cdef class TableWriter:
         self.dirty = True
         if fetch is not KEEP:
             changes = with_stored_values(self.storage, self.view, epoch, changes, fetch)
-        cdef int64_t logged = part.log.extent.end.count
+        part.left_waiting = 0
         cdef Entries displaced = part.write(self.storage, changes, directly)
-        logged = part.log.extent.end.count - logged
-        self._credit += credit_for(self.view, epoch, changes, logged)
+        self._credit += credit_for(self.view, epoch, changes, part.left_waiting)
         if displaced.count and (references := displaced.large_values()):
             free(epoch.heap, self.storage, references, len(references) > MANY_FREED)
         return displaced.count

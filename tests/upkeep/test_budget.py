@@ -54,6 +54,19 @@ def ascending(db, keys):
     write(db, keys)
 
 
+def ascending_by_tens(db, keys):
+    write(db, keys, 10)
+
+
+def descending(db, keys):
+    write(db, keys[::-1])
+
+
+def beside_a_counter(db, keys):
+    for batch in batches(keys):
+        db.update(pairs([b"", *batch]))
+
+
 def window(db, keys):
     for start in range(0, len(keys), 100):
         write(db, keys[start : start + 100])
@@ -67,12 +80,15 @@ def drained_queue(db, keys):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("workload", [ascending, window, drained_queue])
+@pytest.mark.parametrize(
+    "workload", [ascending, ascending_by_tens, descending, beside_a_counter, window, drained_queue]
+)
 def test_keys_in_order_pay_for_a_few_bytes_of_training_and_moves_each(db, work, shape, workload):
     keys = list(map(SHAPES[shape], range(50_000)))
     workload(db, keys)
     assert 0 < work.trained < 5 * len(keys)
-    assert work.moved < 2 * len(keys)
+    # Each commit earns for its fixed cost too, so ten times as many can pay for more moves.
+    assert work.moved < (4 if workload is ascending_by_tens else 2) * len(keys)
     assert db.stats().epoch <= 8
 
 
