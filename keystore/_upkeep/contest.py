@@ -11,6 +11,7 @@ A small sample is tried first, and larger ones only while they help.
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import log
 from typing import Any
 
 from keystore._blocks.block import front_coded_bits
@@ -29,7 +30,8 @@ FIRST_VALUE_BYTES = 32 << 10
 _GROWTH = 4  # of a sample over the one before
 _CLEAR_GAIN = 0.04  # from a larger sample, which is then worth a still larger one
 _SLIGHT_GAIN = 0.01  # the same, if there is work to spare
-_HOPE = 2  # All larger samples together are taken to gain this many times what the last one did.
+_CLOSE = 1.15  # A smallest sample that does this much worse than the present snapshot may yet win.
+_HOPE = 0.55  # Each further growth of a sample is taken to gain this share of what the last did.
 _TRAINING_WORK = 120  # for each byte of a sample, roughly
 # The judges are the entries on which snapshots are tested. These are their least and most.
 _JUDGES = 256, 2048
@@ -118,15 +120,15 @@ class Contest:
     def challenge(self, present: Score, is_likely: bool, spare: int) -> Steps[Score]:
         """The best of the fresh snapshots that were worth trying.
 
-        Unless a gain `is_likely`, the smallest sample must beat the present snapshot, or no other
-        is tried. `spare` is the work that may go into slight gains.
+        Unless a gain `is_likely`, the smallest sample must come close to the present snapshot, or
+        no other is tried. `spare` is the work that may go into slight or unlikely gains.
         """
         whole = min(self._bytes, self._most)
         size = FIRST_KEY_BYTES if self._wanted == KEYS else FIRST_VALUE_BYTES
         if whole <= _GROWTH * size or (is_likely and self._wanted == VALUES):
             size = whole
         best = yield from self.score((yield from self.train(size)))
-        if not is_likely and best.size >= present.size:
+        if not is_likely and best.size >= _CLOSE * present.size:
             return best
         while size < whole:
             size = _GROWTH * size if 2 * _GROWTH * size < whole else whole
@@ -134,7 +136,10 @@ class Contest:
             gain = 1 - larger.size / best.size
             best = larger if gain > 0 else best
             can_spare = _GROWTH * size * _TRAINING_WORK < spare
-            is_in_reach = (1 - _HOPE * gain) * best.size < (1 - MIN_GAIN) * present.size
+            hope = _HOPE * log(whole / size, _GROWTH)
+            is_in_reach = (1 - hope * gain) * best.size < (1 - MIN_GAIN) * present.size
+            if not (can_spare or is_in_reach):
+                break
             if gain < (_SLIGHT_GAIN if can_spare and is_in_reach else _CLEAR_GAIN):
                 break
         return best

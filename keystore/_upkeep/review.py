@@ -44,6 +44,7 @@ NEW_KIND = 1.5  # Writes that a fresh model codes so many times shorter are of a
 # and does at most MAX_WORK, plus MAX_KEY_WORK for each of its keys.
 SPEED = 8
 MAX_WORK, MAX_KEY_WORK = 4 * STEP, 20_000
+SUNK = 4  # A review that has taken this many times the work of a move was a long one.
 FREE_STARTS = 6  # processes that may begin one review before it is hurried
 
 SMALL_SAVING = 4096  # bytes. A table that is not growing keeps its model for any lesser saving.
@@ -68,12 +69,13 @@ class Review:
         fields = view.schema.fields
         self.source, self.work, self._is_forced = source, _OVERHEAD, is_forced
         self._has_grown = source.entries >= GROWTH * view.reviewed_entries
+        self._has_drifted = _has_drifted(view)
         self._least_saving = MIN_PAGE_GAIN * view.new.size
         self.steps = _hold_contests(
             contests(source, fields["key_codec"], fields["value_codec"]),
             view.new.epoch.snapshots,
             (view.key_baseline / _ONE, view.value_baseline / _ONE),
-            is_likely=self._has_grown or _has_drifted(view),
+            is_likely=self._has_grown or self._has_drifted,
             is_whole=is_forced or isinstance(source, Sample),
             is_forced=is_forced,
             spare=(view.credit - move_work(view.totals)) // 2,
@@ -99,6 +101,9 @@ class Review:
         entries = self.source.entries
         is_steady = entries <= STEADY * view.reviewed_entries and not self._is_forced
         pays = saving >= max(MIN_GAIN * before, self._least_saving, SMALL_SAVING * is_steady)
+        # Long training has left a debt, so the next review is far off. If the keys are changing,
+        # even a slightly better model is worth a move that costs much less, as its lead will grow.
+        pays |= self._has_drifted and saving > 0 and self.work > SUNK * move_work(view.totals)
         # The keys of a short queue are soon gone, and with them what a new model has saved.
         is_queue = is_steady and view.new.epoch.coder is None and saving < QUEUE_SAVING
         if is_queue:

@@ -55,6 +55,15 @@ def test_the_model_follows_keys_that_drift(db, excess, moved):
     assert 0 < sum(moved) <= MOST_MOVES * 14_000
 
 
+def test_the_model_follows_ascending_keys_though_they_earn_little(open_store):
+    db, fresh = open_store(), open_store("fresh")
+    keys = [b"%08d/%s" % pair for pair in enumerate(urls(60_000) + words(60_000))]
+    db.update(pairs(keys[:60_000]))
+    write(db, keys[60_000:])
+    fresh.update(db)
+    assert sum(page_sizes(db)) < 1.1 * sum(page_sizes(fresh))
+
+
 @pytest.mark.parametrize("reverse", [False, True])
 def test_keys_written_in_sorted_order_fill_few_more_pages_than_a_load(open_store, moved, reverse):
     db, fresh = open_store(), open_store("fresh")
@@ -85,7 +94,7 @@ def test_short_lived_processes_add_up_to_an_epoch(open_store, excess):
             db.update(batch)
 
     in_child(add, pairs(words(1000)))
-    for batch in batches(pairs(urls(1500)), 50):
+    for batch in batches(pairs(urls(2000)), 50):
         in_child(add, batch)
     assert excess(open_store()) < 1.15
 

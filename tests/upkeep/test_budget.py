@@ -126,6 +126,14 @@ def test_keys_that_never_stop_changing_cost_no_more_than_they_earn(db, work, spy
     assert work.moved < 8 * 1000 * rounds and work.trained < 15 * 30 * 1000 * rounds
 
 
+def test_a_long_review_of_changing_keys_is_not_thrown_away_for_gaining_little(db, work):
+    r = random.Random(0)
+    names = [bytes(r.choices(range(97, 123), k=r.randint(4, 9))) for _ in range(2000)]
+    db.update(pairs([b"/".join(r.choices(names, k=4)) for _ in range(80_000)]))
+    write(db, list(map(SHAPES["timestamps"], range(9000))))
+    assert sum(work.steps) > 100 * STEP and db.stats().epoch == 2
+
+
 def test_no_review_begins_without_credit(db, work):
     db.update(pairs(words(2000)))
     with db.transaction(write=True) as txn:
