@@ -3,6 +3,7 @@
 cimport cython
 
 from keystore._storage cimport overflow
+from keystore._storage.data_file cimport DataFile
 from keystore._storage.disk_space cimport is_nearly_full
 from keystore._storage.open_store cimport OpenStore, new_lease, this_task
 from keystore._storage.pages cimport Commit, Record
@@ -155,7 +156,12 @@ cdef class StorageTransaction:
         if not self._lease.frees_space:
             return False
         self.cursor.check()
-        return is_nearly_full(self._store.file)
+        cdef DataFile file = self._store.file
+        try:
+            return is_nearly_full(file)
+        except OSError as error:
+            self.cursor.check()  # A signal handler may have forked, which closes the descriptors.
+            raise failures.translate(file.path, error) from None
 
     cpdef require_deletable(self, bytes key):
         """Raise what `delete` would for damage near a key, but change nothing."""

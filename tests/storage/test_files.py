@@ -15,14 +15,12 @@ from keystore._support.seal import seal
 
 from ..store.processes import (
     HAS_DESCRIPTION_LOCKS,
-    PATIENCE,
     Child,
     contents,
     entries,
     fcntl,
     files,
     in_child,
-    in_thread,
     isolated,
     make,
     needs_description_locks,
@@ -406,7 +404,7 @@ def test_a_reader_of_format_1_without_a_lock_file_lets_its_own_process_write(tmp
     (tmp_path / "lock.mdb").unlink()
     records = open_handle(tmp_path, readonly=True).begin()
     writer = open_handle(tmp_path)
-    in_thread(overwrite, writer, 300).result(PATIENCE)
+    overwrite(writer, 300)
     in_child(write_as_the_old_release, tmp_path)
     assert dict(records.between(FIRST, END)) == numbered(300)
 

@@ -1,6 +1,7 @@
 """A child gets a working store on its parent's file, however and whenever it was forked."""
 
 import ctypes
+import errno
 import os
 import random
 import signal
@@ -13,7 +14,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 import keystore
-from keystore._storage import folder
+from keystore._storage import folder, system
 
 from ..store.processes import (
     IS_ROOT,
@@ -268,6 +269,27 @@ def test_a_signal_handler_may_fork_at_any_point_of_a_write(tmp_path, any_fork):
         assert b"child %d" % number in db
     assert contents(tmp_path).items() >= content.items()
     folder.check_pages(tmp_path)
+
+
+@isolated
+def test_a_child_forked_as_the_disks_room_is_asked_for_is_told_so(tmp_path):
+    def fork_and_fail(_):
+        if not (pid := os.fork()):
+            raise OSError(errno.EBADF, "its descriptors are closed")
+        assert os.waitpid(pid, 0)[1] == 0
+        return 1 << 40
+
+    make(tmp_path, entries(100))
+    db, system.free_space = keystore.open(tmp_path, sync=False), fork_and_fail
+    parent, is_told = os.getpid(), False
+    try:
+        db.clear()
+    except keystore.Error as error:
+        is_told = "fork" in str(error)
+    finally:
+        if os.getpid() != parent:
+            os._exit(not is_told)
+    assert contents(tmp_path) == {}
 
 
 @isolated
