@@ -126,7 +126,9 @@ def test_killed_writers_lose_no_acknowledged_commit_and_leave_no_partial_one(tmp
     for kill in range(KILLS):
         with ExitStack() as stack:
             # With the store open elsewhere, LMDB has to recover its locks, and cannot reset them.
-            bystander = rng.random() < 0.3 and stack.enter_context(keystore.open(path))
+            # QEMU would keep the mutex of a killed writer locked.
+            is_shared = rng.random() < 0.3 and "QEMU_CPU" not in os.environ
+            bystander = is_shared and stack.enter_context(keystore.open(path))
             logs = kill_in(PHASES[kill % len(PHASES)], path, copy, rng, rng.choice([1, 1, 1, 2]))
             if bystander is not False:
                 bystander.table("steps")["recovered"] = kill
