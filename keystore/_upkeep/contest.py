@@ -30,7 +30,7 @@ FIRST_VALUE_BYTES = 32 << 10
 _GROWTH = 4  # of a sample over the one before
 _CLEAR_GAIN = 0.04  # from a larger sample, which is then worth a still larger one
 _SLIGHT_GAIN = 0.01  # the same, if there is work to spare
-_CLOSE = 1.15  # A smallest sample that does this much worse than the present snapshot may yet win.
+_CLOSE = 1.15  # Larger samples may yet win if the smallest is within this factor of the present.
 _HOPE = 0.55  # Each further growth of a sample is taken to gain this share of what the last did.
 _TRAINING_WORK = 120  # for each byte of a sample, roughly
 # The judges are the entries on which snapshots are tested. These are their least and most.
