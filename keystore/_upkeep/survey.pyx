@@ -29,13 +29,16 @@ cpdef enum:
 
 cdef enum:  # the work, as steps.py counts it
     PAGE_WORK = 250
+    UNPACK_WORK = 10  # for each entry
     WAITING_WORK = 5
     PICK_WORK = 500
     CODE_BYTE_WORK = 20
     VALUE_BYTE_WORK = 5
 
 cdef enum:
-    MANY = 8  # picks from one page, for which it pays to unpack all of it
+    # It pays to unpack all of a page for MANY picks, unless they are more than FAR entries apart.
+    MANY = 8
+    FAR = 64
 
 
 @cython.final
@@ -97,11 +100,12 @@ cdef class Survey:
 
     cdef int _pick_from(self, Page* page, Overlay overlay) except -1:
         cdef Entries entries = self.unpacked
-        cdef bint is_whole = page.count >= MANY * self.stride
+        cdef bint is_whole = page.count >= MANY * self.stride and self.stride <= FAR
         cdef Py_ssize_t i, low
         entries.clear()
         if is_whole:
             unpack_slice(page, 0, page.count, entries)
+            self.work += UNPACK_WORK * page.count
         while self.next < self.passed + page.count:
             i = low = max(self.next - self.passed, 0)
             if self.wanted == PAIRS and page.count > 1:

@@ -82,7 +82,7 @@ def test_single_writes_train_a_model(db, excess):
 def test_short_lived_opens_add_up_to_an_epoch(open_store, excess):
     with open_store() as db:
         db.update(pairs(words(1000)))
-    for batch in batches(pairs(urls(1500)), 15):
+    for batch in batches(pairs(urls(2000)), 15):
         with open_store() as db:
             db.update(batch)
     assert excess(open_store()) < 1.15
