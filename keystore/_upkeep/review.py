@@ -98,17 +98,20 @@ class Review:
     def _conclude(self, table: TableWriter, present: list[Score], best: list[Score]) -> bool:
         view, before = table.view, sum(score.size for score in present)
         saving = before - sum(score.size for score in best)
-        entries = self.source.entries
+        entries, has_coder = self.source.entries, view.new.epoch.coder is not None
         is_steady = entries <= STEADY * view.reviewed_entries and not self._is_forced
-        pays = saving >= max(MIN_GAIN * before, self._least_saving, SMALL_SAVING * is_steady)
+        # A table that has grown, and has credit to spare, moves for half the usual gain.
+        is_rich = self._has_grown and view.credit > 2 * move_work(view.totals, has_coder)
+        gain = MIN_GAIN / 2 if is_rich else MIN_GAIN
+        pays = saving >= max(gain * before, self._least_saving, SMALL_SAVING * is_steady)
         # Long training has left a debt, so the next review is far off. If the keys are changing,
         # even a slightly better model is worth a move that costs much less, as its lead will grow.
         pays |= self._has_drifted and saving > 0 and self.work > SUNK * move_work(view.totals)
         # The keys of a short queue are soon gone, and with them what a new model has saved.
-        is_queue = is_steady and view.new.epoch.coder is None and saving < QUEUE_SAVING
+        is_queue = is_steady and not has_coder and saving < QUEUE_SAVING
         if is_queue:
             view.credit -= MAX_SURCHARGE
-        elif not pays:
+        elif not pays and not (has_coder and self._has_grown):  # Values soon repay a model.
             factor = GROWN_VAIN_FACTOR if self._has_grown else VAIN_FACTOR
             view.credit -= min(factor * self.work, MAX_SURCHARGE)
         if pays or self._has_grown or entries < view.reviewed_entries:
